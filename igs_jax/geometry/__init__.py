@@ -1,0 +1,1 @@
+"""B-splines, NURBS, surface calculus, joins, trims and projection."""

@@ -1,0 +1,58 @@
+"""The map from sites to space, for all patches at once."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._arrays import Tensor, is_traced, namespace
+from .calculus import Frame
+from .splines import Jet, Splines, take
+
+
+class Chart(eqx.Module):
+    """Works on NumPy arrays for the host's topology, and on JAX arrays under any transform."""
+
+    splines: Splines
+    coefficients: Tensor  # (elements, powers, 4), homogeneous, measured from `origin`
+    origin: Tensor  # (3,)
+    diagonal: Tensor  # of the control points' bounding box
+
+    @staticmethod
+    def of(splines: Splines, points: Sequence[Tensor], weights: Sequence[Tensor]) -> "Chart":
+        traced = is_traced(points, weights)
+        xp = jax.numpy if traced else np
+        net = xp.concatenate([xp.asarray(part).reshape(-1, part.shape[-1]) for part in points])
+        net = xp.pad(net, ((0, 0), (0, 3 - net.shape[1])))
+        weight = xp.concatenate([xp.asarray(part).reshape(-1, 1) for part in weights])
+        # A far-off origin would cost digits in every derivative.
+        held = jax.lax.stop_gradient(net) if traced else net
+        origin = held.mean(axis=0)
+        homogeneous = xp.concatenate([(net - origin) * weight, weight], axis=1)
+        coefficients = splines.to_powers(take(homogeneous, splines.functions))
+        return Chart(splines, coefficients, origin, xp.linalg.norm(xp.ptp(held, axis=0)))
+
+    def local_jet(self, parameters: Tensor, patch: Tensor, order: int) -> Jet:
+        """As `jet`, with positions measured from `origin`."""
+        jet = self.splines.evaluate(self.coefficients, parameters, patch, order)
+        return jet.columns(slice(3)).over(jet.columns(slice(3, 4)))
+
+    def jet(self, parameters: Tensor, patch: Tensor, order: int) -> Jet:
+        jet = self.local_jet(parameters, patch, order)
+        return jet._replace(value=jet.value + self.origin)
+
+    def position(self, parameters: Tensor, patch: Tensor) -> Tensor:
+        return self.jet(parameters, patch, 0).value
+
+    def frame(self, parameters: Tensor, patch: Tensor, order: int = 1) -> Frame:
+        return Frame.of(self.jet(parameters, patch, order))
+
+    def off_poles(self, parameters: Tensor, patch: Tensor, step: float) -> Tensor:
+        """Move the sites where the map is singular a fraction `step` towards their element's centre."""
+        xp, count = namespace(parameters, self.origin), len(parameters)
+        start, width = self.splines.box(self.splines.find(parameters, patch))
+        centre = start + width / 2
+        area = self.frame(xp.concatenate([parameters, centre]), xp.concatenate([patch, patch])).area_element
+        singular = area[:count] < step * area[count:]
+        return parameters + xp.where(singular[:, None], step * (centre - parameters), 0.0)

@@ -1,0 +1,46 @@
+"""Places on a geometry, given by parameters."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import as_floats, is_traced
+
+
+class Sites(eqx.Module):
+    """Places given by parameters. A plain array of points always means coordinates in space.
+
+    Args:
+        parameters: (N, d), in the patches' own knot ranges. A curve also takes (N,).
+        patch: The patch of every site, or of each one, counted from 0 in the geometry's order.
+        distance: How far the located point lay from its site. `locate` fills this in.
+    """
+
+    parameters: Float[Array, "N d"]
+    patch: Int[Array, " N"]
+    distance: Float[Array, " N"] | None
+
+    def __init__(self, parameters: Any, patch: Any = 0, distance: Any = None) -> None:
+        parameters = as_floats(parameters, "parameters")
+        xp = jnp if is_traced(patch) else np
+        patch = xp.asarray(patch)
+        if parameters.ndim == 0:
+            parameters = parameters.reshape(1)
+        if not (xp.issubdtype(patch.dtype, xp.integer) or (xp is np and np.all(patch == np.floor(patch)))):
+            raise ValueError(f"patch must hold whole numbers, but holds {patch.dtype}")
+        shape = parameters.shape[:-1] if parameters.ndim > 1 or patch.ndim == 0 else parameters.shape
+        if patch.ndim and patch.shape != shape:
+            raise ValueError(f"patch has shape {patch.shape}, but the parameters need () or {shape}")
+        self.parameters = parameters
+        self.patch = xp.broadcast_to(patch.astype(np.int32), shape)  # pyright: ignore[reportAttributeAccessIssue]
+        self.distance = distance
+
+    def __len__(self) -> int:
+        return len(self.parameters)
+
+    def __getitem__(self, rows: Any) -> "Sites":
+        patch = self.patch[rows] if self.patch.ndim else self.patch
+        return Sites(self.parameters[rows], patch, None if self.distance is None else self.distance[rows])

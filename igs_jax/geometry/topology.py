@@ -1,0 +1,148 @@
+"""Everything about a geometry that is worked out once, on the host."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Keyed, digest, known_value
+from . import bspline, joins, quadrature, sides, tiles, trims
+from .chart import Chart
+from .nurbs import Nurbs
+from .orientation import outward_signs
+from .profile import Profile, profile_of
+from .splines import Splines, direction_of
+
+
+class Outline(NamedTuple):
+    """A patch on the host."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    knots: tuple[np.ndarray, ...]
+    degrees: tuple[int, ...]
+    loops: tuple[np.ndarray, ...] | None
+    blind: bool  # The control points were traced, and a flat net stands in for them.
+
+
+def outline_of(patch: Nurbs, loops: tuple[np.ndarray, ...] | None) -> Outline:
+    knots = tuple(np.array(vector) for vector in patch.knots)
+    if patch.control_points.ndim != len(knots) + 1:
+        raise ValueError("this patch is a batch of patches: use it inside jax.vmap")
+    points, weights = known_value(patch.control_points), known_value(patch.weights)
+    points = patch._template.points if points is None else points
+    weights = patch._template.weights if weights is None else weights
+    blind = points is None
+    if points is None:
+        axes = [bspline.greville(k, p) / np.ptp(span) for k, p, span in zip(knots, patch.degrees, patch.domain)]
+        points = quadrature.lattice(axes).reshape(*patch.weights.shape, -1)
+    weights = np.ones(points.shape[:-1]) if weights is None else weights
+    return Outline(points, weights, knots, patch.degrees, loops, blind)
+
+
+class Nodes(NamedTuple):
+    """A flat quadrature rule over all patches."""
+
+    parameters: np.ndarray
+    patch: np.ndarray
+    weights: np.ndarray
+
+
+class Topology(Keyed):
+    """Knots, trims, joins and poles. Geometries that agree in these share compiled code and can be stacked."""
+
+    def __init__(self, outlines: Sequence[Outline], crease_angle: float, tolerance: float | None) -> None:
+        self.outlines, self.crease_angle, self.tolerance = tuple(outlines), crease_angle, tolerance
+        self.blind = any(outline.blind for outline in outlines)
+        self.d = len(outlines[0].degrees)
+        self.domains = np.array([[[k[p], k[-p - 1]] for k, p in zip(o.knots, o.degrees)] for o in outlines])
+        top = np.max([outline.degrees for outline in outlines], axis=0)
+        self.splines = Splines.of([list(map(direction_of, o.knots, o.degrees, top)) for o in outlines])
+        self.chart = Chart.of(self.splines, [o.points for o in outlines], [o.weights for o in outlines])
+        if not self.chart.diagonal > 0:
+            raise ValueError("all control points coincide, so the geometry has no size")
+        self.regions = [
+            None if outline.loops is None else trims.region_of(outline.loops, domain, patch)
+            for patch, (outline, domain) in enumerate(zip(outlines, self.domains))
+        ]
+        self.poles = [p for i, domain in enumerate(self.domains) for p in sides.poles_of(self.chart, i, domain)]
+        self.sides = [side for patch in range(len(outlines)) for side in self._sides(patch)]
+        find = joins.edge_joins if self.d == 2 else joins.box_joins
+        self.contacts = find(self.chart, self.sides, 1e-3 * self.size if tolerance is None else tolerance)
+        self.joins = [join for join in self.contacts if join.angle <= crease_angle]
+        self.content = digest(self.outlines, crease_angle, tolerance)
+        pairs = sorted({(j.first.patch, j.first.name, j.second.patch, j.second.name) for j in self.joins})
+        self.key = digest([(o.knots, o.degrees, o.loops) for o in outlines], str(pairs), self.poles, crease_angle)
+
+    def _sides(self, patch: int) -> list[sides.Side]:
+        domain, region = self.domains[patch], self.regions[patch]
+        if region is None:
+            collapsed = {f"{'uvw'[pole.axis]}{pole.end}" for pole in self.poles if pole.patch == patch}
+            found = [side for side in sides.box_sides(patch, domain) if side.name not in collapsed]
+        else:
+            found = sides.trim_sides(self.chart, patch, region, domain)
+        return [sides.sampled(self.chart, side, domain) for side in found] if self.d == 2 else found
+
+    @functools.cached_property
+    def size(self) -> float:
+        """Twice the largest distance of the patches from their middle: a length that no rotation changes."""
+        points = [sides.positions(self.chart, side.patch, side.corners[::8]) for side in self.sides]
+        for patch, (domain, region) in enumerate(zip(self.domains, self.regions)):
+            if region is None:
+                points.append(sides.positions(self.chart, patch, quadrature.lattice(np.linspace(*domain.T, 9).T)))
+        cloud = np.concatenate(points)
+        return 2 * float(np.linalg.norm(cloud - cloud.mean(axis=0), axis=1).max())
+
+    @functools.cached_property
+    def profiles(self) -> list[list[Profile]]:
+        return [
+            [profile_of(self.chart, patch, domain, k, outline.knots[k], outline.degrees[k]) for k in range(self.d)]
+            for patch, (outline, domain) in enumerate(zip(self.outlines, self.domains))
+        ]
+
+    @functools.cached_property
+    def tiles(self) -> tiles.Tiles:
+        return tiles.tiles_of(self.profiles, self.regions, 12 if self.blind else 1)
+
+    def _nodes(self, counts: tuple[int, ...], with_knots: bool) -> Nodes:
+        rules = []
+        for profiles, region in zip(self.profiles, self.regions):
+            breaks = [tiles.tile_breaks(profile, 4 if self.blind else 1) for profile in profiles]
+            if with_knots:
+                breaks = [np.union1d(cuts, profile.knots) for cuts, profile in zip(breaks, profiles)]
+            rules.append(quadrature.grid_rule(breaks, region, counts))
+        patch = np.concatenate([np.full(rule.weights.size, i, np.int32) for i, rule in enumerate(rules)])
+        rule = quadrature.concatenate(rules)
+        return Nodes(rule.nodes.reshape(-1, self.d), patch, rule.weights.ravel())
+
+    @functools.cached_property
+    def fine_nodes(self) -> Nodes:
+        """For areas, to many digits."""
+        trimmed = any(region is not None for region in self.regions)
+        return self._nodes((4 if trimmed else 6,) * self.d, with_knots=True)
+
+    @functools.cached_property
+    def coarse_nodes(self) -> Nodes:
+        return self._nodes((2,) * self.d, with_knots=False)
+
+    @functools.cached_property
+    def signs(self) -> np.ndarray:
+        if self.d == 3:
+            return np.ones(len(self.outlines))
+        return outward_signs(self.chart, *self.coarse_nodes, self.contacts)
+
+
+class _Request(Keyed):
+    def __init__(self, *arguments: Any) -> None:
+        self.arguments, self.key = arguments, digest(*arguments)
+
+
+@functools.lru_cache(maxsize=16)
+def _build(request: _Request) -> Topology:
+    return Topology(*request.arguments)
+
+
+def topology_of(outlines: Sequence[Outline], crease_angle: float, tolerance: float | None) -> Topology:
+    """Remembers recent results, since a lone patch becomes a geometry at every call."""
+    return _build(_Request(tuple(outlines), crease_angle, tolerance))

@@ -1,0 +1,1 @@
+"""Criteria, the search for λ, tuning, and the fitted field."""

@@ -1,0 +1,1 @@
+"""Factor-then-solve objects for G + λR. They know no geometry and no statistics."""

@@ -1,0 +1,1 @@
+"""The field's basis, its quadrature, the penalties and their assembly."""

@@ -1,0 +1,1 @@
+"""Monte Carlo studies, and the cases of the IGS paper."""
