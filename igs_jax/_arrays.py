@@ -1,5 +1,6 @@
 """Helpers that let one piece of code serve host (NumPy) and traced (JAX) arrays."""
 
+import contextlib
 import functools
 import hashlib
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.core
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -26,6 +28,18 @@ def require_x64() -> None:
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def at_once(*inputs: Any) -> contextlib.AbstractContextManager:
+    """Step out of a surrounding transform if none of the inputs takes part in it.
+
+    The work is then done once, is shared by a whole batch, and can raise errors. A user's function may
+    close over traced values, so inputs that hold one stay inside.
+    """
+    leaves = jax.tree.leaves(inputs, is_leaf=lambda node: isinstance(node, jax.tree_util.Partial))
+    if is_traced(inputs) or any(callable(leaf) for leaf in leaves):
+        return contextlib.nullcontext()
+    return jax.extend.core.take_current_trace()
 
 
 def known_value(array: Tensor) -> np.ndarray | None:
@@ -57,10 +71,8 @@ def as_leaf(array: Any, name: str) -> Tensor:
     """A float64 JAX array for a module's field. It stays concrete even when made during a trace."""
     require_x64()
     array = as_floats(array, name)
-    if is_traced(array):
-        return array
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(array))
+    with at_once(array):
+        return array if is_traced(array) else jax.device_put(np.array(array))
 
 
 def first_index(mask: np.ndarray) -> Any:
@@ -97,6 +109,13 @@ class Keyed:
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}>"
+
+
+class Handle(eqx.Module):
+    """A module whose methods can go straight into `jax.jit`, which hashes them. Arrays have no hash."""
+
+    def __hash__(self) -> int:
+        return id(self)
 
 
 def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -17,7 +17,7 @@ class Chart(eqx.Module):
     splines: Splines
     coefficients: Tensor  # (elements, powers, 4), homogeneous, measured from `origin`
     origin: Tensor  # (3,)
-    diagonal: Tensor  # of the control points' bounding box
+    diagonal: Tensor  # of a ball around the control points: no rotation changes it
 
     @staticmethod
     def of(splines: Splines, points: Sequence[Tensor], weights: Sequence[Tensor]) -> "Chart":
@@ -31,7 +31,7 @@ class Chart(eqx.Module):
         origin = held.mean(axis=0)
         homogeneous = xp.concatenate([(net - origin) * weight, weight], axis=1)
         coefficients = splines.to_powers(take(homogeneous, splines.functions))
-        return Chart(splines, coefficients, origin, xp.linalg.norm(xp.ptp(held, axis=0)))
+        return Chart(splines, coefficients, origin, 2 * xp.linalg.norm(held - origin, axis=1).max())
 
     def local_jet(self, parameters: Tensor, patch: Tensor, order: int) -> Jet:
         """As `jet`, with positions measured from `origin`."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Tensor, as_leaf, is_traced, kernel, map_rows
+from .._arrays import Handle, Tensor, as_leaf, is_traced, kernel, map_rows
 from .calculus import Frame
 from .chart import Chart
 from .nurbs import Nurbs, closure
@@ -24,7 +24,7 @@ from .units import check_unit
 MAX_FACES = 5000
 
 
-class Geometry(eqx.Module):
+class Geometry(Handle):
     """Patches with their trims, joins and outward orientation.
 
     Shared edges, seams, T-junctions and poles are found from the shapes alone. The patches' control points
@@ -143,9 +143,12 @@ class Geometry(eqx.Module):
         points, weights = [p.control_points for p in self.patches], [p.weights for p in self.patches]
         return (_traced_chart if is_traced(self) else Chart.of)(self._topology.splines, points, weights)
 
+    @property
+    def _has_normal(self) -> bool:
+        return self._topology.d == 2 or (self._topology.d, self._coordinates) == (1, 2)
+
     def _signs(self) -> Tensor:
-        d = self._topology.d
-        if d == 3 or (d == 1 and self._coordinates != 2):
+        if not self._has_normal:
             raise ValueError("only surfaces and plane curves have a normal, and so a force")
         if self.orientation is not None:
             return np.array(self.orientation)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Keyed, Tensor, as_floats, as_leaf, first_index, is_traced, known_value, namespace
+from .._arrays import Handle, Keyed, Tensor, as_floats, as_leaf, first_index, is_traced, known_value, namespace
 from . import bspline
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def per_direction(value: Any, d: int, name: str) -> tuple[int, ...]:
     return tuple(int(each) for each in np.broadcast_to(values, d))
 
 
-class Nurbs(eqx.Module):
+class Nurbs(Handle):
     """A NURBS curve, surface or solid. It is accepted wherever a `Geometry` is.
 
     The control points and weights are its only leaves, so `jax.grad` and `jax.vmap` take a patch as it is.

@@ -25,6 +25,11 @@ class Jet(NamedTuple):
     def columns(self, index: slice) -> "Jet":
         return Jet(*(part[:, index] for part in self if part is not None))
 
+    def flat(self) -> Tensor:
+        """(N, C, 1 + d + d²): each function's value and derivatives in one row."""
+        parts = [part.reshape(*part.shape[:2], -1) for part in self if part is not None]
+        return namespace(*parts).concatenate(parts, axis=-1)
+
     def total(self) -> "Jet":
         return Jet(*(part.sum(axis=1, keepdims=True) for part in self if part is not None))
 

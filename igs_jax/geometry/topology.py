@@ -1,5 +1,6 @@
 """Everything about a geometry that is worked out once, on the host."""
 
+import collections
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -95,6 +96,18 @@ class Topology(Keyed):
         return 2 * float(np.linalg.norm(cloud - cloud.mean(axis=0), axis=1).max())
 
     @functools.cached_property
+    def free_sides(self) -> list[sides.Side]:
+        """The sides that are not joined, or only for less than half of their length."""
+
+        def length(side: sides.Side) -> float:
+            return float(np.abs(np.diff(side.corners, axis=0)).sum()) or 1.0
+
+        joined: dict[tuple[int, str], float] = collections.defaultdict(float)
+        for side in (side for join in self.joins for side in (join.first, join.second)):
+            joined[side.patch, side.name] += length(side)
+        return [side for side in self.sides if joined[side.patch, side.name] < length(side) / 2]
+
+    @functools.cached_property
     def profiles(self) -> list[list[Profile]]:
         return [
             [profile_of(self.chart, patch, domain, k, outline.knots[k], outline.degrees[k]) for k in range(self.d)]
@@ -123,8 +136,23 @@ class Topology(Keyed):
         return self._nodes((4 if trimmed else 6,) * self.d, with_knots=True)
 
     @functools.cached_property
+    def areas(self) -> np.ndarray:
+        nodes, areas = self.fine_nodes, np.zeros(len(self.outlines))
+        for start in range(0, len(nodes.patch), 2**15):
+            parameters, patch, weights = (column[start : start + 2**15] for column in nodes)
+            areas += np.bincount(patch, self.chart.frame(parameters, patch).area_element * weights, len(areas))
+        return areas
+
+    @functools.cached_property
     def coarse_nodes(self) -> Nodes:
         return self._nodes((2,) * self.d, with_knots=False)
+
+    @functools.cached_property
+    def axes(self) -> np.ndarray:
+        """The principal axes, as rows, longest first."""
+        parameters, patch, weights = self.coarse_nodes
+        frame = self.chart.frame(parameters, patch)
+        return np.linalg.eigh(np.cov(frame.position.T, aweights=frame.area_element * weights, ddof=0))[1].T[::-1].copy()
 
     @functools.cached_property
     def signs(self) -> np.ndarray:

@@ -1,0 +1,73 @@
+"""The JSON geometry format, which docs/files.md describes."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from ..geometry.model import Geometry, as_geometry
+from ..geometry.nurbs import Nurbs
+from .files import PathLike, write_text
+
+FORMAT, VERSION = "igs_jax.geometry", 1
+
+
+def check_version(document: Any, name: str, newest: int) -> None:
+    if not isinstance(document, dict) or document.get("format") != name:
+        raise ValueError(f'this is not an {name} file: its "format" must say so')
+    version = document.get("version")
+    if not isinstance(version, int) or not 1 <= version <= newest:
+        raise ValueError(f"its format version is {version!r}, but this release reads up to {newest}. Upgrade igs_jax.")
+
+
+def to_document(geometry: Geometry) -> dict[str, Any]:
+    topology, patches = geometry._topology, []
+    for index, (patch, outline) in enumerate(zip(geometry.patches, topology.outlines)):
+        patches.append(
+            {
+                "face": geometry.faces[index],
+                "degrees": patch.degrees,
+                "knots": patch.knots,
+                "control_points": np.asarray(patch.control_points).tolist(),
+                "weights": np.asarray(patch.weights).tolist(),
+                "trim": None if outline.loops is None else [loop.tolist() for loop in outline.loops],
+                "orientation": None if geometry.orientation is None else int(geometry.orientation[index]),
+            }
+        )
+    options = {"unit": geometry.unit, "crease_angle": topology.crease_angle, "tolerance": topology.tolerance}
+    return {"format": FORMAT, "version": VERSION, **options, "patches": patches}
+
+
+def entries_of(document: Any) -> list[dict[str, Any]]:
+    check_version(document, FORMAT, VERSION)
+    entries = document.get("patches")
+    if not isinstance(entries, list) or not entries:
+        raise ValueError('"patches" must be a list of at least one patch')
+    known = {"face", "degrees", "knots", "control_points", "weights", "trim", "orientation"}
+    for index, entry in enumerate(entries):
+        for key in ("degrees", "knots", "control_points"):
+            if not isinstance(entry, dict) or key not in entry:
+                raise ValueError(f'patch {index} has no "{key}"')
+        if unknown := set(entry) - known:
+            raise ValueError(f'patch {index} has the unknown key "{unknown.pop()}". Known keys: {sorted(known)}')
+    return [{"face": index, **entry} for index, entry in enumerate(entries)]
+
+
+def from_entries(entries: list[dict[str, Any]], scale: float, **options: Any) -> Geometry:
+    patches = []
+    for entry in entries:
+        try:
+            points = scale * np.asarray(entry["control_points"], dtype=float)
+            patches.append(Nurbs(points, entry["knots"], entry["degrees"], entry.get("weights")))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"face {entry['face']}: {error}") from None
+    signs: list[Any] = [entry.get("orientation") for entry in entries]
+    if None in signs and any(signs):
+        raise ValueError(f'patch {signs.index(None)} has no "orientation": give it for all patches or for none')
+    trims, faces = [entry.get("trim") for entry in entries], [entry["face"] for entry in entries]
+    return Geometry(patches, trims=trims, faces=faces, orientation=None if None in signs else signs, **options)
+
+
+def write_geometry(geometry: Geometry | Nurbs, path: PathLike) -> None:
+    """Write a geometry as JSON, which `read_geometry` reads with no extra installed."""
+    write_text(path, json.dumps(to_document(as_geometry(geometry))) + "\n")

@@ -1,0 +1,198 @@
+"""Minimise the criterion over λ and the penalty's own parameters together."""
+
+import copy
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import Tensor, is_traced, kernel
+from .._implicit import frozen, implicit_root
+from ..spaces.assembly import Quadrature, assemble
+from ..spaces.basis import Basis
+from ..spaces.penalties import Extent, Knob, Penalty
+from .criteria import Criterion
+from .fitting import usable_rows
+from .lbfgs import minimise
+from .plan import Plan, plan_for
+from .quantities import Tuning
+from .readings import Readings
+from .results import Fit
+from .search import choose_lambda, objective_of
+from .smoother import Smoother, Where, quadrature_for
+from .status import Status
+from .system import System, factorise
+from .trial import Trial
+
+ANCHOR = 1e-5  # A faint pull to the starting point gives flat directions a minimum, and so a derivative.
+
+
+class Problem(NamedTuple):
+    basis: Basis
+    quadrature: Quadrature
+    readings: Readings
+    values: Tensor
+    penalty: Penalty
+    criterion: Criterion
+    extent: Extent
+    fixed: tuple[str, ...]
+    searching: Plan
+    stepping: Plan
+
+    @property
+    def knobs(self) -> list[Knob]:
+        return self.penalty.knobs(self.extent, self.fixed)
+
+    def penalty_at(self, free: Tensor, moved: Tensor) -> Penalty:
+        """`free` holds every knob's numbers, and `moved` says which knobs are in use."""
+        penalty, start = copy.copy(self.penalty), 0
+        for index, knob in enumerate(self.knobs):
+            stop = start + knob.starts.shape[1]
+            for name, new, held in zip(knob.names, knob.decode(free[start:stop]), knob.held):
+                chosen = jax.tree.map(lambda a, b, i=index: jnp.where(moved[i], a, b) if eqx.is_array(a) else a, new, held)
+                object.__setattr__(penalty, name, chosen)
+            start = stop
+        return penalty
+
+    def system_at(self, free: Tensor, moved: Tensor, plan: Plan) -> System:
+        roughness = assemble(self.basis, self.quadrature, self.penalty_at(free, moved))
+        return factorise(self.readings, roughness, self.basis.functions, self.basis.part, plan, self.criterion.needs_logdet)
+
+
+class Point(NamedTuple):
+    numbers: Tensor  # log(λ / balance), then the knobs' free numbers
+    anchor: Tensor
+    moved: Tensor
+
+
+def _searched(problem: Problem, free: Tensor, moved: Tensor) -> tuple[Tensor, Tensor]:
+    """The log of the best score over λ, and log(λ / balance) there."""
+    system = problem.system_at(free, moved, problem.searching)
+    values, _ = system.summarise(problem.values)
+    lam, _ = choose_lambda(system, values, problem.criterion)
+    score = jnp.log(problem.criterion.score(Trial(system, values, lam)))
+    return jnp.where(jnp.isnan(score), jnp.inf, score), jnp.log(lam / system.balance)
+
+
+def _loss(numbers: Tensor, problem: Problem, point: Point) -> Tensor:
+    """Measured against the balance, λ hardly has to move when the penalty's scale does."""
+    system = problem.system_at(numbers[1:], point.moved, problem.stepping)
+    log_lam = numbers[0] + jnp.log(system.balance)
+    score, room = objective_of(system, system.summarise(problem.values)[0], problem.criterion, quick=False)(log_lam)
+    beyond = numbers[0] - jnp.clip(numbers[0], np.log(1e-9), np.log(min(problem.stepping.reach, 1e10)))
+    return jnp.log(score) + 300 * jnp.minimum(room, 0) ** 2 + 0.01 * beyond**2 + ANCHOR * jnp.sum((numbers - point.anchor)[1:] ** 2)
+
+
+def _stages(problem: Problem) -> tuple[Tensor, ...]:
+    """For each knob: its starts, padded to one shape, their count, its slots among the numbers, its freedom."""
+    knobs = problem.knobs
+    widths, rows = [knob.starts.shape[1] for knob in knobs], max(len(knob.starts) for knob in knobs)
+    owner, offsets = np.repeat(np.arange(len(knobs)), widths), np.cumsum([0, *widths])
+    pads = [((0, rows - len(k.starts)), (offsets[i], offsets[-1] - offsets[i + 1])) for i, k in enumerate(knobs)]
+    starts = jnp.stack([jnp.pad(knob.starts, pad) for knob, pad in zip(knobs, pads)])
+    counts, freedom = np.array([len(knob.starts) for knob in knobs]), np.array([knob.freedom for knob in knobs])
+    return starts, counts, owner == np.arange(len(knobs))[:, None], np.eye(len(knobs), dtype=bool), freedom
+
+
+def _optimise(problem: Problem, max_steps: int) -> tuple[Point, Tuning]:
+    """Take up the knobs one by one. Each stage tries the new knob's starts, then moves all that are in use."""
+    count, stages = problem.readings.count, _stages(problem)
+
+    def stage(carry: tuple[Point, Tensor, Tensor], inputs: tuple[Tensor, ...]) -> tuple[Any, Tensor]:
+        (point, converged, steps), (starts, tried, slots, which, freedom) = carry, inputs
+        candidates = jnp.where(slots, starts, point.numbers[1:])
+        candidates = jnp.concatenate([point.numbers[None, 1:], candidates])
+
+        def evaluate(row: Tensor, found: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+            score, log_lam = _searched(problem, candidates[row], point.moved | (which & (row > 0)))
+            return found[0].at[row].set(score), found[1].at[row].set(log_lam)
+
+        scores, log_lams = jax.lax.fori_loop(0, tried + 1, evaluate, (jnp.full(len(candidates), jnp.inf),) * 2)
+        best = 1 + jnp.argmin(scores[1:])
+        start = jnp.concatenate([log_lams[best, None], candidates[best]])
+        trial = Point(start, start, point.moved | which)
+        numbers, loss, taken, settled = minimise(lambda at: _loss(at, problem, trial), start, max_steps)
+        # Schwarz's rule: noise alone seldom gains this much.
+        gains = count * (scores[0] - loss) > freedom * jnp.log(count) + 1e-6 * count
+        point = jax.tree.map(lambda new, old: jnp.where(gains, new, old), trial._replace(numbers=numbers), point)
+        return (point, jnp.where(gains, settled, converged), steps + taken), scores[0]
+
+    zero = jnp.zeros(1 + stages[0].shape[2])
+    first = (Point(zero, zero, np.zeros(len(stages[0]), bool)), np.True_, 0)
+    (point, converged, steps), scores = jax.lax.scan(stage, first, stages)
+    return point, Tuning(converged, steps, jnp.exp(scores[0]))
+
+
+def _gradient(numbers: Tensor, inputs: tuple[Problem, Point]) -> Tensor:
+    return jax.grad(_loss)(numbers, *inputs)
+
+
+def _divide(numbers: Tensor, inputs: tuple[Problem, Point], change: Tensor) -> Tensor:
+    hessian = jax.jacfwd(_gradient)(numbers, inputs)
+    return jnp.linalg.solve(hessian + 1e-10 * np.eye(len(numbers)), change)
+
+
+@kernel
+def _tuned_penalty(problem: Problem, max_steps: int) -> tuple[Penalty, Tuning]:
+    point, tuning = _optimise(frozen(problem), max_steps)
+    numbers = implicit_root(_gradient, _divide, point.numbers, (problem, point))
+    return problem.penalty_at(numbers[1:], point.moved), tuning
+
+
+def _checked_names(fixed: str | Sequence[str], penalty: Penalty) -> tuple[str, ...]:
+    names, known = (fixed,) if isinstance(fixed, str) else tuple(fixed), [f.name for f in dataclasses.fields(penalty)]
+    for name in names:
+        if name not in known:
+            raise ValueError(f"fixed names {name!r}, but {type(penalty).__name__} has only {known}")
+    return names
+
+
+def tune(
+    where: Where,
+    points: Any,
+    values: Any,
+    *,
+    penalty: Penalty | None = None,
+    criterion: Criterion | None = None,
+    weights: Any = None,
+    covariates: Any = None,
+    fixed: str | Sequence[str] = (),
+    max_steps: int = 100,
+    **options: Any,
+) -> Fit:
+    """As `fit`, but also choose the penalty's parameters, with L-BFGS on autodiff gradients.
+
+    For `ThinPlate` these are the curvature length, and then a stretch with its direction. Each stays as it
+    was given unless moving it improves the score by more than chance would, so the score is never worse than
+    `fit`'s. The result's `penalty` holds what was chosen, and its `tuning` says whether that converged.
+
+    Args:
+        where: As for `fit`, and so are `points`, `values`, `penalty`, `criterion`, `weights` and `covariates`.
+        fixed: The names of the penalty's parameters to hold, such as ("direction",).
+        max_steps: The most steps of L-BFGS for each group of parameters.
+        **options: As for `fit`.
+    """
+    values, weights = usable_rows(where, points, values, weights)
+    options |= {"criterion": criterion, "weights": weights, "covariates": covariates}
+    smoother = Smoother(where, points, penalty=penalty, **options)
+    space, fixed = smoother.space, _checked_names(fixed, smoother.penalty)
+    readings = (smoother.fit(values)._system if smoother.robust else smoother._system).readings
+    topology, basis, plan = space.geometry._topology, space._basis(), smoother._plan
+    extent = Extent(np.asarray(topology.size), topology.axes)
+    stepping = plan if plan.band is not None else plan_for(space._layout, "cholesky", None)
+    quadrature = quadrature_for(space, smoother.boundary)
+    problem = Problem(basis, quadrature, readings, values, smoother.penalty, smoother.criterion, extent, fixed, plan, stepping)
+    if not jax.eval_shape(lambda: [knob.starts for knob in problem.knobs]):
+        result = smoother.fit(values)
+        return Fit(result._smoother, result._numbers, result.outliers, Tuning(np.True_, np.array(0), result.score))
+    chosen, tuning = _tuned_penalty(problem, max_steps)
+    result = smoother._with_penalty(chosen).fit(values)
+    if not is_traced(tuning) and not tuning.converged:
+        warnings.warn(Status.NOT_CONVERGED.advice, stacklevel=2)
+    status = jnp.where(result.ok & ~tuning.converged, Status.NOT_CONVERGED, result.status)
+    return Fit(result._smoother, result._numbers._replace(status=status), result.outliers, tuning)
