@@ -1,10 +1,8 @@
 """Helpers that let one piece of code serve host (NumPy) and traced (JAX) arrays."""
 
-import contextlib
-import functools
 import hashlib
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,8 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 Tensor = Any  # A NumPy array or a JAX array, traced or not.
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
 
 def require_x64() -> None:
@@ -28,18 +24,6 @@ def require_x64() -> None:
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def at_once(*inputs: Any) -> contextlib.AbstractContextManager:
-    """Step out of a surrounding transform if none of the inputs takes part in it.
-
-    The work is then done once, is shared by a whole batch, and can raise errors. A user's function may
-    close over traced values, so inputs that hold one stay inside.
-    """
-    leaves = jax.tree.leaves(inputs, is_leaf=lambda node: isinstance(node, jax.tree_util.Partial))
-    if is_traced(inputs) or any(callable(leaf) for leaf in leaves):
-        return contextlib.nullcontext()
-    return jax.extend.core.take_current_trace()
 
 
 def known_value(array: Tensor) -> np.ndarray | None:
@@ -71,8 +55,10 @@ def as_leaf(array: Any, name: str) -> Tensor:
     """A float64 JAX array for a module's field. It stays concrete even when made during a trace."""
     require_x64()
     array = as_floats(array, name)
-    with at_once(array):
-        return array if is_traced(array) else jax.device_put(np.array(array))
+    if is_traced(array):
+        return array
+    with jax.extend.core.take_current_trace():
+        return jax.device_put(np.array(array))
 
 
 def first_index(mask: np.ndarray) -> Any:
@@ -116,24 +102,6 @@ class Handle(eqx.Module):
 
     def __hash__(self) -> int:
         return id(self)
-
-
-def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Compile `function`, tracing its array arguments and holding the rest static.
-
-    Inside a user's `jit`, the host tables become constants. The barrier stops XLA from folding whole
-    assemblies with its slow interpreter.
-    """
-
-    def shield(leaf: Any) -> Any:
-        return jax.lax.optimization_barrier(leaf) if eqx.is_array(leaf) and leaf.size > 16 else leaf
-
-    @functools.wraps(function)
-    def shielded(*args: Any, **kwargs: Any) -> Any:
-        args, kwargs = jax.tree.map(shield, (args, kwargs))
-        return function(*args, **kwargs)
-
-    return eqx.filter_jit(shielded)
 
 
 def split_rows(rows: Any, size: int, mode: str = "edge") -> Any:

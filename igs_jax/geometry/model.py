@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Handle, Tensor, as_leaf, is_traced, kernel, map_rows
+from .._arrays import Handle, Tensor, as_leaf, is_traced, map_rows
+from .._compile import kernel
 from .calculus import Frame
 from .chart import Chart
 from .nurbs import Nurbs, closure

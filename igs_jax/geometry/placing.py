@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from .._arrays import Tensor, as_floats, at_once, first_index, is_traced, namespace
+from .._arrays import Tensor, as_floats, first_index, is_traced, namespace
 from . import trims
 from .projection import closest
 from .sites import Sites
@@ -71,8 +71,7 @@ def place(
     if not is_traced(points, used) and (lost := used & ~np.isfinite(points).all(axis=1)).any():
         raise ValueError(f"the point at index {first_index(lost)} is not finite: {points[lost][0].tolist()}")
     chart, topology = geometry._chart(), geometry._topology
-    with at_once(chart, points):
-        sites = Sites(*closest(chart, topology.tiles, points, mesh))
+    sites = Sites(*closest(chart, topology.tiles, points, mesh))
     size = chart.diagonal if topology.blind else topology.size * chart.diagonal / topology.chart.diagonal
     limit = FAR * size if max_distance is None else max_distance
     if is_traced(sites, used, limit):
@@ -166,8 +165,7 @@ def _likely_scale(geometry: "Geometry", sample: np.ndarray, limit: float) -> flo
     """The change of unit, if any, that puts the points on the surface far better than they lie now."""
     scales = np.array([1.0, *SCALES])
     scaled = (scales[:, None, None] * sample).reshape(-1, 3)
-    with at_once():
-        distance = np.reshape(closest(geometry._chart(), geometry._topology.tiles, scaled)[2], (len(scales), -1))
+    distance = np.reshape(closest(geometry._chart(), geometry._topology.tiles, scaled)[2], (len(scales), -1))
     misfit = np.quantile(distance, 0.9, axis=1) / (scales * np.linalg.norm(np.ptp(sample, axis=0)) + 1e-300)
     fits = (misfit < 0.01) & (misfit < 0.1 * misfit[0] + 1e-12) & (distance.max(axis=1) <= limit)
     fits[0] = False

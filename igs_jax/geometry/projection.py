@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from .._arrays import Tensor, kernel, map_rows, safe_sqrt
+from .._arrays import Tensor, map_rows, safe_sqrt
+from .._compile import kernel
 from .._implicit import frozen, implicit_root
 from .._sharding import sharded_map
 from .calculus import Frame, norm, product, small_solve, unit, whitening

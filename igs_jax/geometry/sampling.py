@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Tensor, kernel
+from .._arrays import Tensor
+from .._compile import kernel
 from . import bspline, quadrature, tiles, trims
 from .sites import Sites
 from .topology import Topology

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._arrays import Tensor, kernel
+from .._arrays import Tensor
+from .._compile import kernel
 from ..geometry.splines import take
 from .criteria import Criterion
 from .search import choose_lambda

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
-from .._arrays import Tensor, kernel, map_rows, safe_sqrt
+from .._arrays import Tensor, map_rows, safe_sqrt
+from .._compile import kernel
 from ..geometry.sites import Sites
 from ..geometry.splines import take
 from ..solvers.base import Factor

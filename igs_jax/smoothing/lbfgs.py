@@ -1,7 +1,7 @@
 """L-BFGS with a stopping rule, as one traceable loop."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,26 +9,42 @@ import jax.numpy as jnp
 from .._arrays import Tensor
 
 TOLERANCE = 1e-5  # on the gradient of a loss that is a logarithm, and so has no unit
+LONGEST_STEP = 1.5
+
+
+class _State(NamedTuple):
+    point: Tensor
+    value: Tensor
+    gradient: Tensor
+    step: Tensor
+    memory: Any
 
 
 def minimise(loss: Callable[[Tensor], Tensor], start: Tensor, max_steps: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The best point, its loss, the number of steps, and whether they converged."""
+    """The best point, its loss, the number of evaluations, and whether they converged.
+
+    optax gives the directions. The line search shares this loop, so that the loss is compiled only once.
+    """
     import optax
 
-    optimiser = optax.lbfgs(linesearch=optax.scale_by_zoom_linesearch(12, initial_guess_strategy="one"))
-    value_and_gradient = optax.value_and_grad_from_state(loss)
+    optimiser = optax.lbfgs(linesearch=None)
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        steps, _, point, _, _, state = carry
-        value, gradient = value_and_gradient(point, state=state)
-        update, state = optimiser.update(gradient, state, point, value=value, grad=gradient, value_fn=loss)
-        new_value, new_gradient = (optax.tree.get(state, name) for name in ("value", "grad"))
-        better = new_value < value
-        slope = jnp.abs(jnp.where(better, new_gradient, gradient)).max()
-        done = (slope < TOLERANCE) | ~(value - new_value > 1e-11)
-        return steps + 1, done, jnp.where(better, point + update, point), jnp.fmin(value, new_value), slope, state
+    def advance(point: Tensor, value: Tensor, gradient: Tensor, memory: Any) -> _State:
+        options = [optimiser.update(gradient, past, point) for past in (memory, optimiser.init(start))]
+        downhill = jnp.vdot(options[0][0], gradient) < 0  # If not, the memory misleads, and is dropped.
+        step, memory = jax.tree.map(lambda kept, fresh: jnp.where(downhill, kept, fresh), *options)
+        return _State(point, value, gradient, step / jnp.maximum(1, jnp.abs(step).max() / LONGEST_STEP), memory)
 
-    carry = (0, False, start, jnp.inf, jnp.inf, optimiser.init(start))
-    steps, done, point, value, slope, _ = jax.lax.while_loop(lambda c: (c[0] < max_steps) & ~c[1], step, carry)
+    def iterate(carry: tuple[Tensor, Tensor, _State]) -> tuple[Tensor, Tensor, _State]:
+        count, _, state = carry
+        value, gradient = jax.value_and_grad(loss)(state.point + state.step)
+        accepted = (value < state.value + 1e-4 * state.gradient @ state.step) & jnp.isfinite(gradient).all()
+        options = advance(state.point + state.step, value, gradient, state.memory), state._replace(step=state.step / 3)
+        state = jax.tree.map(lambda moved, shorter: jnp.where(accepted, moved, shorter), *options)
+        stalled = ~accepted & ~(-state.gradient @ state.step > 1e-10)
+        return count + 1, (jnp.abs(state.gradient).max() < TOLERANCE) | stalled, state
+
+    first = _State(start, jnp.inf, jnp.zeros_like(start), jnp.zeros_like(start), optimiser.init(start))
+    count, done, state = jax.lax.while_loop(lambda c: (c[0] < max_steps) & ~c[1], iterate, (0, False, first))
     # A line search that stalls on a nearly flat loss has met rounding, not failed.
-    return point, value, steps, done & (slope < 100 * TOLERANCE)
+    return state.point, state.value, count, done & (jnp.abs(state.gradient).max() < 100 * TOLERANCE)

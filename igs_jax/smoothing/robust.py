@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Tensor, kernel, safe_sqrt
+from .._arrays import Tensor, safe_sqrt
+from .._compile import kernel
 from .._implicit import frozen
 from ..spaces.assembly import Roughness
 from .criteria import Criterion

@@ -74,11 +74,24 @@ def _polish(objective: Objective, low: Tensor, high: Tensor, start: Tensor, curv
     return jax.lax.while_loop(lambda state: (state[0] < 40) & ~state[1], step, state)[4:6]
 
 
+def search_range(system: System, criterion: Criterion) -> tuple[Tensor, Tensor]:
+    """The bounds of log λ.
+
+    Points in tight rows can use up the functions near them long before the edf reaches its cap. A still
+    smaller λ would fit them through wild swings between the rows, so a cap also sets a floor.
+    """
+    count = system.readings.count
+    capped = (criterion.edf_limit(count) < count) & (count < system.dim)
+    floor = jnp.log(system.balance * jnp.where(capped, 1e-2, 1e-7))
+    return jnp.minimum(jnp.maximum(system.low, floor), system.high - 1), system.high
+
+
 def _search(system: System, values: Values, criterion: Criterion) -> tuple[Tensor, Tensor]:
     quick = is_quick(system, criterion)
     objective = objective_of(system, values, criterion, quick)
     count = 96 if quick else 48 if system.dim <= 1000 else 20
-    grid = system.low + (system.high - system.low) * np.linspace(0, 1, count)
+    low, high = search_range(system, criterion)
+    grid = low + (high - low) * np.linspace(0, 1, count)
     scores, room = jax.vmap(objective)(grid) if quick else jax.lax.map(objective, grid)
     allowed = (room >= 0) & (scores > 0)
     # Among equal scores, and when none is allowed, the smoothest fit wins.

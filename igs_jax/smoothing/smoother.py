@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from .._arrays import Handle, Tensor, at_once, first_index, is_traced, kernel, listing, require_x64
+from .._arrays import Handle, Tensor, first_index, is_traced, listing, require_x64
+from .._compile import kernel
 from .._sharding import flat_mesh
 from ..geometry.model import Geometry, as_geometry
 from ..geometry.nurbs import Nurbs
@@ -84,6 +85,11 @@ def _prepare(
     return system, status
 
 
+@kernel
+def _first_fault(earlier: Tensor, later: Tensor) -> Tensor:
+    return jnp.where(earlier > 0, earlier, later)
+
+
 class Smoother(Handle):
     """A factorised smoother for one set of points. `jax.vmap(smoother.fit)` fits many sets of values at once.
 
@@ -140,12 +146,10 @@ class Smoother(Handle):
         placed = place(geometry, points, weights > 0, max_distance, self._mesh)
         check_trims(geometry, placed.sites, weights > 0)
         self.sites, basis = placed.sites, self.space._basis()
-        with at_once(basis, self.penalty, self.boundary):
-            self._roughness = assembled(basis, quadrature_for(self.space, self.boundary), self.penalty)
+        self._roughness = assembled(basis, quadrature_for(self.space, self.boundary), self.penalty)
         rows = (weights, covariates, placed.valid, geometry._as_assumed())
-        with at_once(basis, self.sites, rows, self._roughness):
-            self._system, self._status = _prepare(basis, self.sites, rows, self._roughness, plan, self._options)
-            check_readings(self.space, self._system, self._status, weights)
+        self._system, self._status = _prepare(basis, self.sites, rows, self._roughness, plan, self._options)
+        check_readings(self.space, self._system, self._status, weights)
 
     @property
     def _options(self) -> tuple[bool, bool, Mesh | None]:
@@ -170,9 +174,9 @@ class Smoother(Handle):
         covariates = None if readings.covariates is None else readings.covariates + readings.centre
         rows = (weights, covariates, np.ones(len(weights), bool), np.True_)
         system, status = _prepare(self.space._basis(), self.sites, rows, self._roughness, self._plan, self._options)
-        if not is_traced(system) and (status or not np.array_equal(system.readings.active, readings.active)):
+        if not is_traced(system) and (int(status) or not np.array_equal(system.readings.active, readings.active)):
             check_readings(self.space, system, status, weights)
-        return self._replace(_system=system, _status=jnp.where(self._status > 0, self._status, status))
+        return self._replace(_system=system, _status=_first_fault(self._status, status))
 
     def fit(self, values: Any, lam: Any = None) -> Fit:
         """Fit one set of values. λ is chosen by the criterion unless `lam` gives it."""
@@ -204,7 +208,7 @@ def check_readings(space: Space, system: System, status: Tensor, weights: Tensor
         )
     if int(status) == Status.BAD_COVARIATES:
         raise ValueError(
-            f"covariate column {first_index(np.asarray(system.spanned_covariates()))} is already spanned by the "
+            f"covariate column {first_index(np.asarray(kernel(System.spanned_covariates)(system)))} is already spanned by the "
             "field's unpenalised part (an intercept or a linear trend) and the columns before it. Remove it."
         )
     if int(status):

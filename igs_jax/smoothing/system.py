@@ -103,7 +103,7 @@ def factorise(
         blocks = [(rows, values * live[rows[:, :1, None]]) for rows, values in blocks]
         blocks.append((jnp.arange(dim)[:, None], (frozen(roughness.typical) * ~live)[:, None, None]))
     balance = jnp.trace(readings.gram, axis1=1, axis2=2).sum() / dim / roughness.typical
-    low, high = (jnp.log(frozen(balance) * factor) for factor in (1e-6, min(30 * plan.reach, 1e11)))
+    low, high = (jnp.log(frozen(balance) * factor) for factor in (1e-7, min(30 * plan.reach, 1e11)))
     if plan.band is not None:
         solver: Solver = Banded.of(gram, blocks, plan.band)
     elif plan.kind == "cholesky":

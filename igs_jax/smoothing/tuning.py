@@ -11,19 +11,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Tensor, is_traced, kernel
+from .._arrays import Tensor, is_traced
+from .._compile import kernel
 from .._implicit import frozen, implicit_root
 from ..spaces.assembly import Quadrature, assemble
 from ..spaces.basis import Basis
 from ..spaces.penalties import Extent, Knob, Penalty
-from .criteria import Criterion
+from .criteria import REML, Criterion
+from .estimate import estimate
 from .fitting import usable_rows
 from .lbfgs import minimise
 from .plan import Plan, plan_for
 from .quantities import Tuning
 from .readings import Readings
 from .results import Fit
-from .search import choose_lambda, objective_of
+from .search import choose_lambda, objective_of, search_range
 from .smoother import Smoother, Where, quadrature_for
 from .status import Status
 from .system import System, factorise
@@ -84,8 +86,9 @@ def _loss(numbers: Tensor, problem: Problem, point: Point) -> Tensor:
     system = problem.system_at(numbers[1:], point.moved, problem.stepping)
     log_lam = numbers[0] + jnp.log(system.balance)
     score, room = objective_of(system, system.summarise(problem.values)[0], problem.criterion, quick=False)(log_lam)
-    beyond = numbers[0] - jnp.clip(numbers[0], np.log(1e-9), np.log(min(problem.stepping.reach, 1e10)))
-    return jnp.log(score) + 300 * jnp.minimum(room, 0) ** 2 + 0.01 * beyond**2 + ANCHOR * jnp.sum((numbers - point.anchor)[1:] ** 2)
+    low, high = (bound - frozen(jnp.log(system.balance)) for bound in frozen(search_range(system, problem.criterion)))
+    barrier = 300 * jnp.minimum(room, 0) ** 2 + 3 * (numbers[0] - jnp.clip(numbers[0], low, high - 3)) ** 2
+    return jnp.log(score) + barrier + ANCHOR * jnp.sum((numbers - point.anchor)[1:] ** 2)
 
 
 def _stages(problem: Problem) -> tuple[Tensor, ...]:
@@ -99,11 +102,11 @@ def _stages(problem: Problem) -> tuple[Tensor, ...]:
     return starts, counts, owner == np.arange(len(knobs))[:, None], np.eye(len(knobs), dtype=bool), freedom
 
 
-def _optimise(problem: Problem, max_steps: int) -> tuple[Point, Tuning]:
+def _optimise(problem: Problem, max_steps: int) -> tuple[Point, Tensor, Tensor]:
     """Take up the knobs one by one. Each stage tries the new knob's starts, then moves all that are in use."""
     count, stages = problem.readings.count, _stages(problem)
 
-    def stage(carry: tuple[Point, Tensor, Tensor], inputs: tuple[Tensor, ...]) -> tuple[Any, Tensor]:
+    def stage(carry: tuple[Point, Tensor, Tensor], inputs: tuple[Tensor, ...]) -> tuple[Any, None]:
         (point, converged, steps), (starts, tried, slots, which, freedom) = carry, inputs
         candidates = jnp.where(slots, starts, point.numbers[1:])
         candidates = jnp.concatenate([point.numbers[None, 1:], candidates])
@@ -120,12 +123,11 @@ def _optimise(problem: Problem, max_steps: int) -> tuple[Point, Tuning]:
         # Schwarz's rule: noise alone seldom gains this much.
         gains = count * (scores[0] - loss) > freedom * jnp.log(count) + 1e-6 * count
         point = jax.tree.map(lambda new, old: jnp.where(gains, new, old), trial._replace(numbers=numbers), point)
-        return (point, jnp.where(gains, settled, converged), steps + taken), scores[0]
+        return (point, jnp.where(gains, settled, converged), steps + taken), None
 
     zero = jnp.zeros(1 + stages[0].shape[2])
     first = (Point(zero, zero, np.zeros(len(stages[0]), bool)), np.True_, 0)
-    (point, converged, steps), scores = jax.lax.scan(stage, first, stages)
-    return point, Tuning(converged, steps, jnp.exp(scores[0]))
+    return jax.lax.scan(stage, first, stages)[0]
 
 
 def _gradient(numbers: Tensor, inputs: tuple[Problem, Point]) -> Tensor:
@@ -138,10 +140,12 @@ def _divide(numbers: Tensor, inputs: tuple[Problem, Point], change: Tensor) -> T
 
 
 @kernel
-def _tuned_penalty(problem: Problem, max_steps: int) -> tuple[Penalty, Tuning]:
-    point, tuning = _optimise(frozen(problem), max_steps)
+def _tuned_penalty(problem: Problem, max_steps: int) -> tuple[Any, ...]:
+    """The tuned penalty, the given one in the same form, λ / balance, whether any knob moved, and a report."""
+    point, converged, steps = _optimise(frozen(problem), max_steps)
     numbers = implicit_root(_gradient, _divide, point.numbers, (problem, point))
-    return problem.penalty_at(numbers[1:], point.moved), tuning
+    tuned, given = (problem.penalty_at(numbers[1:], moved) for moved in (point.moved, np.zeros(len(point.moved), bool)))
+    return tuned, given, jnp.exp(numbers[0]), point.moved.any(), converged, steps
 
 
 def _checked_names(fixed: str | Sequence[str], penalty: Penalty) -> tuple[str, ...]:
@@ -150,6 +154,23 @@ def _checked_names(fixed: str | Sequence[str], penalty: Penalty) -> tuple[str, .
         if name not in known:
             raise ValueError(f"fixed names {name!r}, but {type(penalty).__name__} has only {known}")
     return names
+
+
+def _problem(plain: Fit, values: Tensor, criterion: Criterion, fixed: str | Sequence[str]) -> Problem:
+    smoother, space = plain._smoother, plain.space
+    topology, plan = space.geometry._topology, smoother._plan
+    return Problem(
+        space._basis(),
+        quadrature_for(space, smoother.boundary),
+        plain._system.readings,
+        values,
+        smoother.penalty,
+        criterion,
+        Extent(np.asarray(topology.size), topology.axes),
+        _checked_names(fixed, smoother.penalty),
+        plan,
+        plan if plan.band is not None else plan_for(space._layout, "cholesky", None),
+    )
 
 
 def tune(
@@ -168,8 +189,12 @@ def tune(
     """As `fit`, but also choose the penalty's parameters, with L-BFGS on autodiff gradients.
 
     For `ThinPlate` these are the curvature length, and then a stretch with its direction. Each stays as it
-    was given unless moving it improves the score by more than chance would, so the score is never worse than
-    `fit`'s. The result's `penalty` holds what was chosen, and its `tuning` says whether that converged.
+    was given unless moving it gains more than chance would. The result's `penalty` holds what was chosen,
+    and its `tuning` says whether that converged.
+
+    A `criterion` that is given is what gets minimised. With none, REML chooses the parameters and λ, because
+    GCV undersmooths between rows of points, and GCV scores the result. Either way, a result that scores
+    worse than `fit` with the same arguments is dropped, and that fit is returned.
 
     Args:
         where: As for `fit`, and so are `points`, `values`, `penalty`, `criterion`, `weights` and `covariates`.
@@ -180,19 +205,20 @@ def tune(
     values, weights = usable_rows(where, points, values, weights)
     options |= {"criterion": criterion, "weights": weights, "covariates": covariates}
     smoother = Smoother(where, points, penalty=penalty, **options)
-    space, fixed = smoother.space, _checked_names(fixed, smoother.penalty)
-    readings = (smoother.fit(values)._system if smoother.robust else smoother._system).readings
-    topology, basis, plan = space.geometry._topology, space._basis(), smoother._plan
-    extent = Extent(np.asarray(topology.size), topology.axes)
-    stepping = plan if plan.band is not None else plan_for(space._layout, "cholesky", None)
-    quadrature = quadrature_for(space, smoother.boundary)
-    problem = Problem(basis, quadrature, readings, values, smoother.penalty, smoother.criterion, extent, fixed, plan, stepping)
+    plain = smoother.fit(values)
+    problem = _problem(plain, values, REML(0.9) if criterion is None else criterion, fixed)
     if not jax.eval_shape(lambda: [knob.starts for knob in problem.knobs]):
-        result = smoother.fit(values)
-        return Fit(result._smoother, result._numbers, result.outliers, Tuning(np.True_, np.array(0), result.score))
-    chosen, tuning = _tuned_penalty(problem, max_steps)
-    result = smoother._with_penalty(chosen).fit(values)
-    if not is_traced(tuning) and not tuning.converged:
+        return Fit(plain._smoother, plain._numbers, plain.outliers, Tuning(np.True_, np.array(0), plain.score))
+    tuned, given, relative, moved, converged, steps = _tuned_penalty(problem, max_steps)
+    candidate = plain._smoother._with_penalty(tuned)
+    lam = relative * candidate._system.balance if criterion is None else None
+    numbers = estimate(candidate._system, smoother.criterion, candidate._status, values, lam)
+    keep = moved & (numbers.score <= plain.score)
+    chosen, numbers = jax.tree.map(lambda new, old: jnp.where(keep, new, old) if eqx.is_array(new) else new, (tuned, numbers), (given, plain._numbers))
+    if is_traced(keep) or not keep:
+        candidate = plain._smoother._with_penalty(chosen)
+    converged |= ~keep
+    if not is_traced(converged) and not converged:
         warnings.warn(Status.NOT_CONVERGED.advice, stacklevel=2)
-    status = jnp.where(result.ok & ~tuning.converged, Status.NOT_CONVERGED, result.status)
-    return Fit(result._smoother, result._numbers._replace(status=status), result.outliers, tuning)
+    numbers = numbers._replace(status=jnp.where(converged, numbers.status, Status.NOT_CONVERGED))
+    return Fit(candidate, numbers, plain.outliers, Tuning(converged, steps, plain.score))

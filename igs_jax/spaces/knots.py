@@ -10,7 +10,10 @@ from ..geometry.profile import Profile
 from ..geometry.splines import Direction
 from ..geometry.topology import Topology
 
-TURN_LENGTH = 0.15  # A radian of turning gets as many knots as this share of the geometry's size.
+# A radian of turning gets as many knots as this share of the geometry's size: where the curvature is even,
+# as around a pipe, and where it stands out, as at a leading edge.
+EVEN_TURN, SHARP_TURN = 0.1, 0.6
+GROWTH = 3.0  # An element may reach its full length over a third of the geometry's size.
 KINK = 0.02  # The relative jump of the metric at a C0 knot from which the field needs a kink there too.
 
 
@@ -104,7 +107,14 @@ def spacings_of(topology: Topology, degrees: Sequence[int]) -> list[list[Spacing
 
     def spacing(profile: Profile, degree: int) -> Spacing:
         length, width = profile.length / topology.size + 1e-12, np.diff(profile.breaks) / np.ptp(profile.breaks)
-        density = np.hypot(length, np.minimum(TURN_LENGTH * profile.turning, 30 * length))
+        order = np.argsort(profile.turning / length)
+        usual = (profile.turning / length)[order[np.searchsorted(np.cumsum(length[order]), 0.487 * length.sum())]]
+        turns = EVEN_TURN * profile.turning + SHARP_TURN * np.maximum(profile.turning - 1.5 * usual * length, 0)
+        relative, place = 1 / np.hypot(1, np.minimum(turns / length, 20)), np.cumsum(length) - length / 2
+        # Elements grow gradually away from a sharp turn, as a field's features do.
+        ahead = np.minimum.accumulate(relative - GROWTH * place) + GROWTH * place
+        behind = np.minimum.accumulate((relative + GROWTH * place)[::-1])[::-1] - GROWTH * place
+        density = length / np.minimum(ahead, behind)
         # In steps, so that rounding errors and tiny changes of shape leave the knots where they are.
         density = width * 2 ** (np.floor(8 * np.log2(density / width) + 0.487) / 8)
         return Spacing(profile, density, required_knots(profile, topology, degree), degree)

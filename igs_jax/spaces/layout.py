@@ -47,9 +47,16 @@ class Layout(Keyed):
         pairs = [(join.first, join.second) for join in topology.joins]
         pairs += [pair for patch, row in enumerate(knots) for pair in kink_sides(topology, patch, row, degrees)]
         self.joins = stacked([self.facets(pair) for pair in pairs])
-        first = np.concatenate([np.repeat(group[:, 0], group.shape[1]) for group in self.couplings])
-        self.part = components(self.dim, first, np.concatenate([group.ravel() for group in self.couplings]))
+        self.part = self._parts()
         self.parts = int(self.part.max()) + 1
+
+    def _parts(self) -> np.ndarray:
+        """Each function's connected part."""
+        whole = len(self.knots) == 1 and self.topology.regions[0] is None
+        if whole and all(np.diff(d.first).max(initial=0) <= p for d, p in zip(self.directions[0], self.degrees)):
+            return np.zeros(self.dim, np.int32)
+        first = np.concatenate([np.repeat(group[:, 0], group.shape[1]) for group in self.couplings])
+        return components(self.dim, first, np.concatenate([group.ravel() for group in self.couplings]))
 
     def facets(self, sides: Sequence[Side]) -> Facets:
         return facets_of(sides, self.knots, self.degrees, self._finder.find)

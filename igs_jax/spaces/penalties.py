@@ -14,6 +14,10 @@ from jaxtyping import Array, Float
 from .._arrays import Tensor, as_leaf, is_traced, known_value
 from ..geometry.calculus import Field, Frame, product, unit, whitening
 
+# A learned stretch beyond this all but cuts the surface into lines, and then fits the rows of points at the
+# cost of the field between them.
+MAX_STRETCH = 4.0
+
 
 class Extent(NamedTuple):
     """A geometry's size and principal axes (rows), so that no starting point depends on units or position."""
@@ -142,7 +146,7 @@ class ThinPlate(Penalty):
 
     def _length_knob(self, extent: Extent) -> Knob:
         starts = np.log([[0.02], [0.1], [0.5], [2.5]])
-        return Knob(("curvature_length",), starts, lambda free: (extent.size * _bounded_exp(free[0]),), (self.curvature_length,), 1)
+        return Knob(("curvature_length",), starts, lambda free: (extent.size * _bounded_exp(free[0], 400),), (self.curvature_length,), 1)
 
     def _stretch_knob(self, extent: Extent, keep_stretch: bool, keep_direction: bool) -> Knob:
         own = extent.axes[0] if self.direction is None else self.direction
@@ -150,11 +154,11 @@ class ThinPlate(Penalty):
         starts = jnp.concatenate([jnp.pad(axes, ((0, 0), (1, 0)), constant_values=log) for log in (-1.0, 1.0)])
 
         def decode(free: Tensor) -> tuple[Tensor, Tensor]:
-            return self.stretch if keep_stretch else _bounded_exp(free[0]), own if keep_direction else unit(free[1:])
+            return self.stretch if keep_stretch else _bounded_exp(free[0], MAX_STRETCH), own if keep_direction else unit(free[1:])
 
         return Knob(("stretch", "direction"), starts, decode, (self.stretch, own), 3 - keep_stretch - 2 * keep_direction)
 
 
-def _bounded_exp(free: Tensor) -> Tensor:
-    """exp near 0, and within a factor of 400 of 1 everywhere, so that the penalty stays well conditioned."""
-    return jnp.exp(6 * jnp.tanh(free / 6))
+def _bounded_exp(free: Tensor, limit: float) -> Tensor:
+    """exp near 0, and between 1 / limit and limit everywhere."""
+    return jnp.exp(np.log(limit) * jnp.sin(free / np.log(limit)))

@@ -1,0 +1,73 @@
+"""How the library's own functions are compiled."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.extend.core
+
+from ._arrays import is_traced
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# Measured on CPU: XLA's library calls slow down our many short sums, and the other two settings compile
+# faster for about the same speed. They apply to our functions alone, and change no global setting.
+CPU_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """XLA's options come and go between releases, so drop from the end until it takes them."""
+    options = dict(CPU_OPTIONS) if jax.default_backend() == "cpu" else {}
+    while options:
+        try:
+            jax.jit(lambda: None).lower().compile(options)
+        except (RuntimeError, ValueError, TypeError):
+            options.popitem()
+        else:
+            break
+    return options
+
+
+def _takes_part(inputs: Any) -> bool:
+    """Whether the inputs belong to a surrounding transform. A user's function may close over traced values."""
+    leaves = jax.tree.leaves(inputs, is_leaf=lambda node: isinstance(node, jax.tree_util.Partial))
+    return is_traced(inputs) or any(isinstance(leaf, jax.tree_util.Partial) for leaf in leaves)
+
+
+def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile `function`, tracing its array arguments and holding the rest static.
+
+    A call with nothing traced runs at once, even inside a user's `jit` or `vmap`. Its work is then done a
+    single time, is shared by the whole batch, and can be checked for errors.
+    """
+
+    def shield(leaf: Any) -> Any:
+        # In a user's `jit` the host tables are constants, which XLA would fold with its slow interpreter.
+        return jax.lax.optimization_barrier(leaf) if eqx.is_array(leaf) and leaf.size > 16 else leaf
+
+    @eqx.filter_jit
+    @functools.wraps(function)
+    def nested(*args: Any, **kwargs: Any) -> Any:
+        args, kwargs = jax.tree.map(shield, (args, kwargs))
+        return function(*args, **kwargs)
+
+    @functools.cache
+    def alone() -> Callable:
+        return eqx.filter_jit(function, compiler_options=_compiler_options())  # pyright: ignore[reportCallIssue]
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if _takes_part((args, kwargs)):
+            return nested(*args, **kwargs)
+        with jax.extend.core.take_current_trace():
+            return alone()(*args, **kwargs)
+
+    return call
