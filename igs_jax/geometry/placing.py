@@ -93,7 +93,9 @@ def _given(geometry: "Geometry", sites: Sites, used: Tensor) -> Placed:
     if topology.d == 1 and parameters.ndim == 1 and (len(parameters) > 1 or sites.patch.ndim):
         parameters = parameters[:, None]
     if parameters.shape[-1] != topology.d or parameters.size == 0:
-        raise ValueError(f"the sites' parameters have shape {parameters.shape}, but must be (N, {topology.d})")
+        raise ValueError(
+            f"the sites' parameters have shape {parameters.shape}, but must be (N, {topology.d})"
+        )
     shape, traced = parameters.shape[:-1], is_traced(sites, used)
     xp: Any = jnp if traced else np
     parameters = xp.asarray(parameters).reshape(-1, topology.d)
@@ -110,7 +112,9 @@ def _given(geometry: "Geometry", sites: Sites, used: Tensor) -> Placed:
     if not traced:
         if (used & ~exists).any():
             index = first_index(used & ~exists)
-            raise ValueError(f"the site at index {index} is on patch {patch[index]}, but there are only {count}")
+            raise ValueError(
+                f"the site at index {index} is on patch {patch[index]}, but there are only {count}"
+            )
         if (used & ~valid).any():
             index = first_index(used & ~valid)
             raise ValueError(
@@ -138,7 +142,12 @@ def check_trims(geometry: "Geometry", sites: Sites, used: Tensor = None) -> None
 
 
 def _check_distances(
-    geometry: "Geometry", points: np.ndarray, distance: np.ndarray, used: np.ndarray, limit: float, default: bool
+    geometry: "Geometry",
+    points: np.ndarray,
+    distance: np.ndarray,
+    used: np.ndarray,
+    limit: float,
+    default: bool,
 ) -> None:
     worst, far = int(distance.argmax()), distance > limit
     sample = points[used][:: max(1, int(used.sum()) // 50)]

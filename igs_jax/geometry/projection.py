@@ -95,7 +95,9 @@ def _descend(chart: Chart, tile: Tiles, box: Boxes, points: Tensor, done: Tensor
     if tile.outline is None:
         metric = product(box.jacobian.swapaxes(1, 2), box.jacobian) + 1e-9 * scale
         guess = start + small_solve(metric, ((points - box.centre)[:, :, None] * box.jacobian).sum(axis=1))
-        start = jnp.clip(guess, start + 0.98 * (tile.box[:, 0] - start), start + 0.98 * (tile.box[:, 1] - start))
+        start = jnp.clip(
+            guess, start + 0.98 * (tile.box[:, 0] - start), start + 0.98 * (tile.box[:, 1] - start)
+        )
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         steps, done, trial, damping, kept, result = state
@@ -113,7 +115,9 @@ def _descend(chart: Chart, tile: Tiles, box: Boxes, points: Tensor, done: Tensor
             trial, free = _step_in_outline(site, slope, hessian, tile.outline)
         move = (jacobian * (trial - site)[:, None]).sum(axis=-1)
         # The last step is taken unchecked: it is so short that its error is below rounding.
-        settled = ((trial - site) ** 2 * jnp.diagonal(scale, axis1=1, axis2=2)).sum(axis=1) < (1e-7 * norm(box.half)) ** 2
+        settled = ((trial - site) ** 2 * jnp.diagonal(scale, axis1=1, axis2=2)).sum(axis=1) < (
+            1e-7 * norm(box.half)
+        ) ** 2
         latest = (_choose(settled, trial, site), norm(offset + settled[:, None] * move), free)
         return steps + 1, done | settled, trial, damping, kept, _choose(done, result, latest)
 

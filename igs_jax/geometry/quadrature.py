@@ -36,7 +36,9 @@ def unit_gauss(counts: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 def box_rule(low: np.ndarray, high: np.ndarray, counts: tuple[int, ...]) -> Rule:
     nodes, weights = unit_gauss(counts)
     width = high - low
-    return Rule(low[:, None] + width[:, None] * nodes, np.prod(width, axis=1)[:, None] * weights, low + width / 2)
+    return Rule(
+        low[:, None] + width[:, None] * nodes, np.prod(width, axis=1)[:, None] * weights, low + width / 2
+    )
 
 
 def _cut_rule(piece: Any, centre: np.ndarray, counts: tuple[int, ...]) -> Rule:

@@ -20,7 +20,9 @@ class Jet(NamedTuple):
 
     def scaled(self, factor: Tensor) -> "Jet":
         """Each function times a constant; `factor` is (N, C)."""
-        return Jet(*(p * factor.reshape(factor.shape + (1,) * r) for r, p in enumerate(self) if p is not None))
+        return Jet(
+            *(p * factor.reshape(factor.shape + (1,) * r) for r, p in enumerate(self) if p is not None)
+        )
 
     def columns(self, index: slice) -> "Jet":
         return Jet(*(part[:, index] for part in self if part is not None))
@@ -135,7 +137,9 @@ class Splines(eqx.Module):
     def find(self, parameters: Tensor, patch: Tensor) -> Tensor:
         """The element of each site."""
         strides = _per_patch(self.strides, patch)
-        steps = (strides[..., k + 1] * axis.find(parameters[..., k], patch) for k, axis in enumerate(self.axes))
+        steps = (
+            strides[..., k + 1] * axis.find(parameters[..., k], patch) for k, axis in enumerate(self.axes)
+        )
         return strides[..., 0] + sum(steps)
 
     def box(self, element: Tensor) -> tuple[Tensor, Tensor]:

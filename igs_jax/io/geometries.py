@@ -6,50 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import listing, require_x64
-from ..geometry.model import MAX_FACES, Geometry
+from .._arrays import require_x64
+from ..geometry.model import Geometry
 from ..geometry.nurbs import Nurbs
 from ..geometry.units import METRES, check_unit
 from . import cad_faces, cad_files, geometry_json
+from .face_numbers import chosen_faces
 from .files import PathLike, readable
 
 MAX_GEOMETRY_BYTES = 500 * 2**20
 
 
-def _chosen(available: Sequence[int], faces: Sequence[int] | None) -> list[int]:
-    """The positions of the chosen face numbers."""
-    if not available:
-        raise ValueError("it holds no face")
-    numbers = list(available) if faces is None else np.atleast_1d(faces).tolist()
-    if not 1 <= len(numbers) <= MAX_FACES:
-        raise ValueError(f"{len(numbers)} faces are chosen, but there must be from 1 to {MAX_FACES}")
-    for index, number in enumerate(numbers):
-        if number not in available:
-            raise ValueError(f"there is no face {number!r}: the {len(available)} faces are {listing(available, 30)}")
-        if number in numbers[:index]:
-            raise ValueError(f"face {number} is chosen twice")
-    return [available.index(number) for number in numbers]
-
-
 def _from_shape(shape: Any, faces: Sequence[int] | None, scale: float, **options: Any) -> Geometry:
     found = cad_faces.faces_of(shape)
-    numbers = _chosen(range(len(found)), faces)
+    numbers = chosen_faces(range(len(found)), faces)
     patches, trims = zip(*(cad_faces.convert_face(found[number], number, scale) for number in numbers))
     geometry = Geometry(patches, trims=trims, faces=numbers, **options)
     cad_faces.check_areas([found[number] for number in numbers], numbers, geometry._topology.areas / scale**2)
     return geometry
-
-
-def from_document(document: Any, faces: Sequence[int] | None = None, unit: str | None = None, **options: Any) -> Geometry:
-    entries, own = geometry_json.entries_of(document), document.get("unit")
-    if unit is not None and own is None:
-        raise ValueError(f"the file names no unit, so it cannot be converted to {unit}")
-    scale = 1.0 if unit is None else METRES[check_unit(own)] / METRES[unit]
-    stored = {key: document[key] for key in ("crease_angle", "tolerance") if document.get(key) is not None}
-    if "tolerance" in stored:
-        stored["tolerance"] *= scale
-    entries = [entries[index] for index in _chosen([entry["face"] for entry in entries], faces)]
-    return geometry_json.from_entries(entries, scale, unit=unit or own, **(stored | options))
 
 
 def read_geometry(
@@ -71,7 +45,9 @@ def read_geometry(
     """
     require_x64()
     path, unit = readable(path, MAX_GEOMETRY_BYTES), None if unit is None else check_unit(unit)
-    options = {k: v for k, v in {"crease_angle": crease_angle, "tolerance": tolerance}.items() if v is not None}
+    options = {
+        k: v for k, v in {"crease_angle": crease_angle, "tolerance": tolerance}.items() if v is not None
+    }
     with path.open("rb") as stream:
         head = stream.read(4096)
     kind = cad_files.kind_of(head)
@@ -79,7 +55,7 @@ def read_geometry(
         raise ValueError(f"{path}: this is not an IGES, STEP or JSON geometry file")
     try:
         if kind is None:
-            return from_document(json.loads(path.read_bytes()), faces, unit, **options)
+            return geometry_json.from_document(json.loads(path.read_bytes()), faces, unit, **options)
         cad_files.require_opencascade()
         with cad_files.quietly():
             shape, own = cad_files.open_shape(path, kind)
@@ -92,7 +68,9 @@ def read_geometry(
 
 def _from_geomdl(source: Any) -> Nurbs:
     d = source.pdimension
-    sizes = [source.ctrlpts_size] if d == 1 else [getattr(source, f"ctrlpts_size_{name}") for name in "uvw"[:d]]
+    sizes = (
+        [source.ctrlpts_size] if d == 1 else [getattr(source, f"ctrlpts_size_{name}") for name in "uvw"[:d]]
+    )
     if d == 2 and source.trims:
         raise ValueError("geomdl's trim curves are not read: give them to Geometry as trims")
 
@@ -111,7 +89,9 @@ def _from_splipy(source: Any) -> Nurbs:
         net = net.take(np.arange(len(basis.knots) - basis.order), axis=axis, mode="wrap")
     weights = net[..., -1] if source.rational else np.ones(net.shape[:-1])
     points = net[..., : source.dimension] / weights[..., None]
-    return Nurbs(points, [basis.knots for basis in source.bases], [b.order - 1 for b in source.bases], weights)
+    return Nurbs(
+        points, [basis.knots for basis in source.bases], [b.order - 1 for b in source.bases], weights
+    )
 
 
 def _shapes_in(source: Any) -> list[Any]:
@@ -136,9 +116,12 @@ def to_geometry(source: Any, faces: Sequence[int] | None = None, **options: Any)
     """
     is_list = isinstance(source, list | tuple) or type(source).__module__ == "geomdl.multi"
     items = list(source) if is_list else [source]
-    readers = [_from_geomdl if hasattr(i, "pdimension") else _from_splipy if hasattr(i, "bases") else None for i in items]
+    readers = [
+        _from_geomdl if hasattr(i, "pdimension") else _from_splipy if hasattr(i, "bases") else None
+        for i in items
+    ]
     if all(readers):
-        numbers = _chosen(range(len(items)), faces)
+        numbers = chosen_faces(range(len(items)), faces)
         return Geometry([read(items[n]) for n in numbers if (read := readers[n])], faces=numbers, **options)
     shapes = _shapes_in(items)
     with cad_files.quietly():

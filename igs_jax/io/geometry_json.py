@@ -1,12 +1,15 @@
 """The JSON geometry format, which docs/files.md describes."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..geometry.model import Geometry, as_geometry
 from ..geometry.nurbs import Nurbs
+from ..geometry.units import METRES, check_unit
+from .face_numbers import chosen_faces
 from .files import PathLike, write_text
 
 FORMAT, VERSION = "igs_jax.geometry", 1
@@ -17,7 +20,9 @@ def check_version(document: Any, name: str, newest: int) -> None:
         raise ValueError(f'this is not an {name} file: its "format" must say so')
     version = document.get("version")
     if not isinstance(version, int) or not 1 <= version <= newest:
-        raise ValueError(f"its format version is {version!r}, but this release reads up to {newest}. Upgrade igs_jax.")
+        raise ValueError(
+            f"its format version is {version!r}, but this release reads up to {newest}. Upgrade igs_jax."
+        )
 
 
 def to_document(geometry: Geometry) -> dict[str, Any]:
@@ -38,7 +43,7 @@ def to_document(geometry: Geometry) -> dict[str, Any]:
     return {"format": FORMAT, "version": VERSION, **options, "patches": patches}
 
 
-def entries_of(document: Any) -> list[dict[str, Any]]:
+def _entries_of(document: Any) -> list[dict[str, Any]]:
     check_version(document, FORMAT, VERSION)
     entries = document.get("patches")
     if not isinstance(entries, list) or not entries:
@@ -49,11 +54,13 @@ def entries_of(document: Any) -> list[dict[str, Any]]:
             if not isinstance(entry, dict) or key not in entry:
                 raise ValueError(f'patch {index} has no "{key}"')
         if unknown := set(entry) - known:
-            raise ValueError(f'patch {index} has the unknown key "{unknown.pop()}". Known keys: {sorted(known)}')
+            raise ValueError(
+                f'patch {index} has the unknown key "{unknown.pop()}". Known keys: {sorted(known)}'
+            )
     return [{"face": index, **entry} for index, entry in enumerate(entries)]
 
 
-def from_entries(entries: list[dict[str, Any]], scale: float, **options: Any) -> Geometry:
+def _from_entries(entries: list[dict[str, Any]], scale: float, **options: Any) -> Geometry:
     patches = []
     for entry in entries:
         try:
@@ -63,9 +70,27 @@ def from_entries(entries: list[dict[str, Any]], scale: float, **options: Any) ->
             raise ValueError(f"face {entry['face']}: {error}") from None
     signs: list[Any] = [entry.get("orientation") for entry in entries]
     if None in signs and any(signs):
-        raise ValueError(f'patch {signs.index(None)} has no "orientation": give it for all patches or for none')
+        raise ValueError(
+            f'patch {signs.index(None)} has no "orientation": give it for all patches or for none'
+        )
     trims, faces = [entry.get("trim") for entry in entries], [entry["face"] for entry in entries]
-    return Geometry(patches, trims=trims, faces=faces, orientation=None if None in signs else signs, **options)
+    return Geometry(
+        patches, trims=trims, faces=faces, orientation=None if None in signs else signs, **options
+    )
+
+
+def from_document(
+    document: Any, faces: Sequence[int] | None = None, unit: str | None = None, **options: Any
+) -> Geometry:
+    entries, own = _entries_of(document), document.get("unit")
+    if unit is not None and own is None:
+        raise ValueError(f"the file names no unit, so it cannot be converted to {unit}")
+    scale = 1.0 if unit is None else METRES[check_unit(own)] / METRES[unit]
+    stored = {key: document[key] for key in ("crease_angle", "tolerance") if document.get(key) is not None}
+    if "tolerance" in stored:
+        stored["tolerance"] *= scale
+    entries = [entries[index] for index in chosen_faces([entry["face"] for entry in entries], faces)]
+    return _from_entries(entries, scale, unit=unit or own, **(stored | options))
 
 
 def write_geometry(geometry: Geometry | Nurbs, path: PathLike) -> None:

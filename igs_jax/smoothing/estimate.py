@@ -27,7 +27,13 @@ class Numbers(NamedTuple):
 
 
 def conclude(
-    system: System, summary: Values, level: Tensor, criterion: Criterion, lam: Tensor, status: Tensor, values: Tensor
+    system: System,
+    summary: Values,
+    level: Tensor,
+    criterion: Criterion,
+    lam: Tensor,
+    status: Tensor,
+    values: Tensor,
 ) -> Numbers:
     """`level` is the constant that was taken off the values, and `status` what is already known to be wrong."""
     readings, ended = system.readings, Status.OK

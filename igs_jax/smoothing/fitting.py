@@ -52,7 +52,9 @@ def fit(
         **options: `boundary`, `robust`, `solver`, `mesh` and `max_distance`, as for `Smoother`.
     """
     values, weights = usable_rows(where, points, values, weights)
-    smoother = Smoother(where, points, penalty=penalty, criterion=criterion, weights=weights, covariates=covariates, **options)
+    smoother = Smoother(
+        where, points, penalty=penalty, criterion=criterion, weights=weights, covariates=covariates, **options
+    )
     return smoother.fit(values, lam)
 
 

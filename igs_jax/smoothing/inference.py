@@ -75,7 +75,9 @@ def gradients(basis: Basis, active: Tensor, coefficients: Tensor, sites: Sites, 
 
 
 @kernel
-def errors(basis: Basis, system: System, lam: Tensor, sigma2: Tensor, sites: Sites, covariates: Tensor, kind: str) -> Tensor:
+def errors(
+    basis: Basis, system: System, lam: Tensor, sigma2: Tensor, sites: Sites, covariates: Tensor, kind: str
+) -> Tensor:
     design, covariates = Design(basis, sites), _centred(system, covariates, len(sites))
     variance = _of_kind(lambda factor: unit_variance(system, factor, design, covariates), system, lam, kind)
     return _where_fitted(basis, system.readings.active, design.element, safe_sqrt(sigma2 * variance))
@@ -96,7 +98,9 @@ def functional(
     value = numbers.coefficients @ loads
     if system.readings.centre is not None:
         loads = jnp.concatenate([loads, -system.readings.centre[:, None] * loads.sum(axis=0)])
-    covariance = numbers.sigma2 * _of_kind(lambda factor: loads.T @ factor.solve(loads), system, numbers.lam, kind)
+    covariance = numbers.sigma2 * _of_kind(
+        lambda factor: loads.T @ factor.solve(loads), system, numbers.lam, kind
+    )
     std = safe_sqrt(jnp.diagonal(covariance))
     return (value[0], std[0], covariance[0, 0]) if signs is None else (value, std, covariance)
 
@@ -113,7 +117,9 @@ def influence(system: System, lam: Tensor, residuals: Tensor) -> tuple[Tensor, T
 
 
 @kernel
-def deviations(basis: Basis, system: System, lam: Tensor, sigma2: Tensor, sites: Sites, key: Tensor, count: int) -> Tensor:
+def deviations(
+    basis: Basis, system: System, lam: Tensor, sigma2: Tensor, sites: Sites, key: Tensor, count: int
+) -> Tensor:
     """(count, N): draws from the posterior, less its mean."""
     design = Design(basis, sites)
     draws = system.solver.at(lam).colour(jax.random.normal(key, (count, system.size)).T).T

@@ -20,7 +20,9 @@ class _State(NamedTuple):
     memory: Any
 
 
-def minimise(loss: Callable[[Tensor], Tensor], start: Tensor, max_steps: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def minimise(
+    loss: Callable[[Tensor], Tensor], start: Tensor, max_steps: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The best point, its loss, the number of evaluations, and whether they converged.
 
     optax gives the directions. The line search shares this loop, so that the loss is compiled only once.
@@ -33,13 +35,18 @@ def minimise(loss: Callable[[Tensor], Tensor], start: Tensor, max_steps: int) ->
         options = [optimiser.update(gradient, past, point) for past in (memory, optimiser.init(start))]
         downhill = jnp.vdot(options[0][0], gradient) < 0  # If not, the memory misleads, and is dropped.
         step, memory = jax.tree.map(lambda kept, fresh: jnp.where(downhill, kept, fresh), *options)
-        return _State(point, value, gradient, step / jnp.maximum(1, jnp.abs(step).max() / LONGEST_STEP), memory)
+        return _State(
+            point, value, gradient, step / jnp.maximum(1, jnp.abs(step).max() / LONGEST_STEP), memory
+        )
 
     def iterate(carry: tuple[Tensor, Tensor, _State]) -> tuple[Tensor, Tensor, _State]:
         count, _, state = carry
         value, gradient = jax.value_and_grad(loss)(state.point + state.step)
         accepted = (value < state.value + 1e-4 * state.gradient @ state.step) & jnp.isfinite(gradient).all()
-        options = advance(state.point + state.step, value, gradient, state.memory), state._replace(step=state.step / 3)
+        options = (
+            advance(state.point + state.step, value, gradient, state.memory),
+            state._replace(step=state.step / 3),
+        )
         state = jax.tree.map(lambda moved, shorter: jnp.where(accepted, moved, shorter), *options)
         stalled = ~accepted & ~(-state.gradient @ state.step > 1e-10)
         return count + 1, (jnp.abs(state.gradient).max() < TOLERANCE) | stalled, state

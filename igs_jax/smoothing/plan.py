@@ -1,6 +1,5 @@
 """Choose a solver, and refuse a problem that would not fit in memory."""
 
-import functools
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -20,9 +19,11 @@ class Plan(NamedTuple):
     reach: float
 
 
-@functools.lru_cache(maxsize=8)
 def _band(layout: Layout) -> Band:
-    return narrowest_band(layout.couplings, layout.orderings(), layout.dim)
+    # Layouts that compare equal may still differ in how their joins are cut, so each keeps its own.
+    if layout.band is None:
+        layout.band = narrowest_band(layout.couplings, layout.orderings(), layout.dim)
+    return layout.band
 
 
 def available_bytes() -> float:
@@ -48,7 +49,9 @@ def plan_for(layout: Layout, solver: str, rows: int | None, needs_rows: bool = F
     if solver == "banded":
         band = _band(layout)
     local = layout.functions.shape[1]
-    needed = 8 * (14 * band.count * band.size**2 if band else 9 * dim**2) + 48 * len(layout.functions) * local**2
+    needed = (
+        8 * (14 * band.count * band.size**2 if band else 9 * dim**2) + 48 * len(layout.functions) * local**2
+    )
     advice = "Lower size or degree, or take fewer faces" + ("." if band else ", or use solver='banded'.")
     if needs_rows and 40 * (rows or 0) * max(dim, (rows or 0) / 10) > needed:
         needed, advice = 40 * (rows or 0) * max(dim, (rows or 0) / 10), "Use GCV or REML, or fewer points."

@@ -23,7 +23,9 @@ IS_HARD = np.array([False] * 5 + [True] * 2)
 
 
 @kernel
-def distrusted(system: System, roughness: Roughness, plan: Plan, criterion: Criterion, values: Tensor, lam: Tensor) -> Tensor:
+def distrusted(
+    system: System, roughness: Roughness, plan: Plan, criterion: Criterion, values: Tensor, lam: Tensor
+) -> Tensor:
     """The readings that the rest do not bear out.
 
     Student-t weights on leave-one-out residuals first free the field from the outliers' pull. Two rounds
@@ -37,7 +39,9 @@ def distrusted(system: System, roughness: Roughness, plan: Plan, criterion: Crit
     def reweigh(trust: Tensor, is_hard: Any) -> tuple[Tensor, None]:
         weights = base.weights * trust
         readings = eqx.tree_at(
-            lambda r: (r.weights, r.gram, r.count), base, (weights, design.gram(weights), (trust * used).sum())
+            lambda r: (r.weights, r.gram, r.count),
+            base,
+            (weights, design.gram(weights), (trust * used).sum()),
         )
         current = factorise(readings, roughness, design.functions, system.part, plan, criterion.needs_logdet)
         numbers = estimate(current, criterion, np.int32(0), values, lam)
@@ -45,7 +49,9 @@ def distrusted(system: System, roughness: Roughness, plan: Plan, criterion: Crit
         variance += 1 / base.weights - 1 / jnp.where(weights > 0, weights, 1.0)
         sizes = jnp.where(used, jnp.abs(residual) / safe_sqrt(variance), jnp.nan)
         # Without the floor, exact data would be judged by their rounding errors.
-        scale = 1.4826 * jnp.nanmedian(sizes) + 1e-9 * jnp.nanmedian(jnp.where(used, jnp.abs(values), jnp.nan))
+        scale = 1.4826 * jnp.nanmedian(sizes) + 1e-9 * jnp.nanmedian(
+            jnp.where(used, jnp.abs(values), jnp.nan)
+        )
         z = jnp.where(sizes > 0, sizes / scale, 0.0)
         return jnp.where(is_hard, z < CUTOFF, jnp.minimum(1, 2 * FREEDOM / (FREEDOM + z**2))), None
 

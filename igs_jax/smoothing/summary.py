@@ -18,14 +18,18 @@ CROWDED = 0.6  # When the edf is above this share of the functions, more of them
 def left_out_faces(space: Space, active: np.ndarray) -> tuple[list[int], list[int]]:
     """The faces that were left out whole, and those left out in part."""
     layout, faces = space._layout, space.geometry.faces
-    lost, kept = ({faces[p] for part in np.flatnonzero(m) for p in layout.patches_of(part)} for m in (~active, active))
+    lost, kept = (
+        {faces[p] for part in np.flatnonzero(m) for p in layout.patches_of(part)} for m in (~active, active)
+    )
     return sorted(lost - kept), sorted(lost & kept)
 
 
 def describe_left_out(space: Space, active: np.ndarray) -> str:
     whole, partly = left_out_faces(space, active)
     groups = [(whole, "face"), (partly, "part of face")]
-    return " and ".join(f"{word}{'s' * (len(faces) > 1)} {listing(faces, 50)}" for faces, word in groups if faces)
+    return " and ".join(
+        f"{word}{'s' * (len(faces) > 1)} {listing(faces, 50)}" for faces, word in groups if faces
+    )
 
 
 def describe(module: Any) -> str:
@@ -37,7 +41,9 @@ def describe(module: Any) -> str:
         numbers = ", ".join(f"{number:.4g}" for number in np.ravel(value))
         return f"({numbers})" if np.ndim(value) else numbers
 
-    fields = {k: v for k, v in vars(module).items() if v is not None and not k.startswith("_") and np.size(v) <= 9}
+    fields = {
+        k: v for k, v in vars(module).items() if v is not None and not k.startswith("_") and np.size(v) <= 9
+    }
     if "stretch" in fields and fields["stretch"] == 1:
         fields = {name: value for name, value in fields.items() if name not in ("stretch", "direction")}
     return f"{type(module).__name__}({', '.join(f'{name}={show(value)}' for name, value in fields.items())})"
@@ -49,9 +55,13 @@ def notes_of(fit: "Fit") -> list[str]:
     notes = [] if status == Status.OK else [status.advice]
     dim = int(active[fit.space._layout.part].sum())
     if float(fit.edf) - len(fit.beta) > CROWDED * dim:
-        notes.append(f"The basis is the limit: the fit uses {float(fit.edf):.0f} of its {dim} functions. Raise its size.")
+        notes.append(
+            f"The basis is the limit: the fit uses {float(fit.edf):.0f} of its {dim} functions. Raise its size."
+        )
     if active.any() and not active.all():
-        notes.append(f"Left out of the fit and the integrals, for want of readings: {describe_left_out(fit.space, active)}.")
+        notes.append(
+            f"Left out of the fit and the integrals, for want of readings: {describe_left_out(fit.space, active)}."
+        )
     return notes
 
 
@@ -74,7 +84,12 @@ def summary_rows(fit: "Fit") -> list[tuple[str, str]]:
     ]
     if fit.tuning is not None:
         verdict = "converged" if fit.tuning.converged else "did not converge"
-        rows.append(("Tuning", f"{verdict} in {int(fit.tuning.steps)} steps, from a score of {float(fit.tuning.initial_score):.5g}"))
+        rows.append(
+            (
+                "Tuning",
+                f"{verdict} in {int(fit.tuning.steps)} steps, from a score of {float(fit.tuning.initial_score):.5g}",
+            )
+        )
     if fit.sites.distance is not None:
         used = np.asarray(fit._system.readings.weights) > 0
         furthest = np.asarray(fit.sites.distance)[used].max(initial=0)
@@ -96,4 +111,6 @@ def summary_of(fit: "Fit") -> str:
     if fit.outliers is not None and fit.outliers.any():
         rows.append(("Distrusted index", listing(np.flatnonzero(fit.outliers), 40)))
     width = max(len(name) for name, _ in rows)
-    return "\n".join([*(f"{name:<{width}}  {text}" for name, text in rows), *(f"Note: {n}" for n in notes_of(fit))])
+    return "\n".join(
+        [*(f"{name:<{width}}  {text}" for name, text in rows), *(f"Note: {n}" for n in notes_of(fit))]
+    )

@@ -22,7 +22,9 @@ class Bordered(Solver):
 
     def apply_gram(self, vectors: Tensor) -> Tensor:
         head, tail = jnp.split(vectors, [len(self.border)])
-        return jnp.concatenate([self.inner.apply_gram(head) + self.border @ tail, self.border.T @ head + self.corner @ tail])
+        return jnp.concatenate(
+            [self.inner.apply_gram(head) + self.border @ tail, self.border.T @ head + self.corner @ tail]
+        )
 
     def apply_penalty(self, vectors: Tensor) -> Tensor:
         head, tail = jnp.split(vectors, [len(self.border)])

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,13 +31,22 @@ class Cells(NamedTuple):
 
 
 class Layout(Keyed):
-    """The knots, numbering and quadrature of a space. `rational` gives it a lone patch's NURBS weights."""
+    """The knots, numbering and quadrature of a space.
+
+    `rational` gives it a lone patch's NURBS weights. A saved fit brings its own `part` of each function, so
+    that it does not depend on which joins a later release finds.
+    """
 
     def __init__(
-        self, topology: Topology, degrees: tuple[int, ...], knots: Sequence[Sequence[Knots]], rational: bool
+        self,
+        topology: Topology,
+        degrees: tuple[int, ...],
+        knots: Sequence[Sequence[Knots]],
+        rational: bool,
+        part: Tensor = None,
     ) -> None:
         self.topology, self.degrees, self.knots, self.rational = topology, degrees, knots, rational
-        self.key = digest(topology.key, degrees, knots, rational)
+        self.key = digest(topology.key, degrees, knots, rational, part)
         self.directions = [[each.direction(p) for each, p in zip(row, degrees)] for row in knots]
         self.numbering = number(topology, self.directions)
         self.functions = self.numbering.splines.functions
@@ -45,28 +54,29 @@ class Layout(Keyed):
         owners = self.numbering.owners if self.numbering.owners.min() < 0 else None
         self._finder = Basis(topology.chart, self.numbering.splines, owners, None, None, 0)
         pairs = [(join.first, join.second) for join in topology.joins]
-        pairs += [pair for patch, row in enumerate(knots) for pair in kink_sides(topology, patch, row, degrees)]
+        pairs += [
+            pair for patch, row in enumerate(knots) for pair in kink_sides(topology, patch, row, degrees)
+        ]
         self.joins = stacked([self.facets(pair) for pair in pairs])
-        self.part = self._parts()
+        self.couplings = [self.functions]  # Rows of functions that the system's matrices link.
+        if self.joins is not None:
+            self.couplings.append(self.functions[self.joins.element].reshape(len(self.joins.element), -1))
+        self.part = self._parts() if part is None else part
+        self.band: Any = None  # The banded solver's ordering, once it is needed.
         self.parts = int(self.part.max()) + 1
 
     def _parts(self) -> np.ndarray:
         """Each function's connected part."""
         whole = len(self.knots) == 1 and self.topology.regions[0] is None
-        if whole and all(np.diff(d.first).max(initial=0) <= p for d, p in zip(self.directions[0], self.degrees)):
+        if whole and all(
+            np.diff(d.first).max(initial=0) <= p for d, p in zip(self.directions[0], self.degrees)
+        ):
             return np.zeros(self.dim, np.int32)
         first = np.concatenate([np.repeat(group[:, 0], group.shape[1]) for group in self.couplings])
         return components(self.dim, first, np.concatenate([group.ravel() for group in self.couplings]))
 
     def facets(self, sides: Sequence[Side]) -> Facets:
         return facets_of(sides, self.knots, self.degrees, self._finder.find)
-
-    @property
-    def couplings(self) -> list[np.ndarray]:
-        """Rows of functions that the system's matrices link."""
-        if self.joins is None:
-            return [self.functions]
-        return [self.functions, self.functions[self.joins.element].reshape(len(self.joins.element), -1)]
 
     @property
     def reach(self) -> float:
@@ -105,7 +115,9 @@ class Layout(Keyed):
         span = np.searchsorted(breaks, knots, side="right") - 1
         apart = np.abs((knots - breaks[span]) / np.diff(breaks)[span] - 0.5) < 0.499
         breaks = np.union1d(breaks, knots[apart])
-        turns = self.topology.profiles[patch][axis].reached(self.topology.profiles[patch][axis].turning, breaks)
+        turns = self.topology.profiles[patch][axis].reached(
+            self.topology.profiles[patch][axis].turning, breaks
+        )
         return bspline.subdivide(breaks, np.clip(np.ceil(np.diff(turns) / 0.45), 1, 4))
 
     @functools.cached_property
@@ -135,8 +147,14 @@ class Layout(Keyed):
         """A few sites in every element, and more along the sides: enough to find a field's extremes."""
         cells, sides = self.cells, self.topology.sides
         stride = max(1, cells.weights.size // max(5000, 2 * self.dim)) | 1
-        parameters = [cells.parameters.reshape(-1, self.topology.d)[::stride], *(side.corners[::2] for side in sides)]
-        patch = [np.repeat(cells.patch, cells.weights.shape[1])[::stride], *(np.full(len(s.corners[::2]), s.patch) for s in sides)]
+        parameters = [
+            cells.parameters.reshape(-1, self.topology.d)[::stride],
+            *(side.corners[::2] for side in sides),
+        ]
+        patch = [
+            np.repeat(cells.patch, cells.weights.shape[1])[::stride],
+            *(np.full(len(s.corners[::2]), s.patch) for s in sides),
+        ]
         return Sites(np.concatenate(parameters), np.concatenate(patch))
 
     def orderings(self) -> list[np.ndarray]:
@@ -151,7 +169,9 @@ class Layout(Keyed):
             offsets = np.indices([degree + 1 for degree in self.degrees]).reshape(len(self.degrees), -1)
             for axis, direction in enumerate(self.directions[0]):
                 index = np.empty(self.dim)
-                index[self.functions] = direction.first[self.numbering.splines.spans[:, axis], None] + offsets[axis]
+                index[self.functions] = (
+                    direction.first[self.numbering.splines.spans[:, axis], None] + offsets[axis]
+                )
                 # Folded in two, the ends of a closed direction become neighbours.
                 keys += [index, np.abs(index - index.max() / 2 + 0.25)]
         return keys

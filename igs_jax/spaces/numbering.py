@@ -25,7 +25,9 @@ def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return csgraph.connected_components(links, directed=False)[1]
 
 
-def _split(functions: np.ndarray, kept: np.ndarray, low: np.ndarray, high: np.ndarray, region: Any) -> np.ndarray:
+def _split(
+    functions: np.ndarray, kept: np.ndarray, low: np.ndarray, high: np.ndarray, region: Any
+) -> np.ndarray:
     """Number the pieces of the functions' supports. A function that spans a gap becomes one for each bank."""
     import shapely
 
@@ -71,13 +73,17 @@ def number(topology: Topology, directions: Sequence[Sequence[Direction]]) -> Num
             row = (local[pole.axis] == pole.end * local[pole.axis].max()) & (local[pole.along] > 0)
             step = int(np.prod(local.max(axis=1)[pole.along + 1 :] + 1))
             columns = np.flatnonzero(row)
-            label = components(label.max() + 1, label[at_pole][:, columns], label[at_pole][:, columns - step])[label]
+            label = components(
+                label.max() + 1, label[at_pole][:, columns], label[at_pole][:, columns - step]
+            )[label]
         owner = (elements + np.cumsum(kept) - 1)[nearest]
         rows.append(starts[patch] + np.flatnonzero(kept))
         labels.append(count + label)
         owners.append(np.where(kept, owner, ~owner))
         cuts.append(cut[kept])
         count, elements = count + label.max() + 1, elements + kept.sum()
-    splines = Splines(whole.axes, whole.strides, whole.spans[np.concatenate(rows)], np.concatenate(labels).astype(np.int32))
+    splines = Splines(
+        whole.axes, whole.strides, whole.spans[np.concatenate(rows)], np.concatenate(labels).astype(np.int32)
+    )
     patches = np.repeat(np.arange(len(rows), dtype=np.int32), [len(each) for each in rows])
     return Numbering(splines, np.concatenate(owners).astype(np.int32), patches, np.concatenate(cuts))

@@ -63,7 +63,9 @@ class Penalty(eqx.Module):
 
 def linear_knobs(penalty: Penalty, scales: dict[str, Tensor]) -> list[Knob]:
     """One knob for the named fields' arrays. Steps are in units of a field's size, or of its scale if it is 0."""
-    names = tuple(name for name in scales if any(map(eqx.is_inexact_array, jax.tree.leaves(getattr(penalty, name)))))
+    names = tuple(
+        name for name in scales if any(map(eqx.is_inexact_array, jax.tree.leaves(getattr(penalty, name))))
+    )
     if not names:
         return []
     held = tuple(getattr(penalty, name) for name in names)
@@ -74,7 +76,15 @@ def linear_knobs(penalty: Penalty, scales: dict[str, Tensor]) -> list[Knob]:
         own = jax.lax.stop_gradient(ravel_pytree(field)[0])
         steps.append(jnp.full(own.shape, jnp.where(jnp.any(own != 0), jnp.abs(own).max(), scales[name])))
     step = jnp.concatenate(steps)
-    return [Knob(names, np.zeros((1, flat.size)), lambda free: eqx.combine(rebuild(flat + step * free), rest), held, 0)]
+    return [
+        Knob(
+            names,
+            np.zeros((1, flat.size)),
+            lambda free: eqx.combine(rebuild(flat + step * free), rest),
+            held,
+            0,
+        )
+    ]
 
 
 def checked_scalar(value: Any, name: str, rule: str, holds: Callable[[np.ndarray], Any]) -> Tensor:
@@ -114,7 +124,9 @@ class ThinPlate(Penalty):
     direction: Float[Array, "3"] | None
 
     def __init__(self, curvature_length: Any = 0.0, stretch: Any = 1.0, direction: Any = None) -> None:
-        self.curvature_length = checked_scalar(curvature_length, "curvature_length", "0 or more", lambda v: v >= 0)
+        self.curvature_length = checked_scalar(
+            curvature_length, "curvature_length", "0 or more", lambda v: v >= 0
+        )
         self.stretch = checked_scalar(stretch, "stretch", "above 0", lambda v: v > 0)
         self.direction = None if direction is None else as_leaf(direction, "direction")
         if self.direction is None:
@@ -146,17 +158,33 @@ class ThinPlate(Penalty):
 
     def _length_knob(self, extent: Extent) -> Knob:
         starts = np.log([[0.02], [0.1], [0.5], [2.5]])
-        return Knob(("curvature_length",), starts, lambda free: (extent.size * _bounded_exp(free[0], 400),), (self.curvature_length,), 1)
+        return Knob(
+            ("curvature_length",),
+            starts,
+            lambda free: (extent.size * _bounded_exp(free[0], 400),),
+            (self.curvature_length,),
+            1,
+        )
 
     def _stretch_knob(self, extent: Extent, keep_stretch: bool, keep_direction: bool) -> Knob:
         own = extent.axes[0] if self.direction is None else self.direction
         axes = jax.lax.stop_gradient(extent.axes if self.direction is None else unit(own)[None])
-        starts = jnp.concatenate([jnp.pad(axes, ((0, 0), (1, 0)), constant_values=log) for log in (-1.0, 1.0)])
+        starts = jnp.concatenate(
+            [jnp.pad(axes, ((0, 0), (1, 0)), constant_values=log) for log in (-1.0, 1.0)]
+        )
 
         def decode(free: Tensor) -> tuple[Tensor, Tensor]:
-            return self.stretch if keep_stretch else _bounded_exp(free[0], MAX_STRETCH), own if keep_direction else unit(free[1:])
+            return self.stretch if keep_stretch else _bounded_exp(
+                free[0], MAX_STRETCH
+            ), own if keep_direction else unit(free[1:])
 
-        return Knob(("stretch", "direction"), starts, decode, (self.stretch, own), 3 - keep_stretch - 2 * keep_direction)
+        return Knob(
+            ("stretch", "direction"),
+            starts,
+            decode,
+            (self.stretch, own),
+            3 - keep_stretch - 2 * keep_direction,
+        )
 
 
 def _bounded_exp(free: Tensor, limit: float) -> Tensor:

@@ -1,0 +1,96 @@
+"""Options that several commands share, and the settings of a fit."""
+
+import dataclasses
+import enum
+from typing import Annotated
+
+import typer
+
+
+class PenaltyName(enum.StrEnum):
+    THIN_PLATE = "thin-plate"
+    LAPLACE_BELTRAMI = "laplace-beltrami"
+
+
+class CriterionName(enum.StrEnum):
+    GCV = "gcv"
+    REML = "reml"
+    CV = "cv"
+
+
+class StudyName(enum.StrEnum):
+    SIMULATION_1 = "simulation-1"
+    SIMULATION_2 = "simulation-2"
+    WINGLET = "winglet"
+
+
+def option(help_text: str, panel: str, *names: str, metavar: str | None = None) -> typer.models.OptionInfo:
+    return typer.Option(*names, help=help_text, rich_help_panel=panel, metavar=metavar, show_default=False)
+
+
+GeometryFile = Annotated[
+    str,
+    typer.Argument(metavar="GEOMETRY", help="An IGES, STEP or JSON file, or 'sphere' for the unit sphere."),
+]
+Faces = Annotated[
+    str | None, option("The faces to take, such as 0,3 or 2-5. Default: all.", "Geometry", metavar="LIST")
+]
+Unit = Annotated[
+    str | None, option("Convert the geometry to mm, m, in, ... Default: the file's unit.", "Geometry")
+]
+CreaseAngle = Annotated[float | None, option("Sharper edges stay unjoined. Default: 30 degrees.", "Geometry")]
+Tolerance = Annotated[float | None, option("The widest gap to join. Default: 0.1% of the size.", "Geometry")]
+Xyz = Annotated[str | None, option("The coordinates' columns. Default: x,y,z.", "Table", metavar="X,Y,Z")]
+LonLat = Annotated[str | None, option("Columns of degrees on a sphere.", "Table", metavar="LON,LAT")]
+Uv = Annotated[
+    str | None,
+    option("Columns of parameters, then of the face if there are several.", "Table", metavar="U,V[,FACE]"),
+]
+Encoding = Annotated[str | None, option("The text's encoding, such as cp1251.", "Table")]
+Decimal = Annotated[str | None, option("The decimal mark: '.' or ','.", "Table")]
+Sheet = Annotated[str | None, option("The workbook's sheet.", "Table")]
+MaxDistance = Annotated[
+    float | None, option("How far off the surface a point may lie. Default: 5% of the size.", "Table")
+]
+Json = Annotated[bool, option("Print only JSON on standard output.", "Output", "--json")]
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """How to read a table, and where its points are."""
+
+    xyz: str | None = None
+    lonlat: str | None = None
+    uv: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    max_distance: float | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    values: tuple[str, ...] = ()
+    weight: str | None = None
+    sigma: str | None = None
+    covariates: tuple[str, ...] = ()
+    groups: str | None = None
+    penalty: PenaltyName = PenaltyName.THIN_PLATE
+    curvature_length: float | None = None
+    stretch: float | None = None
+    direction: str | None = None
+    criterion: CriterionName | None = None
+    lam: float | None = None
+    size: int | None = None
+    degree: int | None = None
+    tune: bool | None = None
+    robust: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Loads:
+    """What turns the force of a pressure coefficient into newtons and coefficients."""
+
+    dynamic_pressure: float | None = None
+    reference_area: float | None = None
+    alpha: float | None = None

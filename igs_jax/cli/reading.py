@@ -1,0 +1,127 @@
+"""From a command's files and columns to a geometry and sites."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._arrays import listing
+from ..geometry import shapes
+from ..geometry.model import MAX_FACES, Geometry
+from ..geometry.placing import check_trims, place
+from ..geometry.sites import Sites
+from ..io.geometries import read_geometry
+from ..io.tables import Table, read_table
+from .options import Source
+from .session import Screen
+
+
+def _face_list(text: str) -> list[int]:
+    numbers: list[int] = []
+    for item in text.split(","):
+        match = re.fullmatch(r"\s*(\d+)(?:-(\d+))?\s*", item)
+        if not match or not 0 <= int(match[2] or match[1]) - int(match[1]) <= MAX_FACES:
+            raise ValueError(f"--faces is {text!r}, but must list face numbers, such as 0,3 or 2-5")
+        numbers += range(int(match[1]), int(match[2] or match[1]) + 1)
+    return numbers
+
+
+def load_geometry(
+    name: str, faces: str | None, unit: str | None, crease_angle: float | None, tolerance: float | None
+) -> Geometry:
+    if name == "sphere" and not Path(name).is_file():
+        return Geometry(shapes.sphere(), unit=unit)
+    return read_geometry(
+        name,
+        None if faces is None else _face_list(faces),
+        unit,
+        crease_angle=crease_angle,
+        tolerance=tolerance,
+    )
+
+
+def load_table(path: Path, source: Source) -> Table:
+    return read_table(path, encoding=source.encoding, decimal=source.decimal, sheet=source.sheet)
+
+
+def _names(text: str, flag: str, counts: Sequence[int]) -> list[str]:
+    names = [name.strip() for name in text.split(",")]
+    if len(names) not in counts:
+        raise ValueError(
+            f"{flag} is {text!r}, but must name {' or '.join(map(str, sorted(set(counts))))} columns"
+        )
+    return names
+
+
+def point_columns(table: Table, geometry: Geometry, source: Source) -> tuple[str, list[str]]:
+    """How the points are given ("xyz", "lonlat" or "uv"), and in which columns."""
+    width, d = geometry._coordinates, geometry._topology.d
+    if sum(given is not None for given in (source.xyz, source.lonlat, source.uv)) > 1:
+        raise ValueError("give only one of --xyz, --lonlat and --uv")
+    if source.uv is not None:
+        return "uv", _names(source.uv, "--uv", [d + 1] if len(geometry.patches) > 1 else [d, d + 1])
+    if source.lonlat is not None:
+        return "lonlat", _names(source.lonlat, "--lonlat", [2])
+    if source.xyz is not None:
+        return "xyz", _names(source.xyz, "--xyz", [width, 3])
+    if all(map(table._matches, "xyz"[:width])):
+        return "xyz", list("xyz"[:width])
+    for names in (["lon", "lat"], ["longitude", "latitude"]):
+        if all(map(table._matches, names)):
+            return "lonlat", names
+    raise ValueError(
+        f"{table._path}: there are no columns {', '.join('xyz'[:width])} among {listing(map(repr, table.names), 40)}. "
+        "Name the points' columns with --xyz, --lonlat or --uv."
+    )
+
+
+def _on_sphere(geometry: Geometry, angles: np.ndarray) -> np.ndarray:
+    topology = geometry._topology
+    radii = np.linalg.norm(topology.chart.position(*topology.coarse_nodes[:2]), axis=1)
+    if np.ptp(radii) > 1e-3 * radii.mean():
+        raise ValueError(
+            "longitude and latitude need a sphere around the origin. Give 'sphere' as the geometry."
+        )
+    return shapes.lonlat(*angles.T, radius=radii.mean())
+
+
+def at_line(error: Exception, table: Table) -> str:
+    """The library counts rows from 0, and a table's reader wants its lines."""
+    return re.sub(r"at index (\d+)", lambda found: f"on line {table.lines[int(found[1])]}", str(error))
+
+
+def report_missing(screen: Screen, table: Table, name: str, missing: np.ndarray, outcome: str) -> None:
+    if missing.any():
+        count = f"{missing.sum()} of {len(table)} rows"
+        screen.warn(f"column {name!r} is missing in {count}, {outcome}: line {listing(table.lines[missing])}")
+
+
+def locate_rows(
+    screen: Screen, table: Table, geometry: Geometry, source: Source, used: np.ndarray
+) -> tuple[Sites, np.ndarray]:
+    """Every row's site, and whether it has one. Only the `used` rows must lie on the geometry."""
+    kind, names = point_columns(table, geometry, source)
+    columns = table.coordinates(names, geometry.unit if kind == "xyz" else None)
+    for name, column in zip(names, columns.T):
+        report_missing(screen, table, name, np.isnan(column), "which are left out")
+    known, d = ~np.isnan(columns).any(axis=1), geometry._topology.d
+    if not known.any():
+        raise ValueError(f"{table._path}: no row has all of {', '.join(names)}")
+    columns[~known] = columns[known][0]
+    try:
+        points = _on_sphere(geometry, columns) if kind == "lonlat" else columns
+        if kind == "uv":
+            matches = columns[:, d:] == geometry.faces if len(names) > d else np.ones((len(table), 1), bool)
+            if (stray := np.flatnonzero(~matches.any(axis=1))).size:
+                raise ValueError(
+                    f"the face at index {stray[0]} is {columns[stray[0], d]:g}, not one of {listing(geometry.faces)}"
+                )
+            points = Sites(columns[:, :d], matches.argmax(axis=1))
+        placed = place(geometry, points, used & known, source.max_distance)
+        check_trims(geometry, placed.sites, used & known)
+    except ValueError as error:
+        raise ValueError(
+            f"{table._path}: {at_line(error, table).replace('max_distance', '--max-distance')}"
+        ) from None
+    return placed.sites, known & np.asarray(placed.valid)

@@ -1,0 +1,139 @@
+"""What every command shares: JAX's settings, progress, and errors in one line."""
+
+import contextlib
+import json
+import math
+import os
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import typer
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+
+def plain(text: Any, style: str = "") -> Text:
+    """Users' text is shown as it is: neither markup nor control codes act on the terminal."""
+    return Text(re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", str(text)), style)
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _strict(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(document: Any) -> str:
+    return json.dumps(_strict(document), indent=2) + "\n"
+
+
+class Screen:
+    """Results go to standard output. Progress and warnings go to standard error."""
+
+    def __init__(self, as_json: bool) -> None:
+        self.as_json, self.warnings = as_json, []
+        self.out, self.err = Console(highlight=False), Console(stderr=True, highlight=False, soft_wrap=True)
+        columns = (SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn())
+        self.progress = Progress(
+            *columns,
+            console=self.err,
+            transient=True,
+            redirect_stdout=False,
+            disable=not self.err.is_terminal,
+        )
+        self.task = self.progress.add_task("Starting")
+
+    def step(self, text: str) -> None:
+        self.progress.update(self.task, description=plain(text).plain)
+        if self.err.is_terminal:
+            self.progress.start()
+
+    def done(self) -> None:
+        if self.err.is_terminal:
+            self.progress.stop()
+
+    def warn(self, text: Any, *_: Any, **__: Any) -> None:
+        if str(text) not in self.warnings:
+            self.warnings.append(str(text))
+            self.err.print(plain(f"warning: {text}", "yellow"))
+
+    def say(self, text: str, style: str = "") -> None:
+        self.done()
+        if not self.as_json:
+            self.out.print(plain(text, style), soft_wrap=True)
+
+    def table(self, title: str, rows: Sequence[Sequence[Any]], head: Sequence[str] = ()) -> None:
+        self.say("")
+        self.say(title, "bold")
+        table = Table(box=None, show_header=bool(head))
+        for name in head or [""] * len(rows[0]):
+            table.add_column(plain(name), overflow="fold")
+        for row in rows:
+            table.add_row(*map(plain, row))
+        if not self.as_json:
+            self.out.print(table)
+
+    def result(self, document: Any) -> None:
+        self.done()
+        if self.as_json:
+            print(to_json(document), end="")
+
+
+def _configure_jax() -> None:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError, RuntimeError):  # Without a home to write to, just compile.
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "igs_jax")
+            folder.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+@contextlib.contextmanager
+def session(as_json: bool) -> Iterator[Screen]:
+    screen = Screen(as_json)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = screen.warn
+            warnings.simplefilter("always", UserWarning)
+            screen.step("Starting")
+            _configure_jax()
+            yield screen
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        screen.done()
+        screen.err.print(plain(f"error: {error}", "red"))
+        raise typer.Exit(1) from None
+    finally:
+        screen.done()
+
+
+def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+    """Refuse, before any work, to write over an input or into a file."""
+    for output in outputs:
+        if blocked := next(
+            (folder for folder in output.parents if folder.exists() and not folder.is_dir()), None
+        ):
+            raise ValueError(
+                f"{blocked} is a file, but the output needs a folder there. Choose another --out."
+            )
+        if output.is_dir():
+            raise ValueError(
+                f"{output} is a folder, but the output needs a file there. Choose another --out."
+            )
+        for path in inputs:
+            if output.exists() and path.exists() and output.samefile(path):
+                raise ValueError(
+                    f"the output {output} would overwrite the input {path}. Choose another --out."
+                )

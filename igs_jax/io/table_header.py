@@ -1,0 +1,120 @@
+"""Tell a table's header, units and data from its titles and comments."""
+
+import collections
+import re
+from collections.abc import Callable, Sequence
+
+from ..geometry.units import unit_named
+from .table_numbers import is_missing, marks_of
+from .table_rows import COMMENT, Row
+
+OTHER_UNITS = frozenset({"pa", "kpa", "bar", "psi", "k", "deg", "°", "°c", "rad", "1", "-", "", "%", "s"})
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    while cells and not cells[-1]:
+        cells = cells[:-1]
+    return cells
+
+
+def _uncommented(cells: list[str]) -> list[str]:
+    first = cells[0].lstrip("#%!/ ")
+    return [first, *cells[1:]] if first else cells[1:]
+
+
+def _is_units(cells: Sequence[str]) -> bool:
+    known = [
+        bool(re.fullmatch(r"[\[(].*[\])]", c) or unit_named(c) or c.lower() in OTHER_UNITS) for c in cells
+    ]
+    return sum(known) >= 0.6 * len(cells) and any(
+        k and not marks_of(c) and not is_missing(c) for k, c in zip(known, cells)
+    )
+
+
+def _numeric_columns(rows: Sequence[Row]) -> list[int]:
+    counts = collections.Counter(k for _, cells in rows for k, cell in enumerate(cells) if marks_of(cell))
+    return sorted(k for k, count in counts.items() if count >= 0.5 * max(counts.values()))
+
+
+def _text_cells(cells: Sequence[str], columns: Sequence[int]) -> int:
+    return sum(k < len(cells) and not is_missing(cells[k]) and not marks_of(cells[k]) for k in columns)
+
+
+def find_table(rows: list[Row], keeps_places: bool) -> tuple[list[str], list[str], list[Row]]:
+    """The columns' names, their units, and the data rows, all of one width."""
+    rows = [(line, cells) for line, cells in rows if any(cells)]
+    numbered = (
+        sum(bool(re.match(r"#\d", cells[0])) for _, cells in rows) > len(rows) / 2
+    )  # Labels such as #12.
+
+    def is_comment(cells: list[str]) -> bool:
+        return bool(COMMENT.match(cells[0])) and not (numbered and re.match(r"#\d", cells[0]))
+
+    sample = [row for row in rows[:2000] if not is_comment(row[1])][:300]
+    numeric = _numeric_columns(sample)
+    if not numeric:
+        raise ValueError("this is not a table of readings: no column holds numbers")
+    # The data start at the first row with numbers, and no text, in the columns of numbers.
+    starts = (
+        index
+        for index, (_, cells) in enumerate(rows)
+        if not is_comment(cells)
+        and not _text_cells(cells, numeric)
+        and 2 * sum(k < len(cells) and bool(marks_of(cells[k])) for k in numeric) > len(numeric)
+    )
+    first = next(starts, len(rows))
+    header, names, units = _header(rows[:first], numeric, is_comment)
+    skipped = (names, units) if header is not None else ()
+    after = first if header is None else header + 1
+    data = [
+        (line, cells)
+        for line, cells in rows[after:]
+        if not is_comment(cells) and _trimmed(cells) not in skipped
+    ]
+    data = [(line, cells) for line, cells in data if re.search(r"[^-=_+ ]", "".join(cells))]  # Ruled lines.
+    if not data:
+        raise ValueError("the table has no rows of numbers")
+    width = max(len(_trimmed(cells)) for _, cells in data)
+    names = names or [str(k + 1) for k in range(width)]
+    if (
+        len(names) == width - 1
+        and all(len(cells) == width and re.fullmatch(r"\d+", cells[0]) for _, cells in data)
+        and not keeps_places
+    ):
+        names, units = ["", *names], ["", *units]  # R writes no name above its row numbers.
+    for line, cells in data:
+        if len(cells) != len(names) and (len(_trimmed(cells)) > len(names) or not keeps_places):
+            raise ValueError(f"line {line} has {len(_trimmed(cells))} cells, but the header has {len(names)}")
+
+    def padded(cells: list[str]) -> list[str]:
+        return cells if len(cells) == len(names) else (cells + [""] * len(names))[: len(names)]
+
+    return names, padded(units), [(line, padded(cells)) for line, cells in data]
+
+
+def _header(
+    rows: list[Row], numeric: list[int], is_comment: Callable[[list[str]], bool]
+) -> tuple[int | None, list[str], list[str]]:
+    """The index of the header's last row, and its names and units. A comment serves if nothing else does."""
+    for commented in (False, True):
+        found = [
+            (index, _trimmed(_uncommented(cells) if commented else cells))
+            for index, (_, cells) in enumerate(rows)
+            if commented or not is_comment(cells)
+        ]
+        # A row that is mostly numbers is a faulty reading, which must not pass for the header.
+        found = [
+            (i, cells) for i, cells in found if _text_cells(cells, numeric) >= min(3, len(numeric) / 2 + 0.1)
+        ]
+        wide = [(i, cells) for i, cells in found if len(cells) >= numeric[-1] or _is_units(cells)]
+        if len(wide) > 1 and _is_units(wide[-1][1]):
+            return wide[-1][0], wide[-2][1], wide[-1][1]
+        if wide and not (
+            _is_units(wide[-1][1]) and not commented and any(is_comment(cells) for _, cells in rows)
+        ):
+            return wide[-1][0], wide[-1][1], []
+    if stray := [
+        line for line, cells in rows if not is_comment(cells) and sum(bool(marks_of(c)) for c in cells) > 1
+    ]:
+        raise ValueError(f"line {stray[0]} is neither a header nor a row of numbers")
+    return None, [], []

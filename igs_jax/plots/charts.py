@@ -1,0 +1,69 @@
+"""Checks of a fit, and the figure that shows it at a glance."""
+
+from typing import Any
+
+from ..io.files import PathLike, atomic
+from ..smoothing.results import Fit
+from .diagnostics import Residuals, Scene, criterion_curve, scene_of
+from .fields import axes_or_new, draw_scene
+from .raster import is_flat
+
+
+def criterion(fit: Fit, ax: Any = None) -> Any:
+    """The criterion against λ, with the fit's own marked."""
+    ax = axes_or_new(ax)
+    ax.loglog(*criterion_curve(fit))
+    ax.plot(fit.lam, fit.score, "o", color="C3", label=f"edf {float(fit.edf):.1f}")
+    ax.set(xlabel="λ", ylabel=f"{type(fit.criterion).__name__} score")
+    ax.legend()
+    return ax
+
+
+def residuals(fit: Fit, ax: Any = None) -> Any:
+    """Standardized leave-one-out residuals against the fitted values, with suspect readings in red."""
+    ax, checks = axes_or_new(ax), Residuals.of(fit)
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    for rows, colour in ((checks.shown, "C0"), (checks.suspects, "C3")):
+        ax.plot(checks.fitted[rows], checks.standardized[rows], ".", color=colour, markersize=4)
+    ax.set(xlabel="fitted value", ylabel="standardized residual")
+    return ax
+
+
+def normal_quantiles(fit: Fit, ax: Any = None) -> Any:
+    """The standardized residuals against a normal distribution's quantiles."""
+    ax = axes_or_new(ax)
+    ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
+    ax.plot(*Residuals.of(fit).quantiles(), ".", markersize=4)
+    ax.set(xlabel="normal quantile", ylabel="standardized residual")
+    return ax
+
+
+def new_figure(
+    rows: int, columns: int, size: tuple[float, float] = (5.0, 3.8), **options: Any
+) -> tuple[Any, Any]:
+    """A figure that needs no display, and its flat list of axes."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
+
+
+def save_figure(figure: Any, path: PathLike) -> None:
+    with atomic(path) as scratch:
+        figure.savefig(scratch, dpi=110, format="png")
+
+
+def overview(fit: Fit, label: str = "field") -> Any:
+    """A new figure of the field and its standard error, from both sides if the geometry has two."""
+    return overview_of(scene_of(fit), label)
+
+
+def overview_of(scene: Scene, label: str) -> Any:
+    views = [None] if scene.mesh.cells.shape[1] == 2 or is_flat(scene.mesh.points) else [None, "back"]
+    figure, axes = new_figure(len(views), 2)
+    for view, left, right in zip(views, axes[::2], axes[1::2]):
+        draw_scene(scene, left, label, False, True, view=view)
+        draw_scene(scene, right, "standard error", True, False, view=view, cmap="magma")
+        if len(views) > 1:
+            left.set_title("From the other side" if view else "From one side", loc="left", fontsize=10)
+    return figure

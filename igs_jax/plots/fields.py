@@ -1,0 +1,188 @@
+"""A field on its geometry."""
+
+from typing import Any
+
+import numpy as np
+
+from ..io.surface_mesh import Mesh
+from ..smoothing.results import Fit
+from .diagnostics import Scene, scene_of
+from .raster import camera, is_flat, rasterise, triangles_of, vector_areas
+
+LEFT_OUT = (0.8, 0.8, 0.8, 1.0)
+
+
+def axes_or_new(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def _colours(values: np.ndarray, cmap: str, limits: Any) -> Any:
+    from matplotlib import cm, colormaps, colors
+
+    low, high = (np.nanmin(values), np.nanmax(values)) if limits is None else limits
+    margin = 0.0 if high - low > 1e-9 * abs(high) else max(1e-3 * abs(high), 1e-12)
+    return cm.ScalarMappable(
+        colors.Normalize(low - margin, high + margin), colormaps[cmap].with_extremes(bad=LEFT_OUT)
+    )
+
+
+def _triad(ax: Any, axes: np.ndarray) -> None:
+    for name, direction in zip("xyz", axes[:2].T):
+        if np.hypot(*direction) > 0.2:
+            arrow = {"arrowstyle": "<-", "color": "0.35", "shrinkA": 0, "shrinkB": 0}
+            ax.annotate(
+                name,
+                (0, 0),
+                24 * direction,
+                "axes fraction",
+                "offset points",
+                arrow,
+                ha="center",
+                va="center",
+                color="0.35",
+                fontsize=8,
+            )
+
+
+def _draw_flat(ax: Any, mesh: Mesh, values: np.ndarray, scale: Any, view: Any, marks: Any) -> None:
+    axes, triangles = camera(mesh, view), triangles_of(mesh)
+    raster = rasterise(mesh.points @ axes.T, triangles)
+    image = scale.to_rgba(np.ma.masked_invalid(raster.image(values)))
+    if mesh.cells.shape[1] == 3:
+        normals = np.zeros_like(mesh.points)
+        np.add.at(normals, triangles, vector_areas(mesh.points, triangles)[:, None])
+        facing = raster.image(np.abs(normals @ axes[2]) / (np.linalg.norm(normals, axis=1) + 1e-300))
+        image[..., :3] *= (0.8 + 0.2 * np.sqrt(np.clip(np.nan_to_num(facing), 0, 1)))[..., None]
+    image[~np.isfinite(raster.depth)] = (1, 1, 1, 0)
+    ax.imshow(image, origin="lower", extent=raster.extent, interpolation="antialiased")
+    if marks is not None:
+        seen = marks[0] @ axes.T
+        visible = raster.sees(seen)
+        size = float(np.clip(4000 / max(len(seen), 1), 4, 22))
+        ax.scatter(
+            *seen[visible, :2].T, size, scale.to_rgba(marks[1][visible]), edgecolors="k", linewidths=0.3
+        )
+    if is_flat(mesh.points) and view is None:
+        ax.set(xlabel="x", ylabel="y")
+    else:
+        ax.set_axis_off()
+        _triad(ax, axes)
+
+
+def _draw_3d(ax: Any, mesh: Mesh, values: np.ndarray, scale: Any, marks: Any) -> None:
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    triangles = triangles_of(mesh)
+    colours = scale.to_rgba(np.ma.masked_invalid(values[triangles].mean(axis=1)))
+    ax.add_collection3d(
+        Poly3DCollection(mesh.points[triangles], facecolors=colours, linewidths=0, antialiased=False)
+    )
+    if marks is not None:
+        ax.scatter(
+            *marks[0].T, c=scale.to_rgba(marks[1]), s=8, edgecolors="k", linewidths=0.3, depthshade=False
+        )
+    low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
+    high = np.maximum(high, low + 0.02 * np.max(high - low))
+    ax.set(
+        xlim=(low[0], high[0]),
+        ylim=(low[1], high[1]),
+        zlim=(low[2], high[2]),
+        xlabel="x",
+        ylabel="y",
+        zlabel="z",
+    )
+    ax.set_box_aspect(high - low)
+
+
+def draw(
+    mesh: Mesh,
+    values: np.ndarray,
+    ax: Any,
+    label: str,
+    cmap: str = "viridis",
+    limits: Any = None,
+    view: Any = None,
+    marks: Any = None,
+) -> Any:
+    """Values at a mesh's vertices, in true proportions. `marks` is (points, their values)."""
+    ax, scale = axes_or_new(ax), _colours(values, cmap, limits)
+    if ax.name == "3d":
+        _draw_3d(ax, mesh, values, scale, marks)
+    else:
+        _draw_flat(ax, mesh, values, scale, view, marks)
+    ax.figure.colorbar(scale, ax=ax, shrink=0.8).set_label(label, parse_math=False)
+    return ax
+
+
+def along_curve(scene: Scene) -> tuple[np.ndarray, np.ndarray, str]:
+    """Where the vertices and the readings go on a curve's horizontal axis, and its name."""
+    points = scene.mesh.points
+    if not np.ptp(points[:, 1:], axis=0).any():
+        return points[:, 0], scene.points[:, 0], "x"
+    steps = np.linalg.norm(np.diff(points, axis=0), axis=1) * (np.diff(scene.mesh.sites.patch) == 0)
+    length = np.concatenate([[0], np.cumsum(steps)])
+    return (
+        length,
+        length[np.linalg.norm(scene.points[:, None] - points, axis=2).argmin(axis=1)],
+        "length along the curve",
+    )
+
+
+def draw_scene(scene: Scene, ax: Any, label: str, errors: bool, readings: bool, **style: Any) -> Any:
+    if scene.mesh.cells.shape[1] > 2:
+        marks = (scene.points, scene.readings) if readings and not errors else None
+        return draw(scene.mesh, scene.std if errors else scene.value, ax, label, marks=marks, **style)
+    ax, (x, marks, name) = axes_or_new(ax), along_curve(scene)
+    ax.plot(x, scene.std if errors else scene.value)
+    if not errors:
+        ax.fill_between(
+            x, scene.value - 1.96 * scene.std, scene.value + 1.96 * scene.std, alpha=0.25, linewidth=0
+        )
+        ax.plot(marks, scene.readings, "k.", markersize=3, visible=readings)
+    ax.set_xlabel(name)
+    ax.set_ylabel(label, parse_math=False)
+    return ax
+
+
+def field(
+    fit: Fit,
+    ax: Any = None,
+    *,
+    label: str = "field",
+    readings: bool = True,
+    view: Any = None,
+    cmap: str = "viridis",
+    limits: Any = None,
+) -> Any:
+    """The fitted field in true proportions, with its readings. Faces that were left out are grey.
+
+    Args:
+        fit: The fit.
+        ax: Ordinary axes get an exact view from one direction; 3D axes get a surface that turns.
+        label: The colour bar's label.
+        readings: Whether to mark the readings, in the same colours.
+        view: A vector towards the viewer, or "back" for the opposite of the default.
+        cmap: The colour map's name.
+        limits: The colour bar's (low, high).
+
+    Returns:
+        The axes.
+    """
+    return draw_scene(scene_of(fit), ax, label, False, readings, view=view, cmap=cmap, limits=limits)
+
+
+def std(
+    fit: Fit,
+    ax: Any = None,
+    *,
+    label: str = "standard error",
+    view: Any = None,
+    cmap: str = "magma",
+    limits: Any = None,
+) -> Any:
+    """The field's Bayesian standard error. The arguments are as for `field`."""
+    return draw_scene(scene_of(fit), ax, label, True, False, view=view, cmap=cmap, limits=limits)
