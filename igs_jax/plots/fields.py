@@ -37,7 +37,7 @@ def _triad(ax: Any, axes: np.ndarray) -> None:
             ax.annotate(
                 name,
                 (0, 0),
-                24 * direction,
+                20 * direction,
                 "axes fraction",
                 "offset points",
                 arrow,
@@ -69,6 +69,9 @@ def _draw_flat(ax: Any, mesh: Mesh, values: np.ndarray, scale: Any, view: Any, m
     if is_flat(mesh.points) and view is None:
         ax.set(xlabel="x", ylabel="y")
     else:
+        left, right, bottom, top = raster.extent
+        margin = 0.1 * max(right - left, top - bottom)  # Room for the triad.
+        ax.set(xlim=(left - margin, right), ylim=(bottom - margin, top))
         ax.set_axis_off()
         _triad(ax, axes)
 

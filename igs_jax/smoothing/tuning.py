@@ -17,7 +17,7 @@ from .._implicit import frozen, implicit_root
 from ..spaces.assembly import Quadrature, assemble
 from ..spaces.basis import Basis
 from ..spaces.penalties import Extent, Knob, Penalty
-from .criteria import REML, Criterion
+from .criteria import GCV, Criterion
 from .estimate import estimate
 from .fitting import usable_rows
 from .lbfgs import minimise
@@ -31,6 +31,9 @@ from .status import Status
 from .system import System, factorise
 from .trial import Trial
 
+# With no criterion given. Plain GCV and REML both run to interpolation on precise readings in tight rows, and
+# the field between the rows suffers. Counting each degree of freedom more than once prevents that.
+SHAPE_GAMMA, LAMBDA_GAMMA = 1.8, 1.4
 ANCHOR = 1e-5  # A faint pull to the starting point gives flat directions a minimum, and so a derivative.
 
 
@@ -158,13 +161,13 @@ def _divide(numbers: Tensor, inputs: tuple[Problem, Point], change: Tensor) -> T
 
 @kernel
 def _tuned_penalty(problem: Problem, max_steps: int) -> tuple[Any, ...]:
-    """The tuned penalty, the given one in the same form, λ / balance, whether any knob moved, and a report."""
+    """The tuned penalty, the given one in the same form, whether any knob moved, and a report."""
     point, converged, steps = _optimise(frozen(problem), max_steps)
     numbers = implicit_root(_gradient, _divide, point.numbers, (problem, point))
     tuned, given = (
         problem.penalty_at(numbers[1:], moved) for moved in (point.moved, np.zeros(len(point.moved), bool))
     )
-    return tuned, given, jnp.exp(numbers[0]), point.moved.any(), converged, steps
+    return tuned, given, point.moved.any(), converged, steps
 
 
 def _checked_names(fixed: str | Sequence[str], penalty: Penalty) -> tuple[str, ...]:
@@ -214,9 +217,9 @@ def tune(
     was given unless moving it gains more than chance would. The result's `penalty` holds what was chosen,
     and its `tuning` says whether that converged.
 
-    A `criterion` that is given is what gets minimised. With none, REML chooses the parameters and λ, because
-    GCV undersmooths between rows of points, and GCV scores the result. Either way, a result that scores
-    worse than `fit` with the same arguments is dropped, and that fit is returned.
+    A `criterion` that is given is what gets minimised. With none, `GCV(gamma=1.8)` chooses the parameters and
+    `GCV(gamma=1.4)` chooses λ, because plain GCV undersmooths between rows of points; plain GCV then scores
+    the result. Either way, if nothing moves, or the result scores worse than `fit`, that fit is returned.
 
     Args:
         where: As for `fit`, and so are `points`, `values`, `penalty`, `criterion`, `weights` and `covariates`.
@@ -228,14 +231,16 @@ def tune(
     options |= {"criterion": criterion, "weights": weights, "covariates": covariates}
     smoother = Smoother(where, points, penalty=penalty, **options)
     plain = smoother.fit(values)
-    problem = _problem(plain, values, REML(0.9) if criterion is None else criterion, fixed)
+    problem = _problem(plain, values, GCV(SHAPE_GAMMA) if criterion is None else criterion, fixed)
     if not jax.eval_shape(lambda: [knob.starts for knob in problem.knobs]):
         return Fit(
             plain._smoother, plain._numbers, plain.outliers, Tuning(np.True_, np.array(0), plain.score)
         )
-    tuned, given, relative, moved, converged, steps = _tuned_penalty(problem, max_steps)
+    tuned, given, moved, converged, steps = _tuned_penalty(problem, max_steps)
     candidate = plain._smoother._with_penalty(tuned)
-    lam = relative * candidate._system.balance if criterion is None else None
+    lam = None
+    if criterion is None:
+        lam = estimate(candidate._system, GCV(LAMBDA_GAMMA), candidate._status, values, None).lam
     numbers = estimate(candidate._system, smoother.criterion, candidate._status, values, lam)
     keep = moved & (numbers.score <= plain.score)
     chosen, numbers = jax.tree.map(

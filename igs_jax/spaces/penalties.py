@@ -17,6 +17,18 @@ from ..geometry.calculus import Field, Frame, product, unit, whitening
 # A learned stretch beyond this all but cuts the surface into lines, and then fits the rows of points at the
 # cost of the field between them.
 MAX_STRETCH = 4.0
+# Log stretch, and a direction on the principal axes. The last is slanted: a plane's normal has no gradient.
+STRETCH_STARTS = np.array(
+    [
+        [-1, 1, 0, 0],
+        [-1, 0, 1, 0],
+        [-1, 1, 1, 0],
+        [-1, 1, -1, 0],
+        [1, 1, 0, 0],
+        [1, 0, 1, 0],
+        [1, 0.3, 0.2, 1],
+    ]
+)
 
 
 class Extent(NamedTuple):
@@ -168,10 +180,12 @@ class ThinPlate(Penalty):
 
     def _stretch_knob(self, extent: Extent, keep_stretch: bool, keep_direction: bool) -> Knob:
         own = extent.axes[0] if self.direction is None else self.direction
-        axes = jax.lax.stop_gradient(extent.axes if self.direction is None else unit(own)[None])
-        starts = jnp.concatenate(
-            [jnp.pad(axes, ((0, 0), (1, 0)), constant_values=log) for log in (-1.0, 1.0)]
-        )
+        if self.direction is None:
+            starts = jnp.column_stack([STRETCH_STARTS[:, 0], unit(STRETCH_STARTS[:, 1:]) @ extent.axes])
+        else:
+            starts = jnp.column_stack(
+                [np.array([-1.0, 1.0]), jnp.tile(jax.lax.stop_gradient(unit(own)), (2, 1))]
+            )
 
         def decode(free: Tensor) -> tuple[Tensor, Tensor]:
             return self.stretch if keep_stretch else _bounded_exp(

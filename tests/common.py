@@ -1,0 +1,63 @@
+"""One small problem that most tests share, so that they share its compiled code too."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import igs_jax as igs
+from igs_jax.solvers.base import dense_matrix
+
+SAMPLES = Path(__file__).parent / "samples"
+REFERENCE = json.loads((SAMPLES / "cylinder.json").read_text())
+CYLINDER = igs.shapes.quarter_cylinder()
+SPACE = igs.Space(CYLINDER, 3, (9, 9))
+SITES, NEW = igs.Sites(REFERENCE["parameters"]), igs.Sites(REFERENCE["new_parameters"])
+POINTS, VALUES = np.array(REFERENCE["points"]), np.array(REFERENCE["values"])
+
+
+def close(actual, expected, tolerance=1e-8):
+    """Agreement relative to the largest expected entry."""
+    expected = np.asarray(expected)
+    np.testing.assert_allclose(
+        actual, expected, rtol=0, atol=tolerance * (np.abs(expected).max() or 1), equal_nan=False
+    )
+
+
+def rms(errors):
+    return float(np.sqrt(np.mean(np.asarray(errors) ** 2)))
+
+
+def design(space, sites):
+    """Ψ, built on the host from the basis functions' values, without the library's moment sums."""
+    basis, parameters, patch = space._basis(), np.asarray(sites.parameters), np.asarray(sites.patch)
+    element = basis.find(parameters, patch)
+    matrix = np.zeros((len(patch), space.dim))
+    np.add.at(
+        matrix,
+        (np.arange(len(patch))[:, None], basis.functions[element]),
+        basis.jet(parameters, element, 0).value,
+    )
+    return matrix
+
+
+def penalty_matrix(fit):
+    return np.asarray(dense_matrix(fit._smoother._roughness.blocks, fit.space.dim))
+
+
+def position(geometry, sites):
+    """On the host, which compiles nothing."""
+    chart = (geometry if isinstance(geometry, igs.Geometry) else igs.Geometry(geometry))._chart()
+    return chart.position(np.asarray(sites.parameters), np.asarray(sites.patch))
+
+
+def flat_patch(x, y, z=0.0):
+    return igs.Nurbs([[[a, b, z] for b in y] for a in x], [(0, 0, 1, 1)] * 2, 1)
+
+
+def ring(centre, radius, count=256, start=0.0, stop=2 * np.pi):
+    angle = np.linspace(start, stop, count)
+    return np.array(centre) + radius * np.column_stack([np.cos(angle), np.sin(angle)])
+
+
+UNIT_SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]

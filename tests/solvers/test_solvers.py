@@ -1,0 +1,88 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from igs_jax.solvers.banded import Banded
+from igs_jax.solvers.base import dense_entries, dense_matrix
+from igs_jax.solvers.bordered import Bordered
+from igs_jax.solvers.cholesky import Cholesky
+from igs_jax.solvers.ordering import narrowest_band
+from igs_jax.solvers.spectral import Spectral
+from tests.common import close
+
+DIM = 37
+RANDOM = np.random.default_rng(0)
+INDICES = RANDOM.permutation(DIM)[np.arange(DIM - 2)[:, None] + np.arange(3)]
+ROWS = (
+    RANDOM.normal(size=(DIM - 2, 3)) * (np.arange(DIM - 2) % 2)[:, None]
+)  # G has rank 17: repeated eigenvalues.
+STIFF, EXTRA = np.tile([1.0, -2.0, 1.0], (DIM - 2, 1)), RANDOM.normal(size=(DIM - 2, 2))
+BAND = narrowest_band([INDICES], [], DIM)
+
+
+def outputs(kind, x):
+    rows, stiff = ROWS * (1 + x[0] * np.cos(ROWS)), STIFF * (1 + x[1] * np.sin(np.arange(DIM - 2))[:, None])
+    gram, penalty = ([(INDICES, a[:, :, None] * a[:, None])] for a in (rows, stiff))
+    root = jnp.zeros((DIM, DIM - 2)).at[INDICES, np.arange(DIM - 2)[:, None]].add(rows)
+    dense, lam = (dense_matrix(gram, DIM), dense_matrix(penalty, DIM)), jnp.exp(x[2])
+    if "bordered" in kind:
+        root = jnp.concatenate([root, EXTRA.T])
+    right, probe = (
+        root @ np.cos(np.arange(DIM - 2)),
+        np.sin(np.arange(2.0 * len(root))).reshape(2, -1) * (1 + x[0]),
+    )
+    if "reference" in kind:
+        matrix = root @ root.T + lam * jnp.pad(dense[1], (0, len(root) - DIM))
+        inverse = jnp.linalg.inv(matrix)
+        found = [inverse @ right, jnp.trace(inverse @ root @ root.T), jnp.linalg.slogdet(matrix)[1]]
+        found += [dense_entries(inverse, INDICES), jnp.diagonal(probe @ inverse @ probe.T)]
+    else:
+        solver = {
+            "spectral": lambda: Spectral.of(*dense, 0.7),
+            "thin": lambda: Spectral.of(*dense, 0.7, root[:, 1::2]),
+            "cholesky": lambda: Cholesky(*dense),
+            "banded": lambda: Banded.of(gram, penalty, BAND),
+            "bordered": lambda: Bordered(Spectral.of(*dense, 0.7), root[:DIM] @ EXTRA, EXTRA.T @ EXTRA),
+        }[kind]()
+        factor = solver.at(lam)
+        found = [
+            factor.solve_data(right),
+            factor.edf(),
+            factor.logdet(),
+            factor.entries(INDICES),
+            factor.quadratic(probe),
+        ]
+    return jnp.stack([jnp.sum(part * np.cos(np.arange(part.size)).reshape(part.shape)) for part in found])
+
+
+def up_to_second_derivatives(kind):
+    def first(x):
+        value, pull = jax.vjp(lambda at: outputs(kind, at), x)
+        return value, pull(np.arange(1.0, 6))[0]
+
+    (value, gradient), (slope, curvature) = jax.jit(
+        lambda x: jax.jvp(first, (x,), (np.array([1.0, -0.7, 0.4]),))
+    )(np.array([0.1, 0.2, -1.0]))
+    return np.concatenate([value, gradient, slope, curvature])
+
+
+@pytest.mark.parametrize("kind", ["spectral", "thin", "cholesky", "banded", "bordered"])
+def test_solvers_and_their_derivatives_match_a_plain_inverse(kind):
+    expected = up_to_second_derivatives("bordered reference" if kind == "bordered" else "reference")
+    np.testing.assert_allclose(up_to_second_derivatives(kind), expected, rtol=1e-8)
+
+
+def test_noise_is_coloured_by_the_inverse():
+    gram, penalty = ([(INDICES, a[:, :, None] * a[:, None])] for a in (ROWS, STIFF))
+
+    @jax.jit
+    def both():
+        root = jnp.zeros((DIM, DIM - 2)).at[INDICES, np.arange(DIM - 2)[:, None]].add(ROWS)
+        solver = Bordered(Banded.of(gram, penalty, BAND), root @ EXTRA, EXTRA.T @ EXTRA)
+        eye = np.eye(DIM + 2)
+        return solver.at(0.3).colour(eye), solver.apply_gram(eye) + 0.3 * solver.apply_penalty(eye)
+
+    columns, matrix = both()
+    assert BAND.count > 1
+    close(np.asarray(columns) @ np.asarray(columns).T, np.linalg.inv(matrix))
