@@ -13,19 +13,17 @@ from ._arrays import is_traced
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# Measured on CPU: XLA's library calls slow down our many short sums, and the other two settings compile
-# faster for about the same speed. They apply to our functions alone, and change no global setting.
-CPU_OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_use_fusion_emitters": False,
-}
+# Measured on CPU. XLA's library calls slow down our many short sums. The older code generator compiles
+# faster, and only on long arrays runs slower. These apply to our functions alone, and change no setting.
+CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+SHORT_CPU_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+LONG = 400_000  # entries in one argument
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any]:
+def _compiler_options(short: bool) -> dict[str, Any]:
     """XLA's options come and go between releases, so drop from the end until it takes them."""
-    options = dict(CPU_OPTIONS) if jax.default_backend() == "cpu" else {}
+    options = CPU_OPTIONS | (SHORT_CPU_OPTIONS if short else {}) if jax.default_backend() == "cpu" else {}
     while options:
         try:
             jax.jit(lambda: None).lower().compile(options)
@@ -36,10 +34,12 @@ def _compiler_options() -> dict[str, Any]:
     return options
 
 
-def _takes_part(inputs: Any) -> bool:
-    """Whether the inputs belong to a surrounding transform. A user's function may close over traced values."""
-    leaves = jax.tree.leaves(inputs, is_leaf=lambda node: isinstance(node, jax.tree_util.Partial))
-    return is_traced(inputs) or any(isinstance(leaf, jax.tree_util.Partial) for leaf in leaves)
+def _only_batched() -> bool:
+    """Whether nothing but `vmap` surrounds this call. Inside a `jit`, JAX refuses compiler options."""
+    with jax.extend.core.take_current_trace() as trace, jax.extend.core.take_current_trace() as bottom:
+        while type(trace).__name__ == "BatchTrace":
+            trace = getattr(trace, "parent_trace", None)
+        return trace is bottom
 
 
 def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -60,14 +60,20 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
         return function(*args, **kwargs)
 
     @functools.cache
-    def alone() -> Callable:
-        return eqx.filter_jit(function, compiler_options=_compiler_options())  # pyright: ignore[reportCallIssue]
+    def alone(short: bool) -> Callable:
+        return eqx.filter_jit(function, compiler_options=_compiler_options(short))  # pyright: ignore[reportCallIssue]
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if _takes_part((args, kwargs)):
+        leaves = jax.tree.leaves((args, kwargs), is_leaf=lambda node: isinstance(node, jax.tree_util.Partial))
+        # A user's function may close over traced values.
+        takes_part = is_traced(leaves) or any(isinstance(leaf, jax.tree_util.Partial) for leaf in leaves)
+        if takes_part and not _only_batched():
             return nested(*args, **kwargs)
         with jax.extend.core.take_current_trace():
-            return alone()(*args, **kwargs)
+            compiled = alone(all(getattr(leaf, "size", 0) < LONG for leaf in leaves if eqx.is_array(leaf)))
+            if not takes_part:
+                return compiled(*args, **kwargs)
+        return compiled(*args, **kwargs)
 
     return call

@@ -1,23 +1,31 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
-# One thread a worker: the workers already fill the cores. Compilation is most of the suite's time.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("MPLBACKEND", "Agg")
-
-import hypothesis  # noqa: E402
-import jax  # noqa: E402
-import pytest  # noqa: E402
+import pytest
+from hypothesis import settings
 
 ROOT = Path(__file__).parent.parent
+# One thread a worker, since the workers already fill the cores. Compiling takes most of the suite's time,
+# so the machine code is left unoptimised, and is kept between runs.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "jax"))
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-hypothesis.settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=40, database=None
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + (
+    " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
 )
-hypothesis.settings.load_profile("seeded")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_configure():
+    import jax
+
+    from igs_jax import _compile
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    _compile.SHORT_CPU_OPTIONS["xla_backend_optimization_level"] = 0
 
 
 @pytest.fixture(scope="session")

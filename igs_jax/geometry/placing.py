@@ -174,7 +174,9 @@ def _likely_scale(geometry: "Geometry", sample: np.ndarray, limit: float) -> flo
     """The change of unit, if any, that puts the points on the surface far better than they lie now."""
     scales = np.array([1.0, *SCALES])
     scaled = (scales[:, None, None] * sample).reshape(-1, 3)
-    distance = np.reshape(closest(geometry._chart(), geometry._topology.tiles, scaled)[2], (len(scales), -1))
+    distance = np.asarray(closest(geometry._chart(), geometry._topology.tiles, scaled)[2]).reshape(
+        len(scales), -1
+    )
     misfit = np.quantile(distance, 0.9, axis=1) / (scales * np.linalg.norm(np.ptp(sample, axis=0)) + 1e-300)
     fits = (misfit < 0.01) & (misfit < 0.1 * misfit[0] + 1e-12) & (distance.max(axis=1) <= limit)
     fits[0] = False

@@ -1,5 +1,6 @@
 """The file that `Fit.save` writes: a zip of plain arrays and one JSON header. docs/files.md describes it."""
 
+import dataclasses
 import json
 import zipfile
 import zlib
@@ -93,8 +94,8 @@ def _decode(value: Any) -> Any:
             value["unsaved"]
         ](value["name"])
     module = object.__new__(CLASSES[value["class"]])
-    for name in module.__dataclass_fields__:
-        object.__setattr__(module, name, _decode(value["fields"][name]))
+    for field in dataclasses.fields(module):
+        object.__setattr__(module, field.name, _decode(value["fields"][field.name]))
     return module
 
 

@@ -67,7 +67,7 @@ def _polish(
         newton = point - value / slope
         trusted = (slope > 0) & (newton >= low) & (newton <= high)
         # Newton's error is the square of its last step.
-        close = trusted & (jnp.abs(newton - point) < (1e-5 if curvature is None else 1e-6))
+        close = trusted & (jnp.abs(newton - point) < (1e-4 if curvature is None else 1e-6))
         done = close | ~(high - low > 1e-8) | jnp.isnan(value)
         following = jnp.where(trusted, newton, jnp.where(done, point, (low + high) / 2))
         return steps + 1, done, low, high, following, capped, point, value

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -85,6 +86,19 @@ class Trial:
         return self._floored(jnp.sum(weights * errors**2))
 
 
+@jax.custom_jvp
+def _removed(log_lam: Tensor, mu: Tensor, nu: Tensor) -> Tensor:
+    """The share of each mode that the penalty takes away. It is a logistic function of log λ."""
+    stiffness = jnp.exp(log_lam) * nu
+    return stiffness / (mu + stiffness)
+
+
+@_removed.defjvp
+def _removed_jvp(primals: tuple[Tensor, ...], tangents: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+    removed = _removed(*primals)
+    return removed, removed * (1 - removed) * tangents[0]
+
+
 class QuickTrial(Trial):
     """The same from the spectrum, in O(dim). Its derivatives are right in λ alone."""
 
@@ -93,7 +107,7 @@ class QuickTrial(Trial):
         solver = system.solver
         assert isinstance(solver, Spectral)
         modes, unreached = energy
-        removed = lam * solver.nu / (solver.mu + lam * solver.nu)
+        removed = _removed(jnp.log(lam), solver.mu, solver.nu)
         self.edf = len(removed) - removed.sum()
         # As products, these become one matrix product for a whole batch and a whole grid.
         self.rss = self._floored(unreached + modes @ removed**2)

@@ -33,8 +33,12 @@ from .trial import Trial
 
 # With no criterion given. Plain GCV and REML both run to interpolation on precise readings in tight rows, and
 # the field between the rows suffers. Counting each degree of freedom more than once prevents that.
-SHAPE_GAMMA, LAMBDA_GAMMA = 1.8, 1.4
+ROW_GAMMA = 1.8
 ANCHOR = 1e-5  # A faint pull to the starting point gives flat directions a minimum, and so a derivative.
+
+
+def _either(condition: Tensor, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b) if eqx.is_array(a) else a, yes, no)
 
 
 class Problem(NamedTuple):
@@ -59,10 +63,7 @@ class Problem(NamedTuple):
         for index, knob in enumerate(self.knobs):
             stop = start + knob.starts.shape[1]
             for name, new, held in zip(knob.names, knob.decode(free[start:stop]), knob.held):
-                chosen = jax.tree.map(
-                    lambda a, b, i=index: jnp.where(moved[i], a, b) if eqx.is_array(a) else a, new, held
-                )
-                object.__setattr__(penalty, name, chosen)
+                object.__setattr__(penalty, name, _either(moved[index], new, held))
             start = stop
         return penalty
 
@@ -140,9 +141,7 @@ def _optimise(problem: Problem, max_steps: int) -> tuple[Point, Tensor, Tensor]:
         numbers, loss, taken, settled = minimise(lambda at: _loss(at, problem, trial), start, max_steps)
         # Schwarz's rule: noise alone seldom gains this much.
         gains = count * (scores[0] - loss) > freedom * jnp.log(count) + 1e-6 * count
-        point = jax.tree.map(
-            lambda new, old: jnp.where(gains, new, old), trial._replace(numbers=numbers), point
-        )
+        point = _either(gains, trial._replace(numbers=numbers), point)
         return (point, jnp.where(gains, settled, converged), steps + taken), None
 
     zero = jnp.zeros(1 + stages[0].shape[2])
@@ -231,23 +230,21 @@ def tune(
     options |= {"criterion": criterion, "weights": weights, "covariates": covariates}
     smoother = Smoother(where, points, penalty=penalty, **options)
     plain = smoother.fit(values)
-    problem = _problem(plain, values, GCV(SHAPE_GAMMA) if criterion is None else criterion, fixed)
+    problem = _problem(plain, values, GCV(ROW_GAMMA) if criterion is None else criterion, fixed)
     if not jax.eval_shape(lambda: [knob.starts for knob in problem.knobs]):
         return Fit(
             plain._smoother, plain._numbers, plain.outliers, Tuning(np.True_, np.array(0), plain.score)
         )
     tuned, given, moved, converged, steps = _tuned_penalty(problem, max_steps)
     candidate = plain._smoother._with_penalty(tuned)
-    lam = None
+    arguments = (candidate._status, values)
+    numbers = estimate(candidate._system, smoother.criterion, *arguments, None)
     if criterion is None:
-        lam = estimate(candidate._system, GCV(LAMBDA_GAMMA), candidate._status, values, None).lam
-    numbers = estimate(candidate._system, smoother.criterion, candidate._status, values, lam)
+        lam = estimate(candidate._system, GCV(ROW_GAMMA), *arguments, None).lam
+        steadier = estimate(candidate._system, smoother.criterion, *arguments, lam)
+        numbers = _either(steadier.score <= plain.score, steadier, numbers)
     keep = moved & (numbers.score <= plain.score)
-    chosen, numbers = jax.tree.map(
-        lambda new, old: jnp.where(keep, new, old) if eqx.is_array(new) else new,
-        (tuned, numbers),
-        (given, plain._numbers),
-    )
+    chosen, numbers = _either(keep, (tuned, numbers), (given, plain._numbers))
     if is_traced(keep) or not keep:
         candidate = plain._smoother._with_penalty(chosen)
     converged |= ~keep

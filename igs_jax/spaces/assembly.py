@@ -73,7 +73,7 @@ class _Edge(NamedTuple):
     conormal: Tensor  # (..., 3)
     values: Tensor  # (..., k)
     gradients: Tensor  # (..., k, 3)
-    size: Tensor  # (groups, nodes) of the elements, across the edge
+    size: Tensor  # (groups, 1) of the elements, across the edge
     weight: Tensor  # (groups, nodes) the edge's measure, times the penalty's stiffness across it
 
 
@@ -108,7 +108,10 @@ def _edge(basis: Basis, penalty: Penalty, facets: Facets) -> _Edge:
         frame.area_element * rate,
     )
     *rest, size, stiffness, measure = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
-    return _Edge(*rest, size.mean(axis=1), facets.weights * measure[:, 0] * stiffness.mean(axis=1))
+    # One size for a whole piece: towards a pole it shrinks to nothing, and 1/h³ would swamp every other entry.
+    return _Edge(
+        *rest, size.mean(axis=(1, 2))[:, None], facets.weights * measure[:, 0] * stiffness.mean(axis=1)
+    )
 
 
 def _dot(vectors: Tensor, vector: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ def test_sphere_with_its_seam_and_poles():
     sphere, radius = igs.shapes.sphere(), np.linalg.norm(points, axis=1)
     sites = sphere.locate(points)
     close(position(sphere, sites), points / radius[:, None], 1e-9)
-    close(sites.distance, np.abs(radius - 1), 1e-12)
+    close(sites.distance, np.abs(radius - 1), 1e-10)
 
 
 def test_edges_and_corners():

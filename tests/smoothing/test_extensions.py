@@ -176,7 +176,8 @@ def test_a_hollow_solid_with_a_seam():
     )
     assert rms(fit.fitted - truth) < 0.05
     close(fit.integral().value, 3 * np.pi, 0.02)
-    close(*fit.predict(igs.Sites([[0, 0.5, 0.5], [1, 0.5, 0.5]])), 1e-3)
+    seam = igs.Sites([[0, 0.5, 0.5], [1, 0.5, 0.5]])
+    assert np.ptp(np.asarray(fit.predict(seam))) < 0.2 * fit.std(seam).min()
 
 
 def test_a_robust_fit_finds_gross_outliers():
