@@ -2,6 +2,7 @@
 
 import collections
 import re
+import warnings
 from collections.abc import Callable, Sequence
 
 from ..geometry.units import unit_named
@@ -40,6 +41,17 @@ def _text_cells(cells: Sequence[str], columns: Sequence[int]) -> int:
     return sum(k < len(cells) and not is_missing(cells[k]) and not marks_of(cells[k]) for k in columns)
 
 
+def _without_totals(data: list[Row]) -> list[Row]:
+    """A spreadsheet's closing rows of sums and means are no readings."""
+    count = len(data)
+    while count > 1 and re.fullmatch(r"(?i)(grand )?(totals?|sum|mean|average):?", data[count - 1][1][0]):
+        count -= 1
+        warnings.warn(
+            f"line {data[count][0]} is a row of {data[count][1][0]!r}, and is left out", stacklevel=4
+        )
+    return data[:count]
+
+
 def find_table(rows: list[Row], keeps_places: bool) -> tuple[list[str], list[str], list[Row]]:
     """The columns' names, their units, and the data rows, all of one width."""
     rows = [(line, cells) for line, cells in rows if any(cells)]
@@ -71,7 +83,8 @@ def find_table(rows: list[Row], keeps_places: bool) -> tuple[list[str], list[str
         for line, cells in rows[after:]
         if not is_comment(cells) and _trimmed(cells) not in skipped
     ]
-    data = [(line, cells) for line, cells in data if re.search(r"[^-=_+ ]", "".join(cells))]  # Ruled lines.
+    data = [(line, cells) for line, cells in data if re.search(r"[^-=_+` ]", "".join(cells))]  # Ruled lines.
+    data = _without_totals(data)
     if not data:
         raise ValueError("the table has no rows of numbers")
     width = max(len(_trimmed(cells)) for _, cells in data)

@@ -69,7 +69,7 @@ def split_text(text: str) -> tuple[list[Row], bool]:
     if declared := re.match(r'"?sep=(.)"?\s*?\n', text):
         text, start, candidates = text[declared.end() :], 2, [declared[1]]
     lines = [line for line in text.split("\n", 600)[:600] if line.strip()]
-    sample = "\n".join([line for line in lines if not COMMENT.match(line)] or lines)
+    sample = "\n".join([line for line in lines if not COMMENT.match(line) or re.match(r"#\d", line)] or lines)
 
     def numbers(delimiter: str | None) -> float:
         try:

@@ -216,8 +216,8 @@ def tune(
     was given unless moving it gains more than chance would. The result's `penalty` holds what was chosen,
     and its `tuning` says whether that converged.
 
-    A `criterion` that is given is what gets minimised. With none, `GCV(gamma=1.8)` chooses the parameters and
-    `GCV(gamma=1.4)` chooses λ, because plain GCV undersmooths between rows of points; plain GCV then scores
+    A `criterion` that is given is what gets minimised. With none, `GCV(gamma=1.8)` chooses the parameters and λ,
+    because plain GCV undersmooths between rows of points; plain GCV then scores
     the result. Either way, if nothing moves, or the result scores worse than `fit`, that fit is returned.
 
     Args:

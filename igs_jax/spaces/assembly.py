@@ -17,7 +17,11 @@ from .functions import evaluate
 from .layout import Cells
 from .penalties import Penalty
 
-JOIN_STRENGTH = 1000.0
+# η for jumps of the value and of the slope. Where knots do not match, much more would lock the field.
+VALUE_STRENGTH, SLOPE_STRENGTH = 2e4, 1e3
+# CAD faces often pinch out to slivers of no width, whose energy would drown the rest in rounding error.
+# An element is rigid enough at this multiple of the typical stiffness.
+STIFFEST = 1e6
 NODES_AT_ONCE = 8192
 
 
@@ -119,7 +123,7 @@ def _dot(vectors: Tensor, vector: Tensor) -> Tensor:
 
 
 def _join_terms(basis: Basis, penalty: Penalty, facets: Facets) -> Tensor:
-    """η (∫[f]²/h³ + ∫[∂f/∂ν]²/h), where [·] is the jump."""
+    """η₀ ∫[f]²/h³ + η₁ ∫[∂f/∂ν]²/h, where [·] is the jump."""
     edge = _edge(basis, penalty, facets)
     # Both sides are carried to the middle of any gap, so that a plain slope across it costs nothing.
     gap = edge.frame.position.mean(axis=1, keepdims=True) - edge.frame.position
@@ -130,8 +134,9 @@ def _join_terms(basis: Basis, penalty: Penalty, facets: Facets) -> Tensor:
         first[..., None, :], second
     )
     slopes = _dot(edge.gradients, jnp.stack([first, unit(second - along)], axis=1))
-    root = jnp.sqrt(JOIN_STRENGTH * edge.weight / edge.size + 1e-300)[:, None, :, None]
-    rows = jnp.concatenate([jumps * root / edge.size[:, None, :, None], slopes * root], axis=2).swapaxes(1, 2)
+    root = jnp.sqrt(SLOPE_STRENGTH * edge.weight / edge.size + 1e-300)[:, None, :, None]
+    jumps *= np.sqrt(VALUE_STRENGTH / SLOPE_STRENGTH) / edge.size[:, None, :, None]
+    rows = jnp.concatenate([jumps * root, slopes * root], axis=2).swapaxes(1, 2)
     rows = rows.reshape(*rows.shape[:2], -1)
     return jnp.einsum("gti,gtj->gij", rows, rows)
 
@@ -154,6 +159,10 @@ def _boundary_terms(basis: Basis, penalty: Penalty, condition: Condition) -> tup
     return _squares(jnp.concatenate(rows, axis=1), jnp.concatenate(offsets, axis=1))
 
 
+def _trace(blocks: Tensor) -> Tensor:
+    return jnp.trace(blocks, axis1=1, axis2=2) + 1e-100
+
+
 def is_plain(penalty: Penalty, conditions: Sequence[object]) -> bool:
     """Whether adding a constant to the values just adds it to the fit."""
     return penalty.ignores_constants and not conditions
@@ -168,11 +177,12 @@ def assemble(basis: Basis, quadrature: Quadrature, penalty: Penalty) -> Roughnes
         .at[cells.element]
         .add(values, mode="promise_in_bounds")
     )
-    diagonal = (
-        jnp.zeros(basis.dim)
-        .at[basis.functions]
-        .add(jnp.diagonal(own, axis1=1, axis2=2), mode="promise_in_bounds")
-    )
+    if cells.parameters.shape[2] > 1:
+        ceiling = STIFFEST * jnp.exp(jnp.log(_trace(own)).mean())
+        relief = jnp.minimum(1, ceiling / _trace(own))
+        own, load = own * relief[:, None, None], load * take(relief, cells.element)[:, None]
+    diagonals = jnp.diagonal(own, axis1=1, axis2=2)
+    diagonal = jnp.zeros(basis.dim).at[basis.functions].add(diagonals, mode="promise_in_bounds")
     blocks, loads = [(basis.functions, own)], [(take(basis.functions, cells.element), load)]
     if joins is not None:
         indices = take(basis.functions, joins.element).reshape(len(joins.element), -1)

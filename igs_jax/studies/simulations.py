@@ -21,6 +21,11 @@ from . import cases, peers
 
 Rows = list[dict[str, Any]]
 DEFAULTS = "igs_jax defaults"
+# The degree and the functions a side.
+FIRST_BASES = [(2, side) for side in range(5, 15)] + [
+    (degree, side) for degree in (3, 4) for side in range(7, 12)
+]
+SECOND_BASES = [(degree, 10) for degree in (2, 3, 4)]
 PAPER_CONDITION = {
     25: 46.1,
     36: 47.3,
@@ -132,10 +137,8 @@ def simulation_1(repetitions: int, seed: int, step: Callable) -> Simulation:
         _readings(surface, cases.simulation_1, repetitions, seed),
         positions(surface, lattice),
     )
-    bases = [(2, side) for side in range(5, 15)] + [
-        (degree, side) for degree in (3, 4) for side in range(7, 12)
-    ]
-    batches, truth, errors = _batches(surface, values, bases, step), cases.simulation_1(at), []
+
+    batches, truth, errors = _batches(surface, values, FIRST_BASES, step), cases.simulation_1(at), []
     for key, batch in batches.items():
         if key == DEFAULTS or 49 <= batch.space.dim <= 121:
             errors += _rows(
@@ -159,7 +162,7 @@ def simulation_1(repetitions: int, seed: int, step: Callable) -> Simulation:
 def simulation_2(repetitions: int, seed: int, step: Callable) -> Simulation:
     surface = cases.simulation_2_surface()
     points, values = _readings(surface, cases.simulation_2, repetitions, seed)
-    batches, errors = _batches(surface, values, [(degree, 10) for degree in (2, 3, 4)], step), []
+    batches, errors = _batches(surface, values, SECOND_BASES, step), []
     parameters, patch, weights = surface._geometry()._topology.fine_nodes
     frame = surface._geometry()._chart().frame(parameters, patch)
     for batch in batches.values():
@@ -196,8 +199,13 @@ def error_table(errors: Rows, name: str) -> Rows:
 
 
 def condition_table(simulation: Simulation) -> Rows:
-    found = {size: simulation.batches[2, size].conditions() for size in PAPER_CONDITION}
+    found = {key[1]: batch.conditions() for key, batch in simulation.batches.items() if key[0] == 2}
     return [
-        {"functions": size, "median": np.median(found[size]), "mean": found[size].mean(), "paper_mean": paper}
-        for size, paper in PAPER_CONDITION.items()
+        {
+            "functions": size,
+            "median": np.median(each),
+            "mean": each.mean(),
+            "paper_mean": PAPER_CONDITION[size],
+        }
+        for size, each in found.items()
     ]

@@ -1,0 +1,178 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import igs_jax as igs
+from igs_jax.cli.app import app
+from igs_jax.studies import cases, simulations, subsampling
+from tests.common import CYLINDER, POINTS, SAMPLES, SITES, VALUES, close
+
+NAMES = ["<script>window.hacked=1</script>", "=1+1"]
+
+
+def run(*words):
+    return CliRunner().invoke(app, [str(word) for word in words], catch_exceptions=False)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("command")
+    igs.write_geometry(igs.Geometry(CYLINDER, unit="m"), folder / "shell.json")
+    columns = {**dict(zip("xyz", POINTS.T)), **dict(zip("uv", SITES.parameters.T)), "sd": 1 + POINTS[:, 2]}
+    columns |= {
+        NAMES[0]: VALUES,
+        NAMES[1]: VALUES + 9 * (np.arange(100) == 44),
+        "gappy": np.where(np.arange(100) == 3, np.nan, VALUES),
+    }
+    pd.DataFrame(columns).to_csv(folder / "taps.csv", index=False)
+    return folder
+
+
+def fit(folder, *words):
+    return run("fit", folder / "shell.json", folder / "taps.csv", "--size", 81, "--no-tune", *words)
+
+
+def test_a_batch_from_files_to_report_and_predictions(folder):
+    out, loads = folder / "batch", ("--dynamic-pressure", 100, "--reference-area", 2)
+    result = fit(
+        folder, "--value", NAMES[0], "--value", NAMES[1], "--sigma", "sd", "--json", "--out", out, *loads
+    )
+    first, _ = json.loads(result.stdout)["fits"]
+    expected = igs.fit(igs.Space(CYLINDER, size=81), POINTS, VALUES, weights=(1 + POINTS[:, 2]) ** -2)
+    assert (first["name"], first["n"], first["status"]) == (NAMES[0], 100, "ok")
+    close([first[key] for key in ("lam", "edf", "score")], [expected.lam, expected.edf, expected.score], 1e-7)
+    close(first["force_newtons"]["value"], 100 * expected.force().value, 1e-7)
+    close(first["drag_coefficient"]["std"], expected.force().std[0] / 2, 1e-7)
+    assert json.loads((out / "summary.json").read_text())["fits"][0] == first
+    table = pd.read_csv(out / "fitted.csv")
+    close(table[f"{NAMES[0]}_residual"], expected.residuals, 1e-7)
+    assert "'=1+1_fitted" in table and len(list(out.glob("*.png"))) == 2
+    assert (
+        run(
+            "predict", out / "1_1.npz", folder / "taps.csv", "--uv", "u,v", "--out", out / "again.csv"
+        ).exit_code
+        == 0
+    )
+    close(pd.read_csv(out / "again.csv")["'=1+1_std"], table["'=1+1_std"], 1e-7)
+    assert NAMES[0] not in (out / "report.html").read_text()
+    check_in_browser(out / "report.html")
+
+
+def check_in_browser(path):
+    from playwright.sync_api import sync_playwright
+
+    if shutil.which("chromium") is None:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("chromium is not on PATH")
+    flags = ["--disable-background-networking", "--disable-component-update", "--enable-unsafe-swiftshader"]
+    with sync_playwright() as driver:
+        page, faults, requests = (
+            driver.chromium.launch(executable_path=shutil.which("chromium"), args=flags).new_page(
+                offline=True
+            ),
+            [],
+            [],
+        )
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(path.as_uri(), timeout=120_000)
+        page.locator("text.updatemenu-item-text", has_text="Standard error").first.click(force=True)
+        page.wait_for_function("document.querySelector('.js-plotly-plot').data[1].visible")
+        assert page.locator("h2").all_inner_texts() == NAMES and page.evaluate("window.hacked") is None
+        assert page.locator(".gl-container canvas").count() >= 2 and page.locator(".no-webgl").count() == 0
+        assert page.locator("td", has_text="46").count() and not faults
+        assert [url for url in requests if not url.startswith(("data:", "blob:"))] == [path.as_uri()]
+
+
+def test_missing_readings_are_reported(folder):
+    result = fit(folder, "--value", "gappy", "--uv", "u,v", "--out", folder / "gappy")
+    assert "'gappy' is missing in 1 of 100 rows" in result.stderr and "line 5" in result.stderr
+    assert "99 of 100" in result.stdout and len(pd.read_csv(folder / "gappy" / "fitted.csv")) == 100
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ((), "choose the column"),
+        (("--value", "cp"), "no column 'cp'"),
+        (("--value", "sd", "--faces", "a"), "--faces is 'a'"),
+        (("--value", "sd", "--faces", "2"), "no face 2"),
+        (("--value", "sd", "--unit", "mm"), "mm off the surface. Check the unit: multiplied by 1000"),
+        (("--value", "sd", "--unit", "parsec"), "'parsec' is unknown"),
+        (("--value", "sd", "--size", 10**8), "over the limit"),
+        (("--value", "sd", "--degree", 50), "degree is 50"),
+        (("--value", "sd", "--lonlat", "u,v"), "need a sphere"),
+        (("--value", "sd", "--weight", "gappy"), "line 2: a weight must not be negative"),
+        (("--value", NAMES[0], "--covariate", "z"), "the covariate 'z' is already spanned"),
+    ],
+)
+def test_errors_are_one_line_and_write_nothing(folder, words, message):
+    result = fit(folder, *words, "--out", folder / "nothing")
+    errors = [line for line in result.stderr.splitlines() if not line.startswith("warning:")]
+    assert result.exit_code == 1 and result.stdout == "" and not (folder / "nothing").exists()
+    assert len(errors) == 1 and message in errors[0]
+
+
+def test_no_output_overwrites_an_input(folder):
+    table = shutil.copy(folder / "taps.csv", folder / "fitted.csv")
+    for words in (
+        ("fit", folder / "shell.json", table, "--value", "sd", "--out", folder),
+        ("predict", SAMPLES / "fit_v1.npz", table, "--out", table),
+    ):
+        assert "would overwrite the input" in run(*words).stderr
+    assert table.read_text() == (folder / "taps.csv").read_text()
+
+
+def test_info():
+    found = json.loads(run("info", SAMPLES / "geometry_v1.json", "--json").stdout)
+    assert [face["trimmed"] for face in found["faces"]] == [False, True] and found["unit"] == "m"
+    assert [(join["faces"], join["joined"], round(join["length"], 3)) for join in found["joins"]] == [
+        ([0, 1], True, 1)
+    ]
+    assert "joined" in run("info", SAMPLES / "geometry_v1.json").stdout
+
+
+def test_the_demo_finds_the_true_force(tmp_path):
+    force = json.loads(run("demo", "--out", tmp_path, "--json").stdout)["fits"][0]["force"]
+    close(force["value"], cases.winglet_force(), 0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "table", "figures"),
+    [("simulation-1", "table_1", 5), ("simulation-2", "mise", 4), ("winglet", "table_2", 2)],
+)
+def test_studies_write_their_tables_and_figures(name, table, figures, tmp_path, monkeypatch):
+    # Each basis compiles anew, so the studies run here on fewer of them.
+    monkeypatch.setattr(simulations, "FIRST_BASES", [(2, side) for side in (7, 8, 9, 11)])
+    monkeypatch.setattr(simulations, "SECOND_BASES", [(3, 10)])
+    monkeypatch.setattr(subsampling, "SIZES", dict.fromkeys(subsampling.SIZES, (73, 8)))
+    assert run("study", name, "--repetitions", 5, "--out", tmp_path).exit_code == 0
+    found = pd.read_csv(tmp_path / f"{name}_{table}.csv")
+    assert len(list(tmp_path.glob("*.png"))) == figures
+    if name == "simulation-1":
+        assert found["median"][found["functions"] <= 81].between(20, 100).all()
+    elif name == "simulation-2":
+        assert found["median_mise"].between(0, cases.NOISE**2).all()
+    else:
+        assert found["true_percent"][found["points"] == 824].max() < 2
+
+
+def test_help_and_import_stay_light():
+    script = """
+import sys
+import igs_jax
+from igs_jax.cli import app
+app(["fit", "--help"], standalone_mode=False)
+assert "jax" not in sys.modules
+igs_jax.fit
+assert not {"OCP", "pandas", "matplotlib", "plotly", "shapely", "meshio", "optax"} & set(sys.modules)
+igs_jax.shapes.sphere()
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert 'jax.config.update("jax_enable_x64", True)' in result.stderr.splitlines()[-1]

@@ -1,0 +1,94 @@
+import jax
+import numpy as np
+import pytest
+from scipy.interpolate import RBFInterpolator
+
+import igs_jax as igs
+from igs_jax.studies import cases, peers, simulations, subsampling
+from tests.common import CYLINDER, NEW, POINTS, SITES, SPACE, VALUES, close, design, position
+
+KEY = jax.random.key(0)
+
+
+def test_monte_carlo_matches_the_exact_moments_whatever_the_chunks():
+    arguments, options = (SPACE, SITES, cases.simulation_1, 0.125, KEY, 4000), {"at": NEW, "lam": 1e-3}
+    done = []
+    study, other = (
+        igs.monte_carlo(*arguments, chunk_size=size, progress=done.append, **options) for size in (1500, 4000)
+    )
+    assert done == [1500, 3000, 4000, 4000]
+    for ours, theirs in zip(jax.tree.leaves(study), jax.tree.leaves(other)):
+        close(ours, theirs, 1e-10)
+    mean, variance = igs.exact_moments(SPACE, SITES, cases.simulation_1, 0.125, 1e-3, NEW)
+    assert (np.abs(study.mean - mean) < 4 * np.sqrt(variance / 4000)).all()
+    np.testing.assert_allclose(study.variance, variance, rtol=4 * np.sqrt(2 / 4000))
+    close(study.mse.mean(), np.mean(study.bias**2 + study.variance))
+
+
+def test_own_noise_and_new_points():
+    def draw(key):
+        return igs.Sites(jax.random.uniform(key, (100, 2)))
+
+    def wavy(key, shape):
+        return 0.1 * jax.numpy.sin(jax.numpy.arange(shape[0]) ** 2.0)
+
+    study = igs.monte_carlo(SPACE, draw, cases.simulation_1, wavy, KEY, 2, at=NEW)
+    sites = draw(jax.random.split(jax.random.fold_in(KEY, 1))[1])
+    fit = igs.fit(SPACE, sites, cases.simulation_1(position(CYLINDER, sites)) + wavy(None, (100,)))
+    assert study.lam[0] != study.lam[1]
+    close(study.lam[1], fit.lam, 1e-6)
+    nodes = igs.Sites(np.stack(np.meshgrid(*[(np.arange(200) + 0.5) / 200] * 2), -1).reshape(-1, 2))
+    frame = SPACE.geometry._chart().frame(nodes.parameters, nodes.patch)
+    squares = (design(SPACE, nodes) @ np.asarray(fit.coefficients) - cases.simulation_1(frame.position)) ** 2
+    close(study.mise[1], np.average(squares, weights=frame.area_element), 5e-3)
+
+
+def test_coverage_and_the_rate_of_convergence():
+    studies = [
+        igs.monte_carlo(CYLINDER, CYLINDER.sample(KEY, n), cases.simulation_1, cases.NOISE, KEY, 50)
+        for n in (400, 1600)
+    ]
+    assert 0.93 < studies[0].coverage.mean() < 0.98
+    # In theory MISE falls as N^(-2/3), or faster for so smooth a function.
+    assert 0.6 < np.log(np.median(studies[0].mise) / np.median(studies[1].mise)) / np.log(4) < 1.3
+
+
+def test_posterior_samples_and_bands():
+    fit = igs.fit(SPACE, SITES, VALUES)
+    draws = np.asarray(fit.samples(SITES, KEY, 4000))
+    np.testing.assert_allclose(draws.std(axis=0), fit.std(SITES), rtol=0.06)
+    low, high = fit.band(SITES, 0.9)
+    assert 0.9 <= ((low <= draws) & (draws <= high)).all(axis=1).mean() < 0.99
+
+
+def test_the_exact_thin_plate_spline_matches_scipy():
+    flat = simulations.unrolled(POINTS)
+    close(
+        peers.exact_fits(flat, VALUES[None], flat + 0.05, 0.01)[1][0],
+        RBFInterpolator(flat, VALUES, smoothing=0.01)(flat + 0.05),
+    )
+
+
+@pytest.mark.parametrize("layouts", [1, 10], ids=["grid", "scattered"])
+def test_the_defaults_are_as_accurate_as_a_thin_plate_spline(layouts):
+    # On one scattered layout, gaps at the corners decide the error, so 100 repetitions span ten layouts.
+    lattice, random, errors = cases.grid(30, 40), np.random.default_rng(0), []
+    at = position(CYLINDER, lattice)
+    for layout in range(layouts):
+        sites = SITES if layouts == 1 else CYLINDER.sample(jax.random.key(layout), 100)
+        points = position(CYLINDER, sites)
+        values = cases.simulation_1(points) + cases.NOISE * random.normal(size=(100 // layouts, 100))
+        fits = jax.vmap(igs.Smoother(CYLINDER, sites).fit)(values)
+        data = (simulations.unrolled(points), values, simulations.unrolled(at))
+        peer = peers.mgcv_fits(*data, [80])[0] if peers.has_mgcv() else peers.exact_fits(*data)
+        predictions = np.stack([np.asarray(fits.coefficients) @ design(fits.space, lattice).T, peer[1]])
+        errors.append(np.mean((predictions - cases.simulation_1(at)) ** 2, axis=2))
+    ours, theirs = np.concatenate(errors, axis=1)
+    assert np.median(ours) < 1.1 * np.median(theirs) and ours.max() < 5 * np.median(ours)
+
+
+def test_the_winglet_is_as_described():
+    winglet = cases.winglet()
+    assert winglet.degrees == (5, 5) and winglet.weights.size == 584
+    assert [subsampling.eighths(824, k).sum() for k in (1, 2, 4, 6, 8)] == [103, 206, 412, 618, 824]
+    assert (subsampling.eighths(824, 2) + subsampling.eighths(824, 6) == 1).all()
