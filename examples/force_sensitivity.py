@@ -27,9 +27,8 @@ def lift(control_points: jax.Array) -> jax.Array:
 
 net = np.asarray(winglet.control_points)
 sensitivity = np.asarray(jax.jit(jax.grad(lift))(net))
-print(
-    f"largest sensitivity: {np.abs(sensitivity).max():.4f}; sum over a rigid shift: {np.abs(sensitivity.sum((0, 1))).max():.1e}"
-)
+print(f"largest sensitivity: {np.abs(sensitivity).max():.4f}")
+print(f"sensitivity to a rigid shift: {np.abs(sensitivity.sum((0, 1))).max():.1e}")
 
 figure, axes = plt.subplots(1, 3, figsize=(10, 3.2), layout="constrained", sharey=True)
 limit = np.abs(sensitivity).max()

@@ -33,9 +33,7 @@ else:
 
 fit = igs.fit(wing, xyz, cp, penalty=igs.ThinPlate(3000)) if arguments.quick else igs.tune(wing, xyz, cp)
 lift, drag = igs.lift_and_drag(fit, AREA, arguments.alpha)
-print(
-    fit.summary(), f"CL {lift.value:.4f} ± {lift.std:.4f}", f"CD {drag.value:.4f} ± {drag.std:.4f}", sep="\n"
-)
+print(fit.summary(), f"CL {lift.value:.4f} ± {lift.std:.4f}", f"CD {drag.value:.4f} ± {drag.std:.4f}", sep="\n")
 
 # Each skin's outline at a station, found from points a little outside the section.
 along = (1 - np.cos(np.linspace(0.02, np.pi, 80))) / 2
@@ -52,16 +50,13 @@ for k, ax in enumerate(axes.flat[:7]):
         ax.fill_between(fraction[k, skin], low[k, skin], high[k, skin], color=colour, alpha=0.25, linewidth=0)
         ax.plot(fraction[k, skin], (low + high)[k, skin] / 2, color=colour)
     ax.plot((xyz[section == k, 0] - LEADING[k]) / CHORD[k], cp[section == k], "k.", markersize=4)
-    ax.set(
-        title=f"{STATIONS[k]:.0%} of the semispan", xlabel="x / c", ylabel="Cp", ylim=(1.1, cp.min() - 0.3)
-    )
+    ax.set(title=f"{STATIONS[k]:.0%} of the semispan", xlabel="x / c", ylabel="Cp", ylim=(1.1, cp.min() - 0.3))
 igs.plots.field(fit, axes.flat[7], label="Cp", view=(0, 0, 1))
 figure.savefig(arguments.out)
 
 if arguments.validate:
     errors = [
-        np.asarray(igs.tune(fit.space, xyz, cp, weights=section != k).residuals)[section == k]
-        for k in range(1, 6)
+        np.asarray(igs.tune(fit.space, xyz, cp, weights=section != k).residuals)[section == k] for k in range(1, 6)
     ]
     print(f"RMSE with sections 2 to 6 left out in turn: {np.sqrt(np.mean(np.concatenate(errors) ** 2)):.3f}")
     whole, row = np.asarray(fit.force().value), np.arange(len(cp))

@@ -45,7 +45,7 @@ def as_floats(array: Any, name: str) -> Tensor:
         if np.iscomplexobj(array):
             raise TypeError("they are complex")
         if isinstance(array, np.ma.MaskedArray):
-            return array.astype(float).filled(np.nan)
+            return np.ma.filled(array.astype(float), np.nan)
         return np.asarray(array, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
@@ -61,7 +61,7 @@ def as_leaf(array: Any, name: str) -> Tensor:
         return jax.device_put(np.array(array))
 
 
-def first_index(mask: np.ndarray) -> Any:
+def first_index(mask: Tensor) -> Any:
     index = tuple(int(i) for i in np.argwhere(mask)[0])
     return index[0] if len(index) == 1 else index
 

@@ -34,9 +34,7 @@ def design(space, sites):
     element = basis.find(parameters, patch)
     matrix = np.zeros((len(patch), space.dim))
     np.add.at(
-        matrix,
-        (np.arange(len(patch))[:, None], basis.functions[element]),
-        basis.jet(parameters, element, 0).value,
+        matrix, (np.arange(len(patch))[:, None], basis.functions[element]), basis.jet(parameters, element, 0).value
     )
     return matrix
 

@@ -26,10 +26,7 @@ def simulate(sites: igs.Sites, count: int) -> tuple[np.ndarray, np.ndarray, igs.
 
 
 print("Median MSE (worst / median), ours and then the peer's")
-designs = {
-    "grid": cases.grid(10, 10),
-    **{f"scattered {k}": cylinder.sample(jax.random.key(k), 100) for k in range(4)},
-}
+designs = {"grid": cases.grid(10, 10), **{f"scattered {k}": cylinder.sample(jax.random.key(k), 100) for k in range(4)}}
 for name, sites in designs.items():
     points, values, fits = simulate(sites, repetitions)
     data = (unrolled(points), values, unrolled(at))
@@ -42,23 +39,15 @@ print("Coverage of 95% intervals: Bayesian, frequentist, simultaneous band, forc
 nodes, weights = np.polynomial.legendre.leggauss(60)
 angle, height = np.meshgrid((nodes + 1) * np.pi / 4, nodes + 1)
 surface = np.stack([np.cos(angle), np.sin(angle), height], axis=-1)
-force = (
-    -np.pi / 4 * np.einsum("i,j,ij,ijc->c", weights, weights, cases.simulation_1(surface), surface[..., :2])
-)
+force = -np.pi / 4 * np.einsum("i,j,ij,ijc->c", weights, weights, cases.simulation_1(surface), surface[..., :2])
 for count in (100, 400):
     shares = []
     for repetition in range(2 * repetitions):
         sites = cylinder.sample(jax.random.key(1000 + repetition), count)
         fit = igs.fit(
-            cylinder,
-            sites,
-            cases.simulation_1(cylinder.position(sites)) + cases.NOISE * random.normal(size=count),
+            cylinder, sites, cases.simulation_1(cylinder.position(sites)) + cases.NOISE * random.normal(size=count)
         )
-        bounds = [
-            fit.interval(lattice),
-            fit.interval(lattice, kind="frequentist"),
-            fit.band(lattice, draws=300),
-        ]
+        bounds = [fit.interval(lattice), fit.interval(lattice, kind="frequentist"), fit.band(lattice, draws=300)]
         inside = [np.asarray((low <= truth) & (truth <= high)) for low, high in bounds]
         low, high = fit.force().interval()
         shares.append(

@@ -40,10 +40,7 @@ def write_data(folder: Path, count: int, repetitions: int) -> None:
     from igs_jax.studies import cases
 
     def table(parameters: np.ndarray) -> np.ndarray:
-        angle, z = (
-            np.pi / 4 + 2 * np.arctan((2 * parameters[:, 0] - 1) * np.tan(np.pi / 8)),
-            2 * parameters[:, 1],
-        )
+        angle, z = (np.pi / 4 + 2 * np.arctan((2 * parameters[:, 0] - 1) * np.tan(np.pi / 8)), 2 * parameters[:, 1])
         return np.column_stack(
             [parameters, angle, z, cases.simulation_1(np.column_stack([np.cos(angle), np.sin(angle), z]))]
         )
@@ -79,9 +76,7 @@ def main() -> None:
     from igs_jax.studies.peers import has_mgcv
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "cases", nargs="*", default=[*CASES, "demo"], help=f"any of {', '.join(CASES)} and demo"
-    )
+    parser.add_argument("cases", nargs="*", default=[*CASES, "demo"], help=f"any of {', '.join(CASES)} and demo")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to see that it runs")
     arguments = parser.parse_args()
     installed = {"mgcv": has_mgcv(), "pygam": importlib.util.find_spec("pygam") is not None}
@@ -91,13 +86,8 @@ def main() -> None:
             folder = Path(name)
             for turn in ("first run", "second run") if case == "demo" else ():
                 start = time.perf_counter()
-                memory = run(
-                    [sys.executable, "-m", "igs_jax", "demo"], folder, JAX_COMPILATION_CACHE_DIR=name
-                )[1]
-                print(
-                    f"| igs demo | {turn} | {time.perf_counter() - start:.3g} | | {memory:.2f} | | |",
-                    flush=True,
-                )
+                memory = run([sys.executable, "-m", "igs_jax", "demo"], folder, JAX_COMPILATION_CACHE_DIR=name)[1]
+                print(f"| igs demo | {turn} | {time.perf_counter() - start:.3g} | | {memory:.2f} | | |", flush=True)
             if case == "demo":
                 continue
             count, side, repetitions, peers = CASES[case]
@@ -107,7 +97,8 @@ def main() -> None:
             ours = measure(case, "igs_jax", side, folder)
             for who in ("igs_jax", *(peer for peer in peers if installed[peer])):
                 found = ours if who == "igs_jax" else measure(case, who, side, folder)
-                ratios = f"{found['warm'] / ours['warm']:,.1f}x our warm time, {found['first'] / ours['first']:.2f}x our first call"
+                warm, first = (found[key] / ours[key] for key in ("warm", "first"))
+                ratios = f"{warm:,.1f}x our warm time, {first:.2f}x our first call"
                 cells = [f"{found[key]:.3g}" for key in ("first", "warm", "memory", "mse")]
                 print("|", " | ".join([case, who, *cells, found.get("remark", ratios)]), "|", flush=True)
 

@@ -39,7 +39,8 @@ def pygam() -> dict[str, Any]:
 
     def fit(row: np.ndarray) -> Any:
         lams = np.logspace(-4, 3, 8)[:, None].repeat(2, axis=1)
-        return LinearGAM(te(0, 1, n_splines=SIDE)).gridsearch(points[:, 2:4], row, lam=lams, progress=False)
+        terms: Any = te(0, 1, n_splines=SIDE)
+        return LinearGAM(terms).gridsearch(points[:, 2:4], row, lam=lams, progress=False)
 
     times, fits = timed(lambda: [fit(row) for row in values[:20]], again=1)
     times = {key: seconds * len(values) / len(fits) for key, seconds in times.items()}
@@ -72,23 +73,17 @@ def igs_jax() -> dict[str, Any]:
         np.column_stack([np.cos(points[:, 2]), np.sin(points[:, 2]), points[:, 3]]),
     )
     if CASE == "many":
-        times, fits = timed(
-            lambda: jax.block_until_ready(jax.vmap(smoother(space(), sites).fit)(values)), again=9
-        )
+        times, fits = timed(lambda: jax.block_until_ready(jax.vmap(smoother(space(), sites).fit)(values)), again=9)
         first = jax.tree.map(lambda leaf: leaf[:PEER_REPETITIONS], fits)
         return times | remark | {"mse": error(first.predict(lattice))}
     if CASE.startswith("faces"):
         edges, net = np.linspace(0, 2, int(CASE[6:]) + 1), np.asarray(cylinder.control_points)
         strips = [net * [1, 1, (top - bottom) / 2] + [0, 0, bottom] for bottom, top in zip(edges, edges[1:])]
         shape = igs.Geometry([igs.Nurbs(strip, cylinder.knots, (2, 1), cylinder.weights) for strip in strips])
-        times, fit = timed(
-            lambda: jax.block_until_ready(igs.fit(igs.Space(shape, size=2 * SIDE**2), xyz, values[0]))
-        )
+        times, fit = timed(lambda: jax.block_until_ready(igs.fit(igs.Space(shape, size=2 * SIDE**2), xyz, values[0])))
         return times | remark | {"mse": error(fit.predict(cylinder.position(lattice)))}
     where = xyz if CASE == "million-in-space" else sites
-    times, fit = timed(
-        lambda: jax.block_until_ready(igs.fit(space(), where, values[0])), again=5 * (SIDE < 100)
-    )
+    times, fit = timed(lambda: jax.block_until_ready(igs.fit(space(), where, values[0])), again=5 * (SIDE < 100))
     if CASE == "predict":
         times = timed(lambda: jax.block_until_ready((fit.predict(sites), fit.std(sites))))[0]
     if CASE == "gradient":

@@ -39,9 +39,7 @@ def fit(
     lonlat: o.LonLat = None,
     uv: o.Uv = None,
     weight: Annotated[str | None, option("A column of relative weights.", "Table", metavar="COLUMN")] = None,
-    sigma: Annotated[
-        str | None, option("A column of standard deviations.", "Table", metavar="COLUMN")
-    ] = None,
+    sigma: Annotated[str | None, option("A column of standard deviations.", "Table", metavar="COLUMN")] = None,
     covariate: Annotated[
         list[str] | None, option("A column with a linear effect. Repeatable.", "Table", metavar="COLUMN")
     ] = None,
@@ -54,8 +52,7 @@ def fit(
     crease_angle: o.CreaseAngle = None,
     tolerance: o.Tolerance = None,
     tune: Annotated[
-        bool | None,
-        option("Choose the penalty's parameters. Default: if it is quick.", "Model", "--tune/--no-tune"),
+        bool | None, option("Choose the penalty's parameters. Default: if it is quick.", "Model", "--tune/--no-tune")
     ] = None,
     penalty: Annotated[o.PenaltyName, option("Default: thin-plate.", "Model")] = o.PenaltyName.THIN_PLATE,
     curvature_length: Annotated[
@@ -68,22 +65,16 @@ def fit(
         str | None, option("Hold the stretch's direction, such as 0,1,0.", "Model", metavar="X,Y,Z")
     ] = None,
     criterion: Annotated[o.CriterionName | None, option("Default: gcv, and reml to tune.", "Model")] = None,
-    groups: Annotated[
-        str | None, option("Cross-validate by this column's groups.", "Model", metavar="COLUMN")
-    ] = None,
+    groups: Annotated[str | None, option("Cross-validate by this column's groups.", "Model", metavar="COLUMN")] = None,
     lam: Annotated[float | None, option("Give λ, and skip the search.", "Model")] = None,
     size: Annotated[int | None, option("The number of basis functions to aim for.", "Model")] = None,
     degree: Annotated[int | None, option("The splines' degree. Default: 3.", "Model")] = None,
     robust: Annotated[bool, option("Find faulty readings and leave them out.", "Model", "--robust")] = False,
-    dynamic_pressure: Annotated[
-        float | None, option("In pascals. Gives the force of Cp in newtons.", "Output")
-    ] = None,
+    dynamic_pressure: Annotated[float | None, option("In pascals. Gives the force of Cp in newtons.", "Output")] = None,
     reference_area: Annotated[
         float | None, option("In the geometry's unit squared. Gives CL and CD.", "Output")
     ] = None,
-    alpha: Annotated[
-        float | None, option("The angle of attack in degrees, with x aft and z up.", "Output")
-    ] = None,
+    alpha: Annotated[float | None, option("The angle of attack in degrees, with x aft and z up.", "Output")] = None,
     out: Annotated[Path, option("The folder to write to. Default: results.", "Output", metavar="DIR")] = Path(
         "results"
     ),
@@ -97,17 +88,7 @@ def fit(
         source = o.Source(xyz, lonlat, uv, encoding, decimal, sheet, max_distance)
         columns = (tuple(value or ()), weight, sigma, tuple(covariate or ()), groups)
         model = o.Model(
-            *columns,
-            penalty,
-            curvature_length,
-            stretch,
-            direction,
-            criterion,
-            lam,
-            size,
-            degree,
-            tune,
-            robust,
+            *columns, penalty, curvature_length, stretch, direction, criterion, lam, size, degree, tune, robust
         )
         console.step("Reading the geometry")
         shape = load_geometry(geometry, faces, unit, crease_angle, tolerance)
@@ -124,9 +105,9 @@ def fit(
 
 @app.command()
 def demo(
-    out: Annotated[
-        Path, option("The folder to write to. Default: igs-demo.", "Output", metavar="DIR")
-    ] = Path("igs-demo"),
+    out: Annotated[Path, option("The folder to write to. Default: igs-demo.", "Output", metavar="DIR")] = Path(
+        "igs-demo"
+    ),
     as_json: o.Json = False,
 ) -> None:
     """Generate a winglet with synthetic pressures, and fit it. This needs no file."""
@@ -162,8 +143,7 @@ def predict(
     lonlat: o.LonLat = None,
     uv: o.Uv = None,
     covariate: Annotated[
-        list[str] | None,
-        option("The covariates' columns. Default: as in the fit.", "Table", metavar="COLUMN"),
+        list[str] | None, option("The covariates' columns. Default: as in the fit.", "Table", metavar="COLUMN")
     ] = None,
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,

@@ -26,27 +26,7 @@ def run_demo(screen: Screen, out: Path) -> None:
     write_csv(table, [*zip("xyz", points.T.round(6)), ("cp", pressures.round(5))])
     model = Model(("cp",), curvature_length=CURVATURE_LENGTH, tune=False)
     run_fit(screen, read_geometry(shape), [table, shape], Source(), model, Loads(), out)
-    screen.say(
-        f"The data are synthetic. Their true force is {', '.join(f'{part:.5g}' for part in cases.winglet_force())}. To run this fit again:"
-    )
-    screen.say(
-        "  "
-        + shlex.join(
-            map(
-                str,
-                [
-                    "igs",
-                    "fit",
-                    shape,
-                    table,
-                    "--value",
-                    "cp",
-                    "--curvature-length",
-                    CURVATURE_LENGTH,
-                    "--no-tune",
-                    "--out",
-                    out,
-                ],
-            )
-        )
-    )
+    force = ", ".join(f"{part:.5g}" for part in cases.winglet_force())
+    screen.say(f"The data are synthetic. Their true force is {force}. To run this fit again:")
+    flags = f"--value cp --curvature-length {CURVATURE_LENGTH} --no-tune --out".split()
+    screen.say("  " + shlex.join(["igs", "fit", str(shape), str(table), *flags, str(out)]))

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,20 +33,13 @@ QUICK_FUNCTIONS, QUICK_CELLS = 1250, 5000
 def _value_names(table: Table, geometry: Geometry, source: Source, model: Model) -> list[str]:
     if model.values:
         return list({table._find(name): name for name in model.values}.values())
-    taken = [
-        *point_columns(table, geometry, source)[1],
-        *model.covariates,
-        model.weight,
-        model.sigma,
-        model.groups,
-    ]
+    taken = [*point_columns(table, geometry, source)[1], *model.covariates, model.weight, model.sigma, model.groups]
     taken = {table._find(name) for name in taken if name}
-    names = [
-        name for k, name in enumerate(table.names) if k not in taken and name and table._holds_numbers(k)
-    ]
+    names = [name for k, name in enumerate(table.names) if k not in taken and name and table._holds_numbers(k)]
     if len(names) != 1:
         raise ValueError(
-            f"{table._path}: choose the column to smooth with --value: {listing(map(repr, names), 40) or 'none is left'}"
+            f"{table._path}: choose the column to smooth with --value: "
+            + (listing(map(repr, names), 40) or "none is left")
         )
     return names
 
@@ -68,9 +62,7 @@ def _weights(screen: Screen, table: Table, model: Model) -> np.ndarray:
 
 def _penalty(model: Model) -> tuple[Penalty, list[str]]:
     """The penalty, and the parameters that the user gave, which tuning holds."""
-    given: dict[str, Any] = {
-        name: getattr(model, name) for name in ("curvature_length", "stretch", "direction")
-    }
+    given: dict[str, Any] = {name: getattr(model, name) for name in ("curvature_length", "stretch", "direction")}
     given = {name: value for name, value in given.items() if value is not None}
     if model.penalty == PenaltyName.LAPLACE_BELTRAMI:
         if given:
@@ -86,23 +78,14 @@ def _criterion(table: Table, model: Model) -> Criterion | None:
         if model.criterion not in (None, CriterionName.CV):
             raise ValueError("--groups belongs to --criterion cv")
         return CrossValidation(table.text(model.groups))
-    return (
-        None
-        if model.criterion is None
-        else {"gcv": GCV, "reml": REML, "cv": CrossValidation}[model.criterion]()
-    )
+    return None if model.criterion is None else {"gcv": GCV, "reml": REML, "cv": CrossValidation}[model.criterion]()
 
 
 def _will_tune(model: Model, space: Space, fixed: Sequence[str]) -> tuple[bool, str | None]:
     """Whether to tune, and a remark if a user might expect it and it is skipped."""
     if model.tune and model.lam is not None:
         raise ValueError("--tune chooses λ, so it cannot go with --lam")
-    if (
-        model.tune is False
-        or model.lam is not None
-        or model.penalty != PenaltyName.THIN_PLATE
-        or len(fixed) == 3
-    ):
+    if model.tune is False or model.lam is not None or model.penalty != PenaltyName.THIN_PLATE or len(fixed) == 3:
         return False, None
     if model.tune or (space.dim <= QUICK_FUNCTIONS and len(space._layout.cells.patch) <= QUICK_CELLS):
         return True, None
@@ -121,13 +104,7 @@ def _fit_batch(
 
 
 def run_fit(
-    screen: Screen,
-    geometry: Geometry,
-    inputs: Sequence[Path],
-    source: Source,
-    model: Model,
-    loads: Loads,
-    out: Path,
+    screen: Screen, geometry: Geometry, inputs: Sequence[Path], source: Source, model: Model, loads: Loads, out: Path
 ) -> None:
     """`inputs` holds the table's path and then the geometry's."""
     screen.step("Reading the table")
@@ -143,9 +120,7 @@ def run_fit(
         report_missing(screen, table, name, np.isnan(table[name]), "which are left out")
         weights = weights * ~np.isnan(table[name])
     screen.step("Locating the points")
-    sites, located = locate_rows(
-        screen, table, geometry, source, (weights > 0) & ~np.isnan(columns).all(axis=0)
-    )
+    sites, located = locate_rows(screen, table, geometry, source, (weights > 0) & ~np.isnan(columns).all(axis=0))
     weights = weights * located * ~np.isnan(columns)
     space = Space(
         geometry,
@@ -153,7 +128,7 @@ def run_fit(
         size_for(geometry, int((weights > 0).sum(axis=1).max())) if model.size is None else model.size,
     )
     tuned, remark = _will_tune(model, space, fixed)
-    options = {
+    options: dict[str, Any] = {
         "penalty": penalty,
         "criterion": _criterion(table, model),
         "covariates": covariates,
@@ -167,8 +142,8 @@ def run_fit(
         for name, column, own in list(zip(names, columns, weights))[len(fits) :]:
             label = repr(name)
             screen.step(f"Tuning the penalty for {label}" if tuned else f"Fitting {label}")
-            method, more = (tune, {"fixed": fixed}) if tuned else (fit, {"lam": model.lam})
-            fits.append(method(space, sites, column, weights=own, **options, **more))
+            method = partial(tune, fixed=fixed) if tuned else partial(fit, lam=model.lam)
+            fits.append(method(space, sites, column, weights=own, **options))
     except ValueError as error:
         message = at_line(error, table)
         for index, name in enumerate(model.covariates):

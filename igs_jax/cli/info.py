@@ -31,9 +31,7 @@ def _faces(geometry: Geometry) -> list[dict[str, Any]]:
 def _contacts(geometry: Geometry) -> list[dict[str, Any]]:
     groups = collections.defaultdict(list)
     for join in geometry._topology.contacts:
-        groups[join.first.patch, join.second.patch, join.angle <= geometry._topology.crease_angle].append(
-            join
-        )
+        groups[join.first.patch, join.second.patch, join.angle <= geometry._topology.crease_angle].append(join)
     return [
         {
             "faces": [geometry.faces[first], geometry.faces[second]],
@@ -64,9 +62,7 @@ def run_info(screen: Screen, geometry: Geometry) -> None:
         )
         for face in faces
     ]
-    screen.table(
-        "Faces", rows, ("Face", "Degree", "Control points", measure.capitalize(), "Features", "Free edges")
-    )
+    screen.table("Faces", rows, ("Face", "Degree", "Control points", measure.capitalize(), "Features", "Free edges"))
     rows = [
         (
             "{} and {}".format(*c["faces"]),

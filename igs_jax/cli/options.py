@@ -29,22 +29,18 @@ def option(help_text: str, panel: str, *names: str, metavar: str | None = None) 
 
 
 GeometryFile = Annotated[
-    str,
-    typer.Argument(metavar="GEOMETRY", help="An IGES, STEP or JSON file, or 'sphere' for the unit sphere."),
+    str, typer.Argument(metavar="GEOMETRY", help="An IGES, STEP or JSON file, or 'sphere' for the unit sphere.")
 ]
 Faces = Annotated[
     str | None, option("The faces to take, such as 0,3 or 2-5. Default: all.", "Geometry", metavar="LIST")
 ]
-Unit = Annotated[
-    str | None, option("Convert the geometry to mm, m, in, ... Default: the file's unit.", "Geometry")
-]
+Unit = Annotated[str | None, option("Convert the geometry to mm, m, in, ... Default: the file's unit.", "Geometry")]
 CreaseAngle = Annotated[float | None, option("Sharper edges stay unjoined. Default: 30 degrees.", "Geometry")]
 Tolerance = Annotated[float | None, option("The widest gap to join. Default: 0.1% of the size.", "Geometry")]
 Xyz = Annotated[str | None, option("The coordinates' columns. Default: x,y,z.", "Table", metavar="X,Y,Z")]
 LonLat = Annotated[str | None, option("Columns of degrees on a sphere.", "Table", metavar="LON,LAT")]
 Uv = Annotated[
-    str | None,
-    option("Columns of parameters, then of the face if there are several.", "Table", metavar="U,V[,FACE]"),
+    str | None, option("Columns of parameters, then of the face if there are several.", "Table", metavar="U,V[,FACE]")
 ]
 Encoding = Annotated[str | None, option("The text's encoding, such as cp1251.", "Table")]
 Decimal = Annotated[str | None, option("The decimal mark: '.' or ','.", "Table")]

@@ -13,13 +13,7 @@ from .session import Screen, check_outputs
 
 
 def run_predict(
-    screen: Screen,
-    saved: Path,
-    path: Path,
-    source: Source,
-    covariates: Sequence[str] | None,
-    level: float,
-    out: Path,
+    screen: Screen, saved: Path, path: Path, source: Source, covariates: Sequence[str] | None, level: float, out: Path
 ) -> None:
     out = out / "predictions.csv" if out.is_dir() or not out.suffix else out
     check_outputs([out], [saved, path])

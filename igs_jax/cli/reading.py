@@ -33,11 +33,7 @@ def load_geometry(
     if name == "sphere" and not Path(name).is_file():
         return Geometry(shapes.sphere(), unit=unit)
     return read_geometry(
-        name,
-        None if faces is None else _face_list(faces),
-        unit,
-        crease_angle=crease_angle,
-        tolerance=tolerance,
+        name, None if faces is None else _face_list(faces), unit, crease_angle=crease_angle, tolerance=tolerance
     )
 
 
@@ -48,9 +44,7 @@ def load_table(path: Path, source: Source) -> Table:
 def _names(text: str, flag: str, counts: Sequence[int]) -> list[str]:
     names = [name.strip() for name in text.split(",")]
     if len(names) not in counts:
-        raise ValueError(
-            f"{flag} is {text!r}, but must name {' or '.join(map(str, sorted(set(counts))))} columns"
-        )
+        raise ValueError(f"{flag} is {text!r}, but must name {' or '.join(map(str, sorted(set(counts))))} columns")
     return names
 
 
@@ -80,9 +74,7 @@ def _on_sphere(geometry: Geometry, angles: np.ndarray) -> np.ndarray:
     topology = geometry._topology
     radii = np.linalg.norm(topology.chart.position(*topology.coarse_nodes[:2]), axis=1)
     if np.ptp(radii) > 1e-3 * radii.mean():
-        raise ValueError(
-            "longitude and latitude need a sphere around the origin. Give 'sphere' as the geometry."
-        )
+        raise ValueError("longitude and latitude need a sphere around the origin. Give 'sphere' as the geometry.")
     return shapes.lonlat(*angles.T, radius=radii.mean())
 
 
@@ -121,7 +113,5 @@ def locate_rows(
         placed = place(geometry, points, used & known, source.max_distance)
         check_trims(geometry, placed.sites, used & known)
     except ValueError as error:
-        raise ValueError(
-            f"{table._path}: {at_line(error, table).replace('max_distance', '--max-distance')}"
-        ) from None
+        raise ValueError(f"{table._path}: {at_line(error, table).replace('max_distance', '--max-distance')}") from None
     return placed.sites, known & np.asarray(placed.valid)

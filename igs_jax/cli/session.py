@@ -45,11 +45,7 @@ class Screen:
         self.out, self.err = Console(highlight=False), Console(stderr=True, highlight=False, soft_wrap=True)
         columns = (SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn())
         self.progress = Progress(
-            *columns,
-            console=self.err,
-            transient=True,
-            redirect_stdout=False,
-            disable=not self.err.is_terminal,
+            *columns, console=self.err, transient=True, redirect_stdout=False, disable=not self.err.is_terminal
         )
         self.task = self.progress.add_task("Starting")
 
@@ -122,18 +118,10 @@ def session(as_json: bool) -> Iterator[Screen]:
 def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
     """Refuse, before any work, to write over an input or into a file."""
     for output in outputs:
-        if blocked := next(
-            (folder for folder in output.parents if folder.exists() and not folder.is_dir()), None
-        ):
-            raise ValueError(
-                f"{blocked} is a file, but the output needs a folder there. Choose another --out."
-            )
+        if blocked := next((folder for folder in output.parents if folder.exists() and not folder.is_dir()), None):
+            raise ValueError(f"{blocked} is a file, but the output needs a folder there. Choose another --out.")
         if output.is_dir():
-            raise ValueError(
-                f"{output} is a folder, but the output needs a file there. Choose another --out."
-            )
+            raise ValueError(f"{output} is a folder, but the output needs a file there. Choose another --out.")
         for path in inputs:
             if output.exists() and path.exists() and output.samefile(path):
-                raise ValueError(
-                    f"the output {output} would overwrite the input {path}. Choose another --out."
-                )
+                raise ValueError(f"the output {output} would overwrite the input {path}. Choose another --out.")

@@ -28,9 +28,7 @@ REMARKS = {
 }
 
 
-def _run(
-    screen: Screen, name: StudyName, repetitions: int | None, seed: int
-) -> tuple[dict[str, Rows], paper.Figures]:
+def _run(screen: Screen, name: StudyName, repetitions: int | None, seed: int) -> tuple[dict[str, Rows], paper.Figures]:
     if name == StudyName.WINGLET:
         rows, fits = subsampling.winglet_study(seed, screen.step)
         return {"table_2": rows}, paper.winglet_figures(fits)
@@ -43,10 +41,7 @@ def _run(
         f"The thin-plate splines are from: {found.peer}"
         + ("" if found.peer == "mgcv" else " (R with mgcv was not found)")
     )
-    tables = {
-        "mse": simulations.error_table(found.errors, "mse"),
-        "table_1": simulations.condition_table(found),
-    }
+    tables = {"mse": simulations.error_table(found.errors, "mse"), "table_1": simulations.condition_table(found)}
     return tables | {"repetitions": found.errors}, paper.simulation_1_figures(found)
 
 

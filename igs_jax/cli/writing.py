@@ -54,10 +54,7 @@ def output_paths(out: Path, names: Sequence[str]) -> list[Path]:
 
 
 def check_loads(loads: Loads, geometry: Geometry) -> None:
-    for flag, value in (
-        ("--dynamic-pressure", loads.dynamic_pressure),
-        ("--reference-area", loads.reference_area),
-    ):
+    for flag, value in (("--dynamic-pressure", loads.dynamic_pressure), ("--reference-area", loads.reference_area)):
         if value is not None and not (0 < value < np.inf and geometry._has_normal):
             raise ValueError(f"{flag} must be positive, and needs a surface")
     if loads.alpha is not None and (loads.reference_area is None or not np.isfinite(loads.alpha)):
@@ -76,11 +73,7 @@ def _loads(fit: Fit, loads: Loads) -> dict[str, Estimate]:
 
 
 def _entry(name: str, fit: Fit, run: Run, loads: dict[str, Estimate]) -> dict[str, Any]:
-    estimates = {
-        "force": fit.force() if fit.space.geometry._has_normal else None,
-        "integral": fit.integral(),
-        **loads,
-    }
+    estimates = {"force": fit.force() if fit.space.geometry._has_normal else None, "integral": fit.integral(), **loads}
     whole, partly = left_out_faces(fit.space, np.asarray(fit._system.readings.active))
     return {
         "name": name,
@@ -129,11 +122,7 @@ def write_results(screen: Screen, run: Run, out: Path) -> None:
         entries.append(_entry(name, fit, run, loads))
         rows = [(LOAD_TITLES[key], plus_minus(each.value, each.std)) for key, each in loads.items()]
         rows += [("Covariates", listing(run.labels["covariates"], 30))] * bool(len(fit.beta))
-        rows += (
-            [("Distrusted lines", listing(lines, 40))]
-            if len(lines := entries[-1]["distrusted_lines"])
-            else []
-        )
+        rows += [("Distrusted lines", listing(lines, 40))] if len(lines := entries[-1]["distrusted_lines"]) else []
         sections.append(Section(name, fit, scene, rows, run.table.lines))
         added |= _columns(name, fit, run)
         save_figure(overview_of(scene, name), picture)

@@ -161,7 +161,5 @@ def inserted_knots(knots: np.ndarray, degree: int, extra: np.ndarray, name: str)
     repeats = np.searchsorted(merged, extra, side="right") - np.searchsorted(merged, extra)
     if (repeats > degree).any():
         index = first_index(repeats > degree)
-        raise ValueError(
-            f"{name}: the knot {extra[index]:g} at index {index} would occur over {degree} times"
-        )
+        raise ValueError(f"{name}: the knot {extra[index]:g} at index {index} would occur over {degree} times")
     return merged

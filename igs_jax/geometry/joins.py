@@ -54,10 +54,7 @@ def box_joins(chart: Chart, sides: Sequence[Side], tolerance: float) -> list[Joi
 
     points, joins = [probe(side) for side in sides], []
     for a, b in itertools.combinations(range(len(sides)), 2):
-        if (
-            norm(points[a].mean(axis=0) - points[b].mean(axis=0))
-            > tolerance + np.ptp(points[a], axis=0).sum()
-        ):
+        if norm(points[a].mean(axis=0) - points[b].mean(axis=0)) > tolerance + np.ptp(points[a], axis=0).sum():
             continue
         matches = [turn for turn in turns(sides[b]) if norm(probe(turn) - points[a]).max() <= tolerance]
         joins += [_join(chart, sides[a], match) for match in matches[:1]]
@@ -97,10 +94,7 @@ def _open_lines(chart: Chart, sides: Sequence[Side]) -> list[_Line]:
         if line.length < 1e-7 * chart.diagonal:
             continue
         if norm(line.points[0] - line.points[-1]) < 0.3 * line.length:
-            lines += [
-                _Line(chart, side._replace(corners=c))
-                for c in (side.corners[: half + 1], side.corners[half:])
-            ]
+            lines += [_Line(chart, side._replace(corners=c)) for c in (side.corners[: half + 1], side.corners[half:])]
         else:
             lines.append(line)
     return lines
@@ -112,9 +106,7 @@ def _cut_at_ends(chart: Chart, line: _Line, others: Sequence[_Line], tolerance: 
         return line
     position, offset = line.project(np.concatenate([other.points[[0, -1]] for other in others]))
     cuts = np.round(position[norm(offset) <= tolerance], 3)
-    return _Line(
-        chart, line.side._replace(corners=line.side.at(np.union1d(np.arange(len(line.points)), cuts)))
-    )
+    return _Line(chart, line.side._replace(corners=line.side.at(np.union1d(np.arange(len(line.points)), cuts))))
 
 
 def _gaps(chart: Chart, line: _Line, other: _Line, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -143,9 +135,7 @@ def edge_joins(chart: Chart, sides: Sequence[Side], tolerance: float) -> list[Jo
         [b for b in np.flatnonzero(((low <= high[a]) & (low[a] <= high)).all(axis=1)).tolist() if b != a]
         for a in range(len(lines))
     ]
-    lines = [
-        _cut_at_ends(chart, a, [lines[b] for b in near], tolerance) for a, near in zip(lines, neighbours)
-    ]
+    lines = [_cut_at_ends(chart, a, [lines[b] for b in near], tolerance) for a, near in zip(lines, neighbours)]
     closest, found = [np.full(len(line.steps), np.inf) for line in lines], {}
     for a, near in enumerate(neighbours):
         for b in near:
@@ -163,8 +153,6 @@ def edge_joins(chart: Chart, sides: Sequence[Side], tolerance: float) -> list[Jo
             # Edges that only touch at a point, and part slowly, do not run together.
             if length > max(slack, 30 * np.ptp(gap[start:stop]) - 30 * slack, 5 * gap[start:stop].max()):
                 first = lines[a].side._replace(corners=lines[a].side.corners[start : stop + 1])
-                second = lines[b].side._replace(
-                    corners=lines[b].side.at(reach), outward=np.sign(reach[-1] - reach[0])
-                )
+                second = lines[b].side._replace(corners=lines[b].side.at(reach), outward=np.sign(reach[-1] - reach[0]))
                 joins.append(_join(chart, first, second))
     return joins

@@ -97,9 +97,7 @@ class Geometry(Handle):
             shapes = [getattr(patch, name).shape for patch in self.patches]
             if [array.shape for array in arrays] != shapes:
                 raise ValueError(f"{name} must have the shapes {shapes}, not {[a.shape for a in arrays]}")
-            geometry = eqx.tree_at(
-                lambda g, name=name: [getattr(p, name) for p in g.patches], geometry, arrays
-            )
+            geometry = eqx.tree_at(lambda g, name=name: [getattr(p, name) for p in g.patches], geometry, arrays)
         return geometry
 
     def area(self) -> Float[Array, ""]:
@@ -178,9 +176,7 @@ def _checked_patches(patches: Any) -> tuple[Nurbs, ...]:
             )
         kinds = [(len(each.degrees), each.control_points.shape[-1]) for each in (patch, patches[0])]
         if kinds[0] != kinds[1]:
-            raise ValueError(
-                f"patch {index} has {kinds[0]} parameters and coordinates, but patch 0 has {kinds[1]}"
-            )
+            raise ValueError(f"patch {index} has {kinds[0]} parameters and coordinates, but patch 0 has {kinds[1]}")
     return patches
 
 
@@ -201,9 +197,7 @@ def _evaluate(chart: Chart, sites: Sites, coordinates: int, order: int) -> tuple
 
 @kernel
 def _frames(chart: Chart, sites: Sites) -> Frame:
-    return map_rows(
-        lambda s: chart.frame(chart.off_poles(s.parameters, s.patch, 1e-4), s.patch, 2), sites, 4096
-    )
+    return map_rows(lambda s: chart.frame(chart.off_poles(s.parameters, s.patch, 1e-4), s.patch, 2), sites, 4096)
 
 
 @kernel

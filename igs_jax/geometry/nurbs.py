@@ -8,17 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import (
-    Handle,
-    Keyed,
-    Tensor,
-    as_floats,
-    as_leaf,
-    first_index,
-    is_traced,
-    known_value,
-    namespace,
-)
+from .._arrays import Handle, Keyed, Tensor, as_floats, as_leaf, first_index, is_traced, known_value, namespace
 from . import bspline
 
 if TYPE_CHECKING:
@@ -50,9 +40,7 @@ class Template(Keyed):
 def per_direction(value: Any, d: int, name: str) -> tuple[int, ...]:
     values = np.asarray(value)
     if values.shape not in ((), (d,)) or not np.issubdtype(values.dtype, np.integer):
-        raise ValueError(
-            f"{name} must be a whole number, or one for each of the {d} directions, not {value!r}"
-        )
+        raise ValueError(f"{name} must be a whole number, or one for each of the {d} directions, not {value!r}")
     return tuple(int(each) for each in np.broadcast_to(values, d))
 
 
@@ -85,9 +73,7 @@ class Nurbs(Handle):
         if d == 1 and len(knots) > 1 and np.ndim(knots[0]) == 0:
             knots = [knots]
         if len(knots) != d:
-            raise ValueError(
-                f"control_points of shape {points.shape} need {d} knot vectors, not {len(knots)}"
-            )
+            raise ValueError(f"control_points of shape {points.shape} need {d} knot vectors, not {len(knots)}")
         if is_traced(knots):
             raise TypeError("knots fix the topology and cannot be traced: give them as NumPy arrays or lists")
         self.degrees = per_direction(degrees, d, "degrees")
@@ -105,9 +91,7 @@ class Nurbs(Handle):
             raise ValueError(f"the control point at index {index} is not finite")
         if known_weights is not None and (bad := ~(np.isfinite(known_weights) & (known_weights > 0))).any():
             index = first_index(bad)
-            raise ValueError(
-                f"weights must be positive, but the one at index {index} is {known_weights[index]}"
-            )
+            raise ValueError(f"weights must be positive, but the one at index {index} is {known_weights[index]}")
         self._template = Template(known_points, known_weights)
 
     @property
@@ -137,14 +121,10 @@ class Nurbs(Handle):
         vectors = []
         for axis, (old, new) in enumerate(zip(self.degrees, degrees)):
             if new < old:
-                raise ValueError(
-                    f"direction {axis} has degree {old}, and refinement cannot lower it to {new}"
-                )
+                raise ValueError(f"direction {axis} has degree {old}, and refinement cannot lower it to {new}")
             vector = bspline.elevated_knots(np.array(self.knots[axis]), old, new)
             if knots is not None:
-                vector = bspline.inserted_knots(
-                    vector, new, as_floats(knots[axis], "knots"), f"direction {axis}"
-                )
+                vector = bspline.inserted_knots(vector, new, as_floats(knots[axis], "knots"), f"direction {axis}")
             if sizes is not None:
                 if sizes[axis] < (least := len(vector) - new - 1):
                     raise ValueError(f"direction {axis} needs a size of at least {least}, not {sizes[axis]}")

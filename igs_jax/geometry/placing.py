@@ -48,11 +48,7 @@ class Placed(NamedTuple):
 
 
 def place(
-    geometry: "Geometry",
-    points: Any,
-    used: Tensor = None,
-    max_distance: float | None = None,
-    mesh: Mesh | None = None,
+    geometry: "Geometry", points: Any, used: Tensor = None, max_distance: float | None = None, mesh: Mesh | None = None
 ) -> Placed:
     """Rows that `used` leaves out are not checked."""
     if isinstance(points, Sites):
@@ -71,12 +67,13 @@ def place(
     if not is_traced(points, used) and (lost := used & ~np.isfinite(points).all(axis=1)).any():
         raise ValueError(f"the point at index {first_index(lost)} is not finite: {points[lost][0].tolist()}")
     chart, topology = geometry._chart(), geometry._topology
-    sites = Sites(*closest(chart, topology.tiles, points, mesh))
+    parameters, patch, distance = closest(chart, topology.tiles, points, mesh)
+    sites = Sites(parameters, patch, distance)
     size = chart.diagonal if topology.blind else topology.size * chart.diagonal / topology.chart.diagonal
     limit = FAR * size if max_distance is None else max_distance
     if is_traced(sites, used, limit):
-        return Placed(sites, shape, sites.distance <= limit)
-    distance = np.asarray(sites.distance)
+        return Placed(sites, shape, distance <= limit)
+    distance = np.asarray(distance)
     if limit < np.inf and used.any():
         _check_distances(geometry, points, np.where(used, distance, 0), used, limit, max_distance is None)
     return Placed(sites, shape, distance <= limit)
@@ -93,9 +90,7 @@ def _given(geometry: "Geometry", sites: Sites, used: Tensor) -> Placed:
     if topology.d == 1 and parameters.ndim == 1 and (len(parameters) > 1 or sites.patch.ndim):
         parameters = parameters[:, None]
     if parameters.shape[-1] != topology.d or parameters.size == 0:
-        raise ValueError(
-            f"the sites' parameters have shape {parameters.shape}, but must be (N, {topology.d})"
-        )
+        raise ValueError(f"the sites' parameters have shape {parameters.shape}, but must be (N, {topology.d})")
     shape, traced = parameters.shape[:-1], is_traced(sites, used)
     xp: Any = jnp if traced else np
     parameters = xp.asarray(parameters).reshape(-1, topology.d)
@@ -112,9 +107,7 @@ def _given(geometry: "Geometry", sites: Sites, used: Tensor) -> Placed:
     if not traced:
         if (used & ~exists).any():
             index = first_index(used & ~exists)
-            raise ValueError(
-                f"the site at index {index} is on patch {patch[index]}, but there are only {count}"
-            )
+            raise ValueError(f"the site at index {index} is on patch {patch[index]}, but there are only {count}")
         if (used & ~valid).any():
             index = first_index(used & ~valid)
             raise ValueError(
@@ -142,12 +135,7 @@ def check_trims(geometry: "Geometry", sites: Sites, used: Tensor = None) -> None
 
 
 def _check_distances(
-    geometry: "Geometry",
-    points: np.ndarray,
-    distance: np.ndarray,
-    used: np.ndarray,
-    limit: float,
-    default: bool,
+    geometry: "Geometry", points: np.ndarray, distance: np.ndarray, used: np.ndarray, limit: float, default: bool
 ) -> None:
     worst, far = int(distance.argmax()), distance > limit
     sample = points[used][:: max(1, int(used.sum()) // 50)]
@@ -174,9 +162,7 @@ def _likely_scale(geometry: "Geometry", sample: np.ndarray, limit: float) -> flo
     """The change of unit, if any, that puts the points on the surface far better than they lie now."""
     scales = np.array([1.0, *SCALES])
     scaled = (scales[:, None, None] * sample).reshape(-1, 3)
-    distance = np.asarray(closest(geometry._chart(), geometry._topology.tiles, scaled)[2]).reshape(
-        len(scales), -1
-    )
+    distance = np.asarray(closest(geometry._chart(), geometry._topology.tiles, scaled)[2]).reshape(len(scales), -1)
     misfit = np.quantile(distance, 0.9, axis=1) / (scales * np.linalg.norm(np.ptp(sample, axis=0)) + 1e-300)
     fits = (misfit < 0.01) & (misfit < 0.1 * misfit[0] + 1e-12) & (distance.max(axis=1) <= limit)
     fits[0] = False

@@ -47,15 +47,11 @@ def _along_lines(chart: Chart, patch: int, domain: np.ndarray, axis: int, at: np
     count = LINES if len(domain) < 3 else 3
     grids = [low + (high - low) * (np.arange(count) + 0.5) / count for low, high in domain]
     grids[axis] = at
-    sites = np.moveaxis(np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1), axis, -2).reshape(
-        -1, len(domain)
-    )
+    sites = np.moveaxis(np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1), axis, -2).reshape(-1, len(domain))
     return chart.local_jet(sites, np.full(len(sites), patch), order)
 
 
-def profile_of(
-    chart: Chart, patch: int, domain: np.ndarray, axis: int, knots: np.ndarray, degree: int
-) -> Profile:
+def profile_of(chart: Chart, patch: int, domain: np.ndarray, axis: int, knots: np.ndarray, degree: int) -> Profile:
     spans = bspline.breaks_of(knots, degree)
     breaks = bspline.subdivide(spans, np.maximum(2, np.ceil(128 * np.diff(spans) / np.ptp(spans) - 1e-6)))
     width = np.diff(breaks)

@@ -95,9 +95,7 @@ def _descend(chart: Chart, tile: Tiles, box: Boxes, points: Tensor, done: Tensor
     if tile.outline is None:
         metric = product(box.jacobian.swapaxes(1, 2), box.jacobian) + 1e-9 * scale
         guess = start + small_solve(metric, ((points - box.centre)[:, :, None] * box.jacobian).sum(axis=1))
-        start = jnp.clip(
-            guess, start + 0.98 * (tile.box[:, 0] - start), start + 0.98 * (tile.box[:, 1] - start)
-        )
+        start = jnp.clip(guess, start + 0.98 * (tile.box[:, 0] - start), start + 0.98 * (tile.box[:, 1] - start))
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         steps, done, trial, damping, kept, result = state
@@ -184,7 +182,7 @@ def closest(chart: Chart, tiles: Tiles, points: Tensor, mesh: Mesh | None = None
     points = jnp.where(lost[:, None], 0.0, points - chart.origin)
     size = int(np.clip(2**20 // len(tiles.patch), 64, 1024))
 
-    def search(shared: tuple[Any, ...], rows: Tensor) -> Any:
+    def search(shared: tuple[Chart, Tiles, Boxes], rows: Tensor) -> Any:
         return map_rows(lambda chunk: _search(*shared, chunk), rows, size)
 
     held = frozen(chart)

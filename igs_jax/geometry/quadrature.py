@@ -36,9 +36,7 @@ def unit_gauss(counts: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 def box_rule(low: np.ndarray, high: np.ndarray, counts: tuple[int, ...]) -> Rule:
     nodes, weights = unit_gauss(counts)
     width = high - low
-    return Rule(
-        low[:, None] + width[:, None] * nodes, np.prod(width, axis=1)[:, None] * weights, low + width / 2
-    )
+    return Rule(low[:, None] + width[:, None] * nodes, np.prod(width, axis=1)[:, None] * weights, low + width / 2)
 
 
 def _cut_rule(piece: Any, centre: np.ndarray, counts: tuple[int, ...]) -> Rule:
@@ -54,7 +52,7 @@ def _cut_rule(piece: Any, centre: np.ndarray, counts: tuple[int, ...]) -> Rule:
     size = int(np.prod(counts))
     if len(weights) > 3 * size:
         scaled = 2 * (nodes - nodes.min(axis=0)) / np.ptp(nodes, axis=0) - 1
-        moments = np.polynomial.legendre.legvander2d(*scaled.T, [2 * count - 2 for count in counts]).T
+        moments = np.polynomial.legendre.legvander2d(scaled[:, 0], scaled[:, 1], [2 * count - 2 for count in counts]).T
         try:
             weights = nnls(moments, moments @ weights / weights.sum())[0] * weights.sum()
         except RuntimeError:  # The full rule is right too, only longer.

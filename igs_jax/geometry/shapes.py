@@ -7,18 +7,7 @@ import numpy as np
 from .._arrays import Tensor, as_floats, first_index, is_traced, namespace
 from .nurbs import Nurbs
 
-__all__ = [
-    "box",
-    "circle",
-    "cylinder",
-    "disk",
-    "line",
-    "lonlat",
-    "quarter_cylinder",
-    "rectangle",
-    "sphere",
-    "torus",
-]
+__all__ = ["box", "circle", "cylinder", "disk", "line", "lonlat", "quarter_cylinder", "rectangle", "sphere", "torus"]
 
 _LINEAR = (0.0, 0.0, 1.0, 1.0)
 _RING = np.array([[1, 0], [1, 1], [0, 1], [-1, 1], [-1, 0], [-1, -1], [0, -1], [1, -1], [1, 0]], float)
@@ -42,9 +31,7 @@ def _revolved(radii: Tensor, heights: Tensor, weights: np.ndarray, knots: Any, q
     """A profile turned about z. `u` goes around from the x axis, and `v` follows the profile."""
     ring, ring_weights, ring_knots = _arc(quarters)
     points = np.pad(ring, ((0, 0), (0, 1)))[:, None] * radii[:, None] + heights[:, None] * np.eye(3)[2]
-    return Nurbs(
-        points, (ring_knots, knots), (2, len(knots) - len(weights) - 1), np.outer(ring_weights, weights)
-    )
+    return Nurbs(points, (ring_knots, knots), (2, len(knots) - len(weights) - 1), np.outer(ring_weights, weights))
 
 
 def _tube(radius: Any, height: Any, quarters: int) -> Nurbs:
@@ -120,6 +107,4 @@ def lonlat(longitude: Any, latitude: Any, radius: float = 1.0) -> Tensor:
         )
     xp = namespace(longitude, latitude)
     east, north = xp.broadcast_arrays(xp.radians(longitude), xp.radians(latitude))
-    return radius * xp.stack(
-        [xp.cos(north) * xp.cos(east), xp.cos(north) * xp.sin(east), xp.sin(north)], axis=-1
-    )
+    return radius * xp.stack([xp.cos(north) * xp.cos(east), xp.cos(north) * xp.sin(east), xp.sin(north)], axis=-1)

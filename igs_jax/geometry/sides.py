@@ -68,9 +68,7 @@ def box_sides(patch: int, domain: np.ndarray) -> list[Side]:
     sides, d = [], len(domain)
     for axis, end in np.ndindex(d, 2):
         origin = np.where(np.arange(d) == axis, domain[:, end], domain[:, 0])
-        corners = [origin] + [
-            np.where(np.arange(d) == k, domain[:, 1], origin) for k in range(d) if k != axis
-        ]
+        corners = [origin] + [np.where(np.arange(d) == k, domain[:, 1], origin) for k in range(d) if k != axis]
         if d == 2 and axis == end:
             corners.reverse()
         sides.append(Side(patch, f"{'uvw'[axis]}{end}", np.array(corners), 1.0 if d == 2 else 2.0 * end - 1))

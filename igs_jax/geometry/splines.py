@@ -20,9 +20,7 @@ class Jet(NamedTuple):
 
     def scaled(self, factor: Tensor) -> "Jet":
         """Each function times a constant; `factor` is (N, C)."""
-        return Jet(
-            *(p * factor.reshape(factor.shape + (1,) * r) for r, p in enumerate(self) if p is not None)
-        )
+        return Jet(*(p * factor.reshape(factor.shape + (1,) * r) for r, p in enumerate(self) if p is not None))
 
     def columns(self, index: slice) -> "Jet":
         return Jet(*(part[:, index] for part in self if part is not None))
@@ -137,9 +135,7 @@ class Splines(eqx.Module):
     def find(self, parameters: Tensor, patch: Tensor) -> Tensor:
         """The element of each site."""
         strides = _per_patch(self.strides, patch)
-        steps = (
-            strides[..., k + 1] * axis.find(parameters[..., k], patch) for k, axis in enumerate(self.axes)
-        )
+        steps = (strides[..., k + 1] * axis.find(parameters[..., k], patch) for k, axis in enumerate(self.axes))
         return strides[..., 0] + sum(steps)
 
     def box(self, element: Tensor) -> tuple[Tensor, Tensor]:
@@ -193,7 +189,7 @@ class Splines(eqx.Module):
     def evaluate(self, coefficients: Tensor, parameters: Tensor, patch: Tensor, order: int) -> Jet:
         """The splines whose coefficients, from `to_powers`, are (elements, powers, C)."""
         element, count, d = self.find(parameters, patch), len(parameters), len(self.axes)
-        values = take(coefficients, element)
+        values: Tensor = take(coefficients, element)
         xp = namespace(values, parameters)
         for k, jet in enumerate(self._power_jets(parameters, element, order)):
             values = values.reshape(count, (order + 1) ** k, jet.shape[2], -1)

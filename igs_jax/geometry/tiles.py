@@ -50,9 +50,7 @@ def _trimmed(region: Any, low: np.ndarray, high: np.ndarray) -> list[tuple[np.nd
     whole, cut = (np.ones(len(low), bool), {}) if region is None else trims.clip_boxes(region, low, high)
     tiles = []
     for a, b in zip(low[whole], high[whole]):
-        tiles.append(
-            (np.stack([a, b]), (a + b) / 2, _outline([np.array([a, [b[0], a[1]], b, [a[0], b[1]], a])]))
-        )
+        tiles.append((np.stack([a, b]), (a + b) / 2, _outline([np.array([a, [b[0], a[1]], b, [a[0], b[1]], a])])))
     for cell, piece in cut.items():
         loops = trims.loops_of(piece)
         corners = np.concatenate(loops)

@@ -36,9 +36,7 @@ def outline_of(patch: Nurbs, loops: tuple[np.ndarray, ...] | None) -> Outline:
     weights = patch._template.weights if weights is None else weights
     blind = points is None
     if points is None:
-        axes = [
-            bspline.greville(k, p) / np.ptp(span) for k, p, span in zip(knots, patch.degrees, patch.domain)
-        ]
+        axes = [bspline.greville(k, p) / np.ptp(span) for k, p, span in zip(knots, patch.degrees, patch.domain)]
         points = quadrature.lattice(axes).reshape(*patch.weights.shape, -1)
     weights = np.ones(points.shape[:-1]) if weights is None else weights
     return Outline(points, weights, knots, patch.degrees, loops, blind)
@@ -69,18 +67,14 @@ class Topology(Keyed):
             None if outline.loops is None else trims.region_of(outline.loops, domain, patch)
             for patch, (outline, domain) in enumerate(zip(outlines, self.domains))
         ]
-        self.poles = [
-            p for i, domain in enumerate(self.domains) for p in sides.poles_of(self.chart, i, domain)
-        ]
+        self.poles = [p for i, domain in enumerate(self.domains) for p in sides.poles_of(self.chart, i, domain)]
         self.sides = [side for patch in range(len(outlines)) for side in self._sides(patch)]
         find = joins.edge_joins if self.d == 2 else joins.box_joins
         self.contacts = find(self.chart, self.sides, 1e-3 * self.size if tolerance is None else tolerance)
         self.joins = [join for join in self.contacts if join.angle <= crease_angle]
         self.content = digest(self.outlines, crease_angle, tolerance)
         pairs = sorted({(j.first.patch, j.first.name, j.second.patch, j.second.name) for j in self.joins})
-        self.key = digest(
-            [(o.knots, o.degrees, o.loops) for o in outlines], str(pairs), self.poles, crease_angle
-        )
+        self.key = digest([(o.knots, o.degrees, o.loops) for o in outlines], str(pairs), self.poles, crease_angle)
 
     def _sides(self, patch: int) -> list[sides.Side]:
         domain, region = self.domains[patch], self.regions[patch]
@@ -98,7 +92,7 @@ class Topology(Keyed):
         for patch, (domain, region) in enumerate(zip(self.domains, self.regions)):
             if region is None:
                 points.append(
-                    sides.positions(self.chart, patch, quadrature.lattice(np.linspace(*domain.T, 9).T))
+                    sides.positions(self.chart, patch, quadrature.lattice([np.linspace(a, b, 9) for a, b in domain]))
                 )
         cloud = np.concatenate(points)
         return 2 * float(np.linalg.norm(cloud - cloud.mean(axis=0), axis=1).max())
@@ -118,10 +112,7 @@ class Topology(Keyed):
     @functools.cached_property
     def profiles(self) -> list[list[Profile]]:
         return [
-            [
-                profile_of(self.chart, patch, domain, k, outline.knots[k], outline.degrees[k])
-                for k in range(self.d)
-            ]
+            [profile_of(self.chart, patch, domain, k, outline.knots[k], outline.degrees[k]) for k in range(self.d)]
             for patch, (outline, domain) in enumerate(zip(self.outlines, self.domains))
         ]
 
@@ -151,9 +142,7 @@ class Topology(Keyed):
         nodes, areas = self.fine_nodes, np.zeros(len(self.outlines))
         for start in range(0, len(nodes.patch), 2**15):
             parameters, patch, weights = (column[start : start + 2**15] for column in nodes)
-            areas += np.bincount(
-                patch, self.chart.frame(parameters, patch).area_element * weights, len(areas)
-            )
+            areas += np.bincount(patch, self.chart.frame(parameters, patch).area_element * weights, len(areas))
         return areas
 
     @functools.cached_property
@@ -165,11 +154,7 @@ class Topology(Keyed):
         """The principal axes, as rows, longest first."""
         parameters, patch, weights = self.coarse_nodes
         frame = self.chart.frame(parameters, patch)
-        return (
-            np.linalg.eigh(np.cov(frame.position.T, aweights=frame.area_element * weights, ddof=0))[1]
-            .T[::-1]
-            .copy()
-        )
+        return np.linalg.eigh(np.cov(frame.position.T, aweights=frame.area_element * weights, ddof=0))[1].T[::-1].copy()
 
     @functools.cached_property
     def signs(self) -> np.ndarray:

@@ -110,9 +110,7 @@ def _loops(face: Any) -> list[np.ndarray]:
     width = np.ptp(np.reshape(BRepTools.UVBounds_s(face), (2, 2)), axis=1)
     loops = []
     for wire in _parts(face, "Wire"):
-        edges = [
-            edge for edge in _parts(wire, "Edge") if edge.Orientation() in (TopAbs_FORWARD, TopAbs_REVERSED)
-        ]
+        edges = [edge for edge in _parts(wire, "Edge") if edge.Orientation() in (TopAbs_FORWARD, TopAbs_REVERSED)]
         if edges:
             loops.append(_chain([_polyline(edge, face, width) for edge in edges], width))
     return loops
@@ -131,9 +129,7 @@ def _crop(surface: Any, loops: Sequence[np.ndarray]) -> None:
             low, high = np.clip([low, high], *natural[axis])
         knots = [getattr(surface, f"{name}Knot")(i + 1) for i in range(getattr(surface, f"Nb{name}Knots")())]
         # An end that all but meets a knot would leave a sliver of a span.
-        box[axis] = [
-            next((k for k in knots if abs(k - end) < 1e-5 * (high - low)), end) for end in (low, high)
-        ]
+        box[axis] = [next((k for k in knots if abs(k - end) < 1e-5 * (high - low)), end) for end in (low, high)]
     if not np.array_equal(box, natural):
         surface.Segment(*box.ravel().tolist())
     for name in "UV":
@@ -157,11 +153,7 @@ def convert_face(face: Any, number: int, scale: float) -> tuple[Nurbs, list[np.n
         loops = _loops(face)
         _crop(surface, loops)
         patch = _patch(surface, scale)
-        share = (
-            trims.region_of(loops, patch.domain, number).area / np.ptp(patch.domain, axis=1).prod()
-            if loops
-            else 1
-        )
+        share = trims.region_of(loops, patch.domain, number).area / np.ptp(patch.domain, axis=1).prod() if loops else 1
     except Exception as error:  # OpenCASCADE's exceptions share no base class.
         raise ValueError(f"face {number} cannot be converted ({error}). Choose the other faces.") from None
     return patch, None if share > 1 - 3 * TRIM_ERROR else loops
@@ -180,6 +172,4 @@ def check_areas(faces: Sequence[Any], numbers: Sequence[int], areas: np.ndarray)
             if abs(ratio - 1) < 0.02:
                 break
         else:
-            warnings.warn(
-                f"face {number} has {ratio:.3g} times OpenCASCADE's area: check its trim", stacklevel=4
-            )
+            warnings.warn(f"face {number} has {ratio:.3g} times OpenCASCADE's area: check its trim", stacklevel=4)

@@ -55,9 +55,7 @@ def _mended_iges(path: Path) -> bytes:
     lines = [line for line in lines if line.strip()]
     counts = re.match(rb"S *\d+G *\d+D *\d+P *(\d+)", lines[-1])
     if lines[-1][72:73] != b"T" or (counts and sum(line[72:73] == b"P" for line in lines) < int(counts[1])):
-        raise ValueError(
-            f"{path}: the IGES file is truncated: records are missing, and it stops at line {len(lines)}"
-        )
+        raise ValueError(f"{path}: the IGES file is truncated: records are missing, and it stops at line {len(lines)}")
     for number, line in enumerate(lines):
         if line[72:73] == b"P" and line[64:65] in (b",", b";") and line.startswith(b" "):
             lines[number] = line[1:65] + b" " + line[65:]
@@ -105,14 +103,8 @@ def open_shape(path: Path, kind: str) -> tuple[Any, str]:
     if not transferred:
         raise ValueError(f"{path}: the file holds no face that OpenCASCADE can read")
     if transferred < roots:
-        warnings.warn(
-            f"{path}: {roots - transferred} of {roots} top-level entities gave no shape", stacklevel=3
-        )
-    unit = (
-        unit_of(reader.IGESModel().GlobalSection().UnitValue() / 1000)
-        if kind == "iges"
-        else _step_unit(reader)
-    )
+        warnings.warn(f"{path}: {roots - transferred} of {roots} top-level entities gave no shape", stacklevel=3)
+    unit = unit_of(reader.IGESModel().GlobalSection().UnitValue() / 1000) if kind == "iges" else _step_unit(reader)
     if unit is None:
         warnings.warn(f"{path}: the file names no known unit, so its lengths are given in mm", stacklevel=3)
     return reader.OneShape(), unit or "mm"

@@ -17,9 +17,7 @@ def chosen_faces(available: Sequence[int], faces: Sequence[int] | None) -> list[
         raise ValueError(f"{len(numbers)} faces are chosen, but there must be from 1 to {MAX_FACES}")
     for index, number in enumerate(numbers):
         if number not in available:
-            raise ValueError(
-                f"there is no face {number!r}: the {len(available)} faces are {listing(available, 30)}"
-            )
+            raise ValueError(f"there is no face {number!r}: the {len(available)} faces are {listing(available, 30)}")
         if number in numbers[:index]:
             raise ValueError(f"face {number} is chosen twice")
     return [available.index(number) for number in numbers]

@@ -45,9 +45,7 @@ def read_geometry(
     """
     require_x64()
     path, unit = readable(path, MAX_GEOMETRY_BYTES), None if unit is None else check_unit(unit)
-    options = {
-        k: v for k, v in {"crease_angle": crease_angle, "tolerance": tolerance}.items() if v is not None
-    }
+    options = {k: v for k, v in {"crease_angle": crease_angle, "tolerance": tolerance}.items() if v is not None}
     with path.open("rb") as stream:
         head = stream.read(4096)
     kind = cad_files.kind_of(head)
@@ -68,9 +66,7 @@ def read_geometry(
 
 def _from_geomdl(source: Any) -> Nurbs:
     d = source.pdimension
-    sizes = (
-        [source.ctrlpts_size] if d == 1 else [getattr(source, f"ctrlpts_size_{name}") for name in "uvw"[:d]]
-    )
+    sizes = [source.ctrlpts_size] if d == 1 else [getattr(source, f"ctrlpts_size_{name}") for name in "uvw"[:d]]
     if d == 2 and source.trims:
         raise ValueError("geomdl's trim curves are not read: give them to Geometry as trims")
 
@@ -89,9 +85,7 @@ def _from_splipy(source: Any) -> Nurbs:
         net = net.take(np.arange(len(basis.knots) - basis.order), axis=axis, mode="wrap")
     weights = net[..., -1] if source.rational else np.ones(net.shape[:-1])
     points = net[..., : source.dimension] / weights[..., None]
-    return Nurbs(
-        points, [basis.knots for basis in source.bases], [b.order - 1 for b in source.bases], weights
-    )
+    return Nurbs(points, [basis.knots for basis in source.bases], [b.order - 1 for b in source.bases], weights)
 
 
 def _shapes_in(source: Any) -> list[Any]:
@@ -117,8 +111,7 @@ def to_geometry(source: Any, faces: Sequence[int] | None = None, **options: Any)
     is_list = isinstance(source, list | tuple) or type(source).__module__ == "geomdl.multi"
     items = list(source) if is_list else [source]
     readers = [
-        _from_geomdl if hasattr(i, "pdimension") else _from_splipy if hasattr(i, "bases") else None
-        for i in items
+        _from_geomdl if hasattr(i, "pdimension") else _from_splipy if hasattr(i, "bases") else None for i in items
     ]
     if all(readers):
         numbers = chosen_faces(range(len(items)), faces)

@@ -20,9 +20,7 @@ def check_version(document: Any, name: str, newest: int) -> None:
         raise ValueError(f'this is not an {name} file: its "format" must say so')
     version = document.get("version")
     if not isinstance(version, int) or not 1 <= version <= newest:
-        raise ValueError(
-            f"its format version is {version!r}, but this release reads up to {newest}. Upgrade igs_jax."
-        )
+        raise ValueError(f"its format version is {version!r}, but this release reads up to {newest}. Upgrade igs_jax.")
 
 
 def to_document(geometry: Geometry) -> dict[str, Any]:
@@ -54,9 +52,7 @@ def _entries_of(document: Any) -> list[dict[str, Any]]:
             if not isinstance(entry, dict) or key not in entry:
                 raise ValueError(f'patch {index} has no "{key}"')
         if unknown := set(entry) - known:
-            raise ValueError(
-                f'patch {index} has the unknown key "{unknown.pop()}". Known keys: {sorted(known)}'
-            )
+            raise ValueError(f'patch {index} has the unknown key "{unknown.pop()}". Known keys: {sorted(known)}')
     return [{"face": index, **entry} for index, entry in enumerate(entries)]
 
 
@@ -70,13 +66,9 @@ def _from_entries(entries: list[dict[str, Any]], scale: float, **options: Any) -
             raise ValueError(f"face {entry['face']}: {error}") from None
     signs: list[Any] = [entry.get("orientation") for entry in entries]
     if None in signs and any(signs):
-        raise ValueError(
-            f'patch {signs.index(None)} has no "orientation": give it for all patches or for none'
-        )
+        raise ValueError(f'patch {signs.index(None)} has no "orientation": give it for all patches or for none')
     trims, faces = [entry.get("trim") for entry in entries], [entry["face"] for entry in entries]
-    return Geometry(
-        patches, trims=trims, faces=faces, orientation=None if None in signs else signs, **options
-    )
+    return Geometry(patches, trims=trims, faces=faces, orientation=None if None in signs else signs, **options)
 
 
 def from_document(

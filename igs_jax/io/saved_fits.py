@@ -35,9 +35,7 @@ from .files import PathLike, atomic, readable
 
 FORMAT, VERSION = "igs_jax.fit", 1
 MAX_UNPACKED_BYTES = 16 * 1024**3
-CLASSES = {
-    cls.__name__: cls for cls in (ThinPlate, LaplaceBeltrami, PDE, Boundary, GCV, REML, CrossValidation)
-}
+CLASSES = {cls.__name__: cls for cls in (ThinPlate, LaplaceBeltrami, PDE, Boundary, GCV, REML, CrossValidation)}
 
 
 class Unsaved(eqx.Module):
@@ -63,23 +61,10 @@ def _encode(value: Any) -> Any:
     if eqx.is_array(value):
         return {"array": np.asarray(value).tolist()}
     if type(value) in CLASSES.values():
-        return {
-            "class": type(value).__name__,
-            "fields": {name: _encode(field) for name, field in vars(value).items()},
-        }
+        return {"class": type(value).__name__, "fields": {name: _encode(field) for name, field in vars(value).items()}}
     if callable(value) or isinstance(value, eqx.Module):
-        role = (
-            "penalty"
-            if isinstance(value, Penalty)
-            else "criterion"
-            if isinstance(value, Criterion)
-            else "function"
-        )
-        name = (
-            value.name
-            if isinstance(value, Unsaved)
-            else getattr(getattr(value, "func", None), "__name__", None)
-        )
+        role = "penalty" if isinstance(value, Penalty) else "criterion" if isinstance(value, Criterion) else "function"
+        name = value.name if isinstance(value, Unsaved) else getattr(getattr(value, "func", None), "__name__", None)
         return {"unsaved": role, "name": name or type(value).__name__}
     return [_encode(item) for item in value] if isinstance(value, tuple) else value
 
@@ -90,9 +75,9 @@ def _decode(value: Any) -> Any:
     if "array" in value:
         return jnp.asarray(np.array(value["array"]))
     if "unsaved" in value:
-        return {"penalty": UnsavedPenalty, "criterion": UnsavedCriterion, "function": Unsaved}[
-            value["unsaved"]
-        ](value["name"])
+        return {"penalty": UnsavedPenalty, "criterion": UnsavedCriterion, "function": Unsaved}[value["unsaved"]](
+            value["name"]
+        )
     module = object.__new__(CLASSES[value["class"]])
     for field in dataclasses.fields(module):
         object.__setattr__(module, field.name, _decode(value["fields"][field.name]))
@@ -109,16 +94,9 @@ def save(fit: Fit, path: PathLike, labels: dict[str, Any] | None = None) -> None
         "geometry": geometry_json.to_document(fit.space.geometry),
         "degrees": layout.degrees,
         "rational": layout.rational,
-        "knots": [
-            [{"vector": k.vector.tolist(), "warp": k.warp.tolist()} for k in row] for row in layout.knots
-        ],
-        **{
-            name: _encode(getattr(smoother, name))
-            for name in ("penalty", "criterion", "boundary", "robust", "solver")
-        },
-        "tuning": None
-        if fit.tuning is None
-        else {k: np.asarray(v).item() for k, v in vars(fit.tuning).items()},
+        "knots": [[{"vector": k.vector.tolist(), "warp": k.warp.tolist()} for k in row] for row in layout.knots],
+        **{name: _encode(getattr(smoother, name)) for name in ("penalty", "criterion", "boundary", "robust", "solver")},
+        "tuning": None if fit.tuning is None else {k: np.asarray(v).item() for k, v in vars(fit.tuning).items()},
         "penalty_blocks": len(roughness.blocks),
         "labels": labels or {},
     }
@@ -126,10 +104,7 @@ def save(fit: Fit, path: PathLike, labels: dict[str, Any] | None = None) -> None
         "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
         **fit._numbers._asdict(),
         **vars(fit.sites),
-        **{
-            name: getattr(readings, name)
-            for name in ("weights", "covariates", "centre", "gram", "count", "active")
-        },
+        **{name: getattr(readings, name) for name in ("weights", "covariates", "centre", "gram", "count", "active")},
         "outliers": fit.outliers,
         "functions": layout.functions,
         "part": layout.part,
@@ -159,9 +134,7 @@ def _space(header: dict[str, Any], arrays: dict[str, Any]) -> Space:
     geometry = geometry_json.from_document(header["geometry"])
     knots = [[Knots(np.array(k["vector"]), np.array(k["warp"])) for k in row] for row in header["knots"]]
     layout = Layout(geometry._topology, tuple(header["degrees"]), knots, header["rational"], arrays["part"])
-    if not np.array_equal(layout.functions, arrays["functions"]) or arrays["coefficients"].shape != (
-        layout.dim,
-    ):
+    if not np.array_equal(layout.functions, arrays["functions"]) or arrays["coefficients"].shape != (layout.dim,):
         raise ValueError("its coefficients do not match its basis")
     return Space._of(geometry, layout)
 
@@ -173,8 +146,7 @@ def _restore(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
     space = _space(header, arrays)
     basis, sites = space._basis(), Sites(arrays["parameters"], arrays["patch"], arrays.get("distance"))
     blocks = tuple(
-        (arrays[f"penalty_indices_{i}"], arrays[f"penalty_values_{i}"])
-        for i in range(header["penalty_blocks"])
+        (arrays[f"penalty_indices_{i}"], arrays[f"penalty_values_{i}"]) for i in range(header["penalty_blocks"])
     )
     if any(indices.min() < 0 or indices.max() >= space.dim for indices, _ in blocks):
         raise ValueError("its penalty does not match its basis")
@@ -190,15 +162,9 @@ def _restore(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
     space._layout.couplings += [indices for indices, _ in blocks[1:]]
     plan = plan_for(space._layout, header["solver"], len(sites) or None)
     system = _factorise(readings, roughness, basis.functions, basis.part, plan, options[1].needs_logdet)
-    tuning = (
-        None
-        if header["tuning"] is None
-        else Tuning(**{k: jnp.asarray(v) for k, v in header["tuning"].items()})
-    )
+    tuning = None if header["tuning"] is None else Tuning(**{k: jnp.asarray(v) for k, v in header["tuning"].items()})
     numbers = Numbers(*(jax.device_put(arrays[name]) for name in Numbers._fields))
-    return Fit(
-        Smoother._of(space, sites, *options, roughness, system), numbers, arrays.get("outliers"), tuning
-    )
+    return Fit(Smoother._of(space, sites, *options, roughness, system), numbers, arrays.get("outliers"), tuning)
 
 
 def load_labelled(path: PathLike) -> tuple[Fit, dict[str, Any]]:
@@ -208,9 +174,7 @@ def load_labelled(path: PathLike) -> tuple[Fit, dict[str, Any]]:
         header, arrays = _unpack(path)
         return _restore(header, arrays), header["labels"]
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, IndexError) as error:
-        raise ValueError(
-            f"{path}: this is not a saved fit, or it is damaged or truncated ({error})"
-        ) from None
+        raise ValueError(f"{path}: this is not a saved fit, or it is damaged or truncated ({error})") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

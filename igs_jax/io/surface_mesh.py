@@ -41,9 +41,7 @@ def mesh_of(space: Space, target: int = 20_000) -> Mesh:
         whole, cut = (np.ones(len(low), bool), {}) if region is None else trims.clip_boxes(region, low, high)
         corners = np.where(np.array(CORNERS[d], bool), high[whole, None], low[whole, None])
         if d == 2:
-            corners = np.concatenate(
-                [corners[:, :3], corners[:, [0, 2, 3]], *map(trims.triangles_of, cut.values())]
-            )
+            corners = np.concatenate([corners[:, :3], corners[:, [0, 2, 3]], *map(trims.triangles_of, cut.values())])
             backward = np.linalg.det(corners[:, 1:] - corners[:, :1]) * geometry._signs()[patch] < 0
             corners[backward] = corners[backward, ::-1]
         for axis, (knots, degree) in enumerate(zip(space.knots[patch], space.degrees)):

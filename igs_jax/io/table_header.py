@@ -24,9 +24,7 @@ def _uncommented(cells: list[str]) -> list[str]:
 
 
 def _is_units(cells: Sequence[str]) -> bool:
-    known = [
-        bool(re.fullmatch(r"[\[(].*[\])]", c) or unit_named(c) or c.lower() in OTHER_UNITS) for c in cells
-    ]
+    known = [bool(re.fullmatch(r"[\[(].*[\])]", c) or unit_named(c) or c.lower() in OTHER_UNITS) for c in cells]
     return sum(known) >= 0.6 * len(cells) and any(
         k and not marks_of(c) and not is_missing(c) for k, c in zip(known, cells)
     )
@@ -46,18 +44,14 @@ def _without_totals(data: list[Row]) -> list[Row]:
     count = len(data)
     while count > 1 and re.fullmatch(r"(?i)(grand )?(totals?|sum|mean|average):?", data[count - 1][1][0]):
         count -= 1
-        warnings.warn(
-            f"line {data[count][0]} is a row of {data[count][1][0]!r}, and is left out", stacklevel=4
-        )
+        warnings.warn(f"line {data[count][0]} is a row of {data[count][1][0]!r}, and is left out", stacklevel=4)
     return data[:count]
 
 
 def find_table(rows: list[Row], keeps_places: bool) -> tuple[list[str], list[str], list[Row]]:
     """The columns' names, their units, and the data rows, all of one width."""
     rows = [(line, cells) for line, cells in rows if any(cells)]
-    numbered = (
-        sum(bool(re.match(r"#\d", cells[0])) for _, cells in rows) > len(rows) / 2
-    )  # Labels such as #12.
+    numbered = sum(bool(re.match(r"#\d", cells[0])) for _, cells in rows) > len(rows) / 2  # Labels such as #12.
 
     def is_comment(cells: list[str]) -> bool:
         return bool(COMMENT.match(cells[0])) and not (numbered and re.match(r"#\d", cells[0]))
@@ -78,11 +72,7 @@ def find_table(rows: list[Row], keeps_places: bool) -> tuple[list[str], list[str
     header, names, units = _header(rows[:first], numeric, is_comment)
     skipped = (names, units) if header is not None else ()
     after = first if header is None else header + 1
-    data = [
-        (line, cells)
-        for line, cells in rows[after:]
-        if not is_comment(cells) and _trimmed(cells) not in skipped
-    ]
+    data = [(line, cells) for line, cells in rows[after:] if not is_comment(cells) and _trimmed(cells) not in skipped]
     data = [(line, cells) for line, cells in data if re.search(r"[^-=_+` ]", "".join(cells))]  # Ruled lines.
     data = _without_totals(data)
     if not data:
@@ -116,18 +106,12 @@ def _header(
             if commented or not is_comment(cells)
         ]
         # A row that is mostly numbers is a faulty reading, which must not pass for the header.
-        found = [
-            (i, cells) for i, cells in found if _text_cells(cells, numeric) >= min(3, len(numeric) / 2 + 0.1)
-        ]
+        found = [(i, cells) for i, cells in found if _text_cells(cells, numeric) >= min(3, len(numeric) / 2 + 0.1)]
         wide = [(i, cells) for i, cells in found if len(cells) >= numeric[-1] or _is_units(cells)]
         if len(wide) > 1 and _is_units(wide[-1][1]):
             return wide[-1][0], wide[-2][1], wide[-1][1]
-        if wide and not (
-            _is_units(wide[-1][1]) and not commented and any(is_comment(cells) for _, cells in rows)
-        ):
+        if wide and not (_is_units(wide[-1][1]) and not commented and any(is_comment(cells) for _, cells in rows)):
             return wide[-1][0], wide[-1][1], []
-    if stray := [
-        line for line, cells in rows if not is_comment(cells) and sum(bool(marks_of(c)) for c in cells) > 1
-    ]:
+    if stray := [line for line, cells in rows if not is_comment(cells) and sum(bool(marks_of(c)) for c in cells) > 1]:
         raise ValueError(f"line {stray[0]} is neither a header nor a row of numbers")
     return None, [], []

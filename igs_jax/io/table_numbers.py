@@ -7,25 +7,7 @@ from typing import Any
 import numpy as np
 
 MISSING = frozenset(
-    {
-        "",
-        "nan",
-        "-nan",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "#nv",
-        "<na>",
-        "null",
-        "none",
-        "missing",
-        "-",
-        "--",
-        "–",
-        "—",
-        "?",
-    }
+    {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "null", "none", "missing", "-", "--", "–", "—", "?"}
 )
 _GROUPING = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "'": " ", "’": " "})
 _EXPONENT = r"(?:[eEdD][+-]?\d+|[+-]\d{3})?"  # Fortran drops the letter from a three-digit exponent.
@@ -33,8 +15,7 @@ _EXPONENT = r"(?:[eEdD][+-]?\d+|[+-]\d{3})?"  # Fortran drops the letter from a 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
     return re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}",
-        re.ASCII,
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}", re.ASCII
     )
 
 
@@ -85,9 +66,7 @@ def parse_column(column: Any, where: str, decimal: str | None, elsewhere: set[st
     mark = min(marks, key=".,".index, default=None)
     if len(marks) == 2:
         line, cell = next(item for item in given if marks_of(item[1]) == {","})
-        raise ValueError(
-            f"{where}, line {line}: {cell!r} has a decimal comma, but other rows have a decimal point"
-        )
+        raise ValueError(f"{where}, line {line}: {cell!r} has a decimal comma, but other rows have a decimal point")
     if mark is None:
         mark = "," if elsewhere == {","} else "."
         # With nothing in the column to decide, only the mark that the rest of the table uses is safe.

@@ -109,9 +109,7 @@ def sheet_rows(path: Path, sheet: str | None) -> list[Row]:
         for name, frame in frames.items()
     }
     filled = [
-        name
-        for name, rows in sheets.items()
-        if any(sum(bool(marks_of(c)) for c in cells) > 1 for _, cells in rows)
+        name for name, rows in sheets.items() if any(sum(bool(marks_of(c)) for c in cells) > 1 for _, cells in rows)
     ]
     if sheet is None and len(filled) > 1:
         raise ValueError(f"several sheets hold numbers: {filled}. Choose one (--sheet).")

@@ -48,9 +48,7 @@ class Table:
         lines: The file's line number of each row.
     """
 
-    def __init__(
-        self, path: Path, names: list[str], units: list[str], rows: list[Row], decimal: str | None
-    ) -> None:
+    def __init__(self, path: Path, names: list[str], units: list[str], rows: list[Row], decimal: str | None) -> None:
         import pandas as pd
 
         self.names, self.lines = names, np.array([line for line, _ in rows])
@@ -115,9 +113,7 @@ class Table:
                     cells = self._numbers(index)
                 except ValueError:
                     cells = self._cells[index]
-            columns.append(
-                (f"{name} [{unit}]" if unit and not _name_and_unit(name)[1] else name, np.asarray(cells))
-            )
+            columns.append((f"{name} [{unit}]" if unit and not _name_and_unit(name)[1] else name, np.asarray(cells)))
         for name, column in added.items():
             while name in self.names:
                 name += "_new"
@@ -134,9 +130,7 @@ def write_csv(path: PathLike, columns: Sequence[tuple[str, Any]]) -> None:
     import pandas as pd
 
     arrays = [np.asarray(column) for _, column in columns]
-    frame = pd.DataFrame(
-        {k: [_inert(c) for c in a] if a.dtype.kind in "OU" else a for k, a in enumerate(arrays)}
-    )
+    frame = pd.DataFrame({k: [_inert(c) for c in a] if a.dtype.kind in "OU" else a for k, a in enumerate(arrays)})
     with atomic(path) as scratch:
         frame.to_csv(scratch, header=[_inert(name) for name, _ in columns], index=False, encoding="utf-8")
 

@@ -51,13 +51,9 @@ def tecplot_table(text: str) -> tuple[list[str], list[Row]]:
         else:
             variables += " " + line
     names = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,"]+)', variables or "")]
-    tables = [
-        _zone_rows(" ".join(head), rows, len(names), k) for k, (head, rows) in enumerate(zones, 1) if names
-    ]
+    tables = [_zone_rows(" ".join(head), rows, len(names), k) for k, (head, rows) in enumerate(zones, 1) if names]
     if not any(tables):
         raise ValueError("the Tecplot file has no variables or no points")
     if len(tables) == 1:
         return names, tables[0]
-    return [*names, "zone"], [
-        (line, [*cells, str(k)]) for k, rows in enumerate(tables, 1) for line, cells in rows
-    ]
+    return [*names, "zone"], [(line, [*cells, str(k)]) for k, rows in enumerate(tables, 1) for line, cells in rows]

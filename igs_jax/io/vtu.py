@@ -10,9 +10,7 @@ from .files import PathLike, atomic
 from .surface_mesh import Mesh, fields_on, mesh_of
 
 
-def write_mesh(
-    geometry: Geometry, mesh: Mesh, value: np.ndarray, std: np.ndarray, path: PathLike, name: str
-) -> None:
+def write_mesh(geometry: Geometry, mesh: Mesh, value: np.ndarray, std: np.ndarray, path: PathLike, name: str) -> None:
     import meshio
 
     # meshio puts names into its XML as they are.
@@ -20,9 +18,7 @@ def write_mesh(
     name = escape(printable, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
     faces = np.array(geometry.faces)[np.asarray(mesh.sites.patch)[mesh.cells[:, 0]]]
     kind = {2: "line", 3: "triangle", 8: "hexahedron"}[mesh.cells.shape[1]]
-    grid = meshio.Mesh(
-        mesh.points, [(kind, mesh.cells)], {name: value, f"{name}_std": std}, {"face": [faces]}
-    )
+    grid = meshio.Mesh(mesh.points, [(kind, mesh.cells)], {name: value, f"{name}_std": std}, {"face": [faces]})
     with atomic(path) as scratch:
         grid.write(scratch, "vtu")
 

@@ -38,9 +38,7 @@ def normal_quantiles(fit: Fit, ax: Any = None) -> Any:
     return ax
 
 
-def new_figure(
-    rows: int, columns: int, size: tuple[float, float] = (5.0, 3.8), **options: Any
-) -> tuple[Any, Any]:
+def new_figure(rows: int, columns: int, size: tuple[float, float] = (5.0, 3.8), **options: Any) -> tuple[Any, Any]:
     """A figure that needs no display, and its flat list of axes."""
     from matplotlib.figure import Figure
 

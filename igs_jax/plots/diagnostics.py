@@ -30,9 +30,7 @@ class Scene(NamedTuple):
 
 def thinned(rows: np.ndarray) -> np.ndarray:
     return (
-        rows
-        if len(rows) <= MAX_MARKERS
-        else np.sort(np.random.default_rng(0).choice(rows, MAX_MARKERS, replace=False))
+        rows if len(rows) <= MAX_MARKERS else np.sort(np.random.default_rng(0).choice(rows, MAX_MARKERS, replace=False))
     )
 
 
@@ -48,9 +46,7 @@ def scene_of(fit: Fit) -> Scene:
     values = (np.asarray(fit.fitted) + np.asarray(fit.residuals))[rows]
     if readings.covariates is not None:
         values -= (np.asarray(readings.covariates) + np.asarray(readings.centre))[rows] @ np.asarray(fit.beta)
-    points = (
-        fit.space.geometry._chart().position(sites.parameters, sites.patch) if len(rows) else np.zeros((0, 3))
-    )
+    points = fit.space.geometry._chart().position(sites.parameters, sites.patch) if len(rows) else np.zeros((0, 3))
     return Scene(mesh, *fields_on(fit, mesh), points, values)
 
 
@@ -66,9 +62,7 @@ def criterion_curve(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError("a fit from a stream keeps no readings to draw")
     cheap = is_quick(fit._system, fit.criterion) or fit.space.dim <= 1000
     lams = (float(fit.lam) or float(np.exp(fit._system.low))) * np.logspace(-4, 4, 65 if cheap else 9)
-    scores = np.asarray(
-        _scores(fit._system, fit.criterion, np.asarray(fit.fitted) + np.asarray(fit.residuals), lams)
-    )
+    scores = np.asarray(_scores(fit._system, fit.criterion, np.asarray(fit.fitted) + np.asarray(fit.residuals), lams))
     return lams[scores > 0], scores[scores > 0]
 
 

@@ -25,9 +25,7 @@ def _colours(values: np.ndarray, cmap: str, limits: Any) -> Any:
 
     low, high = (np.nanmin(values), np.nanmax(values)) if limits is None else limits
     margin = 0.0 if high - low > 1e-9 * abs(high) else max(1e-3 * abs(high), 1e-12)
-    return cm.ScalarMappable(
-        colors.Normalize(low - margin, high + margin), colormaps[cmap].with_extremes(bad=LEFT_OUT)
-    )
+    return cm.ScalarMappable(colors.Normalize(low - margin, high + margin), colormaps[cmap].with_extremes(bad=LEFT_OUT))
 
 
 def _triad(ax: Any, axes: np.ndarray) -> None:
@@ -63,9 +61,7 @@ def _draw_flat(ax: Any, mesh: Mesh, values: np.ndarray, scale: Any, view: Any, m
         seen = marks[0] @ axes.T
         visible = raster.sees(seen)
         size = float(np.clip(4000 / max(len(seen), 1), 4, 22))
-        ax.scatter(
-            *seen[visible, :2].T, size, scale.to_rgba(marks[1][visible]), edgecolors="k", linewidths=0.3
-        )
+        ax.scatter(*seen[visible, :2].T, size, scale.to_rgba(marks[1][visible]), edgecolors="k", linewidths=0.3)
     if is_flat(mesh.points) and view is None:
         ax.set(xlabel="x", ylabel="y")
     else:
@@ -81,23 +77,12 @@ def _draw_3d(ax: Any, mesh: Mesh, values: np.ndarray, scale: Any, marks: Any) ->
 
     triangles = triangles_of(mesh)
     colours = scale.to_rgba(np.ma.masked_invalid(values[triangles].mean(axis=1)))
-    ax.add_collection3d(
-        Poly3DCollection(mesh.points[triangles], facecolors=colours, linewidths=0, antialiased=False)
-    )
+    ax.add_collection3d(Poly3DCollection(mesh.points[triangles], facecolors=colours, linewidths=0, antialiased=False))
     if marks is not None:
-        ax.scatter(
-            *marks[0].T, c=scale.to_rgba(marks[1]), s=8, edgecolors="k", linewidths=0.3, depthshade=False
-        )
+        ax.scatter(*marks[0].T, c=scale.to_rgba(marks[1]), s=8, edgecolors="k", linewidths=0.3, depthshade=False)
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     high = np.maximum(high, low + 0.02 * np.max(high - low))
-    ax.set(
-        xlim=(low[0], high[0]),
-        ylim=(low[1], high[1]),
-        zlim=(low[2], high[2]),
-        xlabel="x",
-        ylabel="y",
-        zlabel="z",
-    )
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]), xlabel="x", ylabel="y", zlabel="z")
     ax.set_box_aspect(high - low)
 
 
@@ -142,9 +127,7 @@ def draw_scene(scene: Scene, ax: Any, label: str, errors: bool, readings: bool, 
     ax, (x, marks, name) = axes_or_new(ax), along_curve(scene)
     ax.plot(x, scene.std if errors else scene.value)
     if not errors:
-        ax.fill_between(
-            x, scene.value - 1.96 * scene.std, scene.value + 1.96 * scene.std, alpha=0.25, linewidth=0
-        )
+        ax.fill_between(x, scene.value - 1.96 * scene.std, scene.value + 1.96 * scene.std, alpha=0.25, linewidth=0)
         ax.plot(marks, scene.readings, "k.", markersize=3, visible=readings)
     ax.set_xlabel(name)
     ax.set_ylabel(label, parse_math=False)

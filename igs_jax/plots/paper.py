@@ -16,9 +16,7 @@ Figures = Iterator[tuple[str, Any]]
 PANEL = (3.6, 3.3)
 
 
-def _field_figures(
-    simulation: Simulation, shown: Sequence[Any], repetitions: Sequence[int], averaged: Any
-) -> Figures:
+def _field_figures(simulation: Simulation, shown: Sequence[Any], repetitions: Sequence[int], averaged: Any) -> Figures:
     mesh = mesh_of(simulation.batches[DEFAULTS].space, 4000)
     truth = simulation.function(mesh.points)
     limits = (1.15 * truth.min(), 1.15 * truth.max())
@@ -30,19 +28,12 @@ def _field_figures(
     for ax, (repetition, batch) in zip(axes, [(k, batch) for k in repetitions for batch in batches]):
         marks = (simulation.points, simulation.values[repetition])
         draw(
-            mesh,
-            batch.predict(mesh.sites)[repetition],
-            ax,
-            f"repetition {repetition + 1}",
-            limits=limits,
-            marks=marks,
+            mesh, batch.predict(mesh.sites)[repetition], ax, f"repetition {repetition + 1}", limits=limits, marks=marks
         )
         ax.set_title(f"{batch.method}\n{batch.space.dim} functions", fontsize=10)
     yield "fits", figure
     figure, axes = new_figure(1, 4, PANEL)
-    for left, right, batch in zip(
-        axes[::2], axes[1::2], (simulation.batches[averaged], simulation.batches[DEFAULTS])
-    ):
+    for left, right, batch in zip(axes[::2], axes[1::2], (simulation.batches[averaged], simulation.batches[DEFAULTS])):
         fields = batch.predict(mesh.sites)
         draw(mesh, fields.mean(axis=0), left, "mean", limits=limits)
         draw(mesh, fields.var(axis=0), right, "variance", "magma")
@@ -105,20 +96,12 @@ def winglet_figures(fits: dict[tuple[Any, int], Fit]) -> Figures:
         ax.set_title(title if values is None else "Synthetic truth\nand readings", fontsize=10)
 
     figure, axes = new_figure(1, 3, PANEL)
-    for ax, arguments in zip(axes, [((584, 824), truth), ((584, 824),), ((DEFAULTS, 824),)]):
-        panel(ax, *arguments)
+    panel(axes[0], (584, 824), truth)
+    panel(axes[1], (584, 824))
+    panel(axes[2], (DEFAULTS, 824))
     yield "full", figure
     figure, axes = new_figure(2, 4, PANEL)
-    keys = [
-        (584, 103),
-        (584, 206),
-        (584, 412),
-        (DEFAULTS, 103),
-        (584, 618),
-        (989, 824),
-        (2079, 824),
-        (DEFAULTS, 412),
-    ]
+    keys = [(584, 103), (584, 206), (584, 412), (DEFAULTS, 103), (584, 618), (989, 824), (2079, 824), (DEFAULTS, 412)]
     for ax, key in zip(axes, keys):
         panel(ax, key)
     yield "subsets", figure

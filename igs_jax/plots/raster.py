@@ -74,9 +74,7 @@ class Raster(NamedTuple):
     def sees(self, seen: np.ndarray) -> np.ndarray:
         """Whether points, in the camera's coordinates, are not hidden."""
         column, row = (
-            np.clip((seen[:, :2] - self.corner) / self.pixel, 0, np.array(self.depth.shape[::-1]) - 1)
-            .astype(int)
-            .T
+            np.clip((seen[:, :2] - self.corner) / self.pixel, 0, np.array(self.depth.shape[::-1]) - 1).astype(int).T
         )
         return seen[:, 2] >= self.depth[row, column] - 2 * self.pixel
 
@@ -101,11 +99,7 @@ def rasterise(seen: np.ndarray, triangles: np.ndarray, size: int = 900) -> Raste
     vertices, pixels, shares = triangles[owner[inside]], pixels[inside], shares[inside]
     depth = (seen[vertices, 2] * shares).sum(axis=1)
     raster = Raster(
-        np.zeros((*shape[::-1], 3), int),
-        np.zeros((*shape[::-1], 3)),
-        np.full(shape[::-1], -np.inf),
-        corner,
-        pixel,
+        np.zeros((*shape[::-1], 3), int), np.zeros((*shape[::-1], 3)), np.full(shape[::-1], -np.inf), corner, pixel
     )
     np.maximum.at(raster.depth, (pixels[:, 1], pixels[:, 0]), depth)
     nearest = depth == raster.depth[pixels[:, 1], pixels[:, 0]]

@@ -22,6 +22,15 @@ table { border-collapse: collapse } th, td { text-align: left; padding: 2px 18px
 .note { background: #fff4d6; padding: 6px 10px; border-left: 4px solid #e0a100 }
 .row { display: grid; grid-template-columns: repeat(auto-fit, minmax(300px, 1fr)) } .row > div { min-width: 0 }
 """
+PAGE = """<!doctype html>
+<html lang="en"><head>
+<meta charset="utf-8"><meta name="viewport" content="width=device-width"><link rel="icon" href="data:,">
+<title>igs_jax report</title><style>{style}</style><script>{script}</script>
+</head><body>
+<h1>Smoothed fields</h1><p>Each ± is one standard error. Drag a surface to turn it.</p>
+{body}
+</body></html>
+"""
 
 
 class Section(NamedTuple):
@@ -36,13 +45,7 @@ def _html(traces: list[Any], height: int, **layout: Any) -> str:
     import plotly.graph_objects as go
 
     figure = go.Figure(
-        traces,
-        {
-            "template": "plotly_white",
-            "margin": {"l": 10, "r": 10, "t": 30, "b": 10},
-            "height": height,
-            **layout,
-        },
+        traces, {"template": "plotly_white", "margin": {"l": 10, "r": 10, "t": 30, "b": 10}, "height": height, **layout}
     )
     return figure.to_html(
         full_html=False,
@@ -73,30 +76,16 @@ def _surface(scene: Scene, name: str) -> str:
     name = escape(name)  # plotly reads a few HTML tags in its labels.
     if scene.mesh.cells.shape[1] == 2:
         x, marks, title = along_curve(scene)
-        band = [
-            _scatter(x, scene.value + k * scene.std, "lines", "#aac" if k else "#236")
-            for k in (-1.96, 0, 1.96)
-        ]
+        band = [_scatter(x, scene.value + k * scene.std, "lines", "#aac" if k else "#236") for k in (-1.96, 0, 1.96)]
         return _chart([*band, _scatter(marks, scene.readings, "markers", "#000")], title, name, height=450)
     triangles, known = triangles_of(scene.mesh), np.isfinite(scene.value)
     fitted = known[triangles].all(axis=1)
     # Single precision halves the file, and is plenty unless the model lies far from its origin.
-    precision = (
-        np.float32
-        if np.abs(scene.mesh.points).max() < 100 * np.ptp(scene.mesh.points, axis=0).max()
-        else float
-    )
+    precision = np.float32 if np.abs(scene.mesh.points).max() < 100 * np.ptp(scene.mesh.points, axis=0).max() else float
 
-    def shell(kept: np.ndarray, **style: Any) -> dict[str, Any]:
-        arrays = dict(
-            zip("xyzijk", [*scene.mesh.points.T.astype(precision), *triangles[kept].T.astype(np.int32)])
-        )
-        return {
-            "type": "mesh3d",
-            "lighting": {"ambient": 0.85, "diffuse": 0.3, "specular": 0},
-            **arrays,
-            **style,
-        }
+    def shell(kept: Any, **style: Any) -> dict[str, Any]:
+        arrays = dict(zip("xyzijk", [*scene.mesh.points.T.astype(precision), *triangles[kept].T.astype(np.int32)]))
+        return {"type": "mesh3d", "lighting": {"ambient": 0.85, "diffuse": 0.3, "specular": 0}, **arrays, **style}
 
     def colours(values: np.ndarray, scale: str) -> dict[str, Any]:
         return {"colorscale": scale, "cmin": np.nanmin(values), "cmax": np.nanmax(values)}
@@ -151,9 +140,7 @@ def _surface(scene: Scene, name: str) -> str:
 
 def _table(rows: Sequence[Sequence[Any]], head: Sequence[str] = ()) -> str:
     top = "<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in head) + "</tr>" if head else ""
-    body = "".join(
-        "<tr>" + "".join(f"<td>{escape(str(cell))}</td>" for cell in row) + "</tr>" for row in rows
-    )
+    body = "".join("<tr>" + "".join(f"<td>{escape(str(cell))}</td>" for cell in row) + "</tr>" for row in rows)
     return f"<table>{top}{body}</table>"
 
 
@@ -164,10 +151,7 @@ def _checks(section: Section) -> str:
     groups = ((checks.shown, "#236"), (checks.suspects[:500], "#c22"))
     charts = [
         _chart(
-            [
-                _scatter(*criterion_curve(fit), "lines", "#236"),
-                _scatter([fit.lam], [fit.score], "markers", "#c22"),
-            ],
+            [_scatter(*criterion_curve(fit), "lines", "#236"), _scatter([fit.lam], [fit.score], "markers", "#c22")],
             "λ",
             escape(type(fit.criterion).__name__) + " score",
             "log",
@@ -175,11 +159,7 @@ def _checks(section: Section) -> str:
         _chart(
             [
                 _scatter(
-                    checks.fitted[k],
-                    checks.standardized[k],
-                    "markers",
-                    colour,
-                    text=[f"{word} {p}" for p in places[k]],
+                    checks.fitted[k], checks.standardized[k], "markers", colour, text=[f"{word} {p}" for p in places[k]]
                 )
                 for k, colour in groups
             ],
@@ -201,7 +181,8 @@ def _checks(section: Section) -> str:
         )
         for k in checks.suspects[:MAX_SUSPECTS]
     ]
-    verdict = f"Readings more than {CUTOFF} standard errors from what all the others predict: {len(checks.suspects) or 'none'}."
+    verdict = f"Readings more than {CUTOFF} standard errors from what all the others predict: "
+    verdict += f"{len(checks.suspects) or 'none'}."
     verdict += f" The worst {MAX_SUSPECTS} follow." * (len(checks.suspects) > MAX_SUSPECTS)
     listed = _table(rows, (word, "Reading", "Fitted", "Standardized residual")) if rows else ""
     return f'<h3>Checks</h3><div class="row">{"".join(charts)}</div><h3>Suspect readings</h3><p>{verdict}</p>{listed}'
@@ -212,18 +193,10 @@ def write_sections(sections: Sequence[Section], path: PathLike) -> None:
 
     parts = []
     for section in sections:
-        parts += [
-            f"<h2>{escape(section.name)}</h2>",
-            _table([*summary_rows(section.fit), *section.extra_rows]),
-        ]
+        parts += [f"<h2>{escape(section.name)}</h2>", _table([*summary_rows(section.fit), *section.extra_rows])]
         parts += [f'<p class="note">{escape(note)}</p>' for note in notes_of(section.fit)]
         parts += [_surface(section.scene, section.name), _checks(section) if len(section.fit.fitted) else ""]
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><link rel="icon" href="data:,"><title>igs_jax report</title><style>{STYLE}</style>'
-    body = f"<h1>Smoothed fields</h1><p>Each ± is one standard error. Drag a surface to turn it.</p>{''.join(parts)}"
-    write_text(
-        path,
-        f'<!doctype html><html lang="en"><head>{head}<script>{get_plotlyjs()}</script></head><body>{body}</body></html>',
-    )
+    write_text(path, PAGE.format(style=STYLE, script=get_plotlyjs(), body="".join(parts)))
 
 
 def write_report(fits: Fit | Mapping[str, Fit], path: PathLike) -> None:

@@ -42,9 +42,7 @@ def _candidates(current: Fit) -> list[tuple[float, int, int, float]]:
                 gains += np.where(energy > 0, overlap**2 / np.maximum(energy, 1e-300) - noise, 0.0)
             gains = np.moveaxis(gains.reshape(shape), axis, 0).reshape(shape[axis], -1)
             # A knot costs one function for each element along it.
-            found += [
-                (g, patch, axis, k) for g, k in zip(gains.mean(axis=1), (cuts[1:] + cuts[:-1]) / 2) if g > 0
-            ]
+            found += [(g, patch, axis, k) for g, k in zip(gains.mean(axis=1), (cuts[1:] + cuts[:-1]) / 2) if g > 0]
     return sorted(found, reverse=True)
 
 
@@ -84,10 +82,7 @@ def adapt(
     if is_traced(where, points, values, options):
         raise TypeError("adapt cannot be traced: call it once, and use its fit's space inside the transform")
     values, options["weights"] = usable_rows(where, points, values, options.get("weights"))
-    geometry, used = (
-        where.geometry if isinstance(where, Space) else as_geometry(where),
-        options["weights"] > 0,
-    )
+    geometry, used = (where.geometry if isinstance(where, Space) else as_geometry(where), options["weights"] > 0)
     limit = size_for(geometry, int(used.sum())) if size is None else size
     space: Space | None = where if isinstance(where, Space) else None
     if space is None:

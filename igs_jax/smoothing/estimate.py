@@ -27,13 +27,7 @@ class Numbers(NamedTuple):
 
 
 def conclude(
-    system: System,
-    summary: Values,
-    level: Tensor,
-    criterion: Criterion,
-    lam: Tensor,
-    status: Tensor,
-    values: Tensor,
+    system: System, summary: Values, level: Tensor, criterion: Criterion, lam: Tensor, status: Tensor, values: Tensor
 ) -> Numbers:
     """`level` is the constant that was taken off the values, and `status` what is already known to be wrong."""
     readings, ended = system.readings, Status.OK
@@ -63,7 +57,7 @@ def conclude(
     status = jnp.where(status > 0, status, ended).astype(jnp.int32)
     spoiled = jnp.where(status < Status.BAD_VALUES, 0.0, jnp.nan)
     numbers = (lam, trial.edf, sigma2, score, field + base, beta, fitted, residuals)
-    return Numbers(*(number + spoiled for number in numbers), status)
+    return Numbers._make([*(number + spoiled for number in numbers), status])
 
 
 @kernel

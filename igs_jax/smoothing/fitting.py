@@ -63,4 +63,5 @@ def score(where: Where, points: Any, values: Any, lam: Any, **options: Any) -> F
 
     It takes the options of `fit`, and equals `fit(..., lam=lam).score`, but skips the spectral factorisation.
     """
-    return fit(where, points, values, lam=lam, **({"solver": "direct"} | options)).score
+    options.setdefault("solver", "direct")
+    return fit(where, points, values, lam=lam, **options).score

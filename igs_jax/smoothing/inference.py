@@ -98,9 +98,7 @@ def functional(
     value = numbers.coefficients @ loads
     if system.readings.centre is not None:
         loads = jnp.concatenate([loads, -system.readings.centre[:, None] * loads.sum(axis=0)])
-    covariance = numbers.sigma2 * _of_kind(
-        lambda factor: loads.T @ factor.solve(loads), system, numbers.lam, kind
-    )
+    covariance = numbers.sigma2 * _of_kind(lambda factor: loads.T @ factor.solve(loads), system, numbers.lam, kind)
     std = safe_sqrt(jnp.diagonal(covariance))
     return (value[0], std[0], covariance[0, 0]) if signs is None else (value, std, covariance)
 

@@ -23,9 +23,7 @@ def checked_weights(weights: Any, count: int) -> Tensor:
         raise ValueError(f"weights has shape {weights.shape}, but there are {count} points")
     if not is_traced(weights) and (bad := ~((weights >= 0) & (weights < np.inf))).any():
         index = first_index(bad)
-        raise ValueError(
-            f"weights must be finite and not negative, but the one at index {index} is {weights[index]:g}"
-        )
+        raise ValueError(f"weights must be finite and not negative, but the one at index {index} is {weights[index]:g}")
     return weights
 
 
@@ -58,10 +56,7 @@ def checked_covariates(covariates: Any, count: int, used: Tensor = True) -> Tens
     covariates = covariates[:, None] if covariates.ndim == 1 else covariates
     if covariates.ndim != 2 or len(covariates) != count or not covariates.shape[1]:
         raise ValueError(f"covariates has shape {covariates.shape}, but must be ({count}, columns)")
-    if (
-        not is_traced(covariates, used)
-        and (bad := ~np.isfinite(covariates) & np.reshape(used, (-1, 1))).any()
-    ):
+    if not is_traced(covariates, used) and (bad := ~np.isfinite(covariates) & np.reshape(used, (-1, 1))).any():
         row, column = first_index(bad)
         raise ValueError(f"covariate column {column} is not finite at index {row}")
     return covariates

@@ -20,9 +20,7 @@ class _State(NamedTuple):
     memory: Any
 
 
-def minimise(
-    loss: Callable[[Tensor], Tensor], start: Tensor, max_steps: int
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def minimise(loss: Callable[[Tensor], Tensor], start: Tensor, max_steps: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The best point, its loss, the number of evaluations, and whether they converged.
 
     optax gives the directions. The line search shares this loop, so that the loss is compiled only once.
@@ -32,12 +30,10 @@ def minimise(
     optimiser = optax.lbfgs(linesearch=None)
 
     def advance(point: Tensor, value: Tensor, gradient: Tensor, memory: Any) -> _State:
-        options = [optimiser.update(gradient, past, point) for past in (memory, optimiser.init(start))]
+        options: Any = [optimiser.update(gradient, past, point) for past in (memory, optimiser.init(start))]
         downhill = jnp.vdot(options[0][0], gradient) < 0  # If not, the memory misleads, and is dropped.
         step, memory = jax.tree.map(lambda kept, fresh: jnp.where(downhill, kept, fresh), *options)
-        return _State(
-            point, value, gradient, step / jnp.maximum(1, jnp.abs(step).max() / LONGEST_STEP), memory
-        )
+        return _State(point, value, gradient, step / jnp.maximum(1, jnp.abs(step).max() / LONGEST_STEP), memory)
 
     def iterate(carry: tuple[Tensor, Tensor, _State]) -> tuple[Tensor, Tensor, _State]:
         count, _, state = carry

@@ -49,9 +49,7 @@ def plan_for(layout: Layout, solver: str, rows: int | None, needs_rows: bool = F
     if solver == "banded":
         band = _band(layout)
     local = layout.functions.shape[1]
-    needed = (
-        8 * (14 * band.count * band.size**2 if band else 9 * dim**2) + 48 * len(layout.functions) * local**2
-    )
+    needed = 8 * (14 * band.count * band.size**2 if band else 9 * dim**2) + 48 * len(layout.functions) * local**2
     advice = "Lower size or degree, or take fewer faces" + ("." if band else ", or use solver='banded'.")
     if needs_rows and 40 * (rows or 0) * max(dim, (rows or 0) / 10) > needed:
         needed, advice = 40 * (rows or 0) * max(dim, (rows or 0) / 10), "Use GCV or REML, or fewer points."

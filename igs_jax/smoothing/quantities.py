@@ -64,9 +64,7 @@ def newtons(fit: Any, dynamic_pressure: Any) -> Estimate:
     """The force in newtons, from a fit of pressure coefficients and a dynamic pressure in pascals."""
     unit = fit.space.geometry.unit
     if unit is None:
-        raise ValueError(
-            "a force in newtons needs the geometry's unit: build it as Geometry(patches, unit='m')"
-        )
+        raise ValueError("a force in newtons needs the geometry's unit: build it as Geometry(patches, unit='m')")
     return fit.force().scaled(_positive(dynamic_pressure, "dynamic_pressure") * METRES[unit] ** 2)
 
 

@@ -17,9 +17,7 @@ from ..geometry.splines import take
 from ..spaces.basis import Basis
 from ..spaces.design import CHUNK, Design
 
-COLLINEAR = (
-    2e-5  # Points this close to one curve, as a fraction of the geometry's size, fix no slope across it.
-)
+COLLINEAR = 2e-5  # Points this close to one curve, as a fraction of the geometry's size, fix no slope across it.
 
 
 class Readings(eqx.Module):
@@ -47,15 +45,11 @@ class Spread(NamedTuple):
         def add(total: Spread, rows: tuple[Tensor, ...]) -> Spread:
             parameters, patch, part, counted = rows
             frame = chart.frame(parameters, patch)
-            place = jnp.concatenate(
-                [jnp.ones((len(patch), 1)), (frame.position - chart.origin) / chart.diagonal], 1
-            )
+            place = jnp.concatenate([jnp.ones((len(patch), 1)), (frame.position - chart.origin) / chart.diagonal], 1)
             terms = Spread(
                 place[:, :, None] * place[:, None, :], product(frame.tangents, frame.tangents.swapaxes(1, 2))
             )
-            return jax.tree.map(
-                lambda t, x: t.at[part].add(jnp.where(counted[:, None, None], x, 0)), total, terms
-            )
+            return jax.tree.map(lambda t, x: t.at[part].add(jnp.where(counted[:, None, None], x, 0)), total, terms)
 
         zero = Spread(jnp.zeros((basis.parts, 4, 4)), jnp.zeros((basis.parts, 3, 3)))
         return sharded_sum(

@@ -84,9 +84,7 @@ class Fit(Handle):
     _own: "Smoother | None" = eqx.field(repr=False)
     _shared: _Shared | None = eqx.field(static=True, repr=False)
 
-    def __init__(
-        self, smoother: "Smoother", numbers: Numbers, outliers: Tensor = None, tuning: Any = None
-    ) -> None:
+    def __init__(self, smoother: "Smoother", numbers: Numbers, outliers: Tensor = None, tuning: Any = None) -> None:
         for name, value in numbers._asdict().items():
             setattr(self, name, value)
         self.outliers, self.tuning = outliers, tuning
@@ -143,15 +141,11 @@ class Fit(Handle):
     def _covariates(self, covariates: Any, count: int) -> Tensor:
         covariates = inputs.checked_covariates(covariates, count)
         if covariates is not None and covariates.shape[1] != len(self.beta):
-            raise ValueError(
-                f"covariates has {covariates.shape[1]} columns, but the fit has {len(self.beta)}"
-            )
+            raise ValueError(f"covariates has {covariates.shape[1]} columns, but the fit has {len(self.beta)}")
         return covariates
 
     def _field(self, sites: Sites) -> Tensor:
-        return inference.predictions(
-            self.space._basis(), self._system.readings.active, self.coefficients, sites
-        )
+        return inference.predictions(self.space._basis(), self._system.readings.active, self.coefficients, sites)
 
     @_batchable
     def predict(self, points: Any, covariates: Any = None) -> Float[Array, " M"]:
@@ -159,9 +153,7 @@ class Fit(Handle):
         placed = self._place(points)
         values = self._field(placed.sites)
         if self.space._layout.parts > 1 and not is_traced(values) and (lost := int(np.isnan(values).sum())):
-            warnings.warn(
-                f"{lost} points lie on faces that were left out of the fit, and get NaN", stacklevel=3
-            )
+            warnings.warn(f"{lost} points lie on faces that were left out of the fit, and get NaN", stacklevel=3)
         if covariates is not None:
             values += self._covariates(covariates, len(values)) @ self.beta
         return placed.restore(values)
@@ -169,28 +161,18 @@ class Fit(Handle):
     @_batchable
     def gradient(self, points: Any) -> Float[Array, "M D"]:
         """The field's surface gradient, as vectors in space."""
-        placed, active, width = (
-            self._place(points),
-            self._system.readings.active,
-            self.space.geometry._coordinates,
-        )
-        return placed.restore(
-            inference.gradients(self.space._basis(), active, self.coefficients, placed.sites, width)
-        )
+        placed, active, width = (self._place(points), self._system.readings.active, self.space.geometry._coordinates)
+        return placed.restore(inference.gradients(self.space._basis(), active, self.coefficients, placed.sites, width))
 
     @_batchable
     def std(self, points: Any, kind: str = "bayes", covariates: Any = None) -> Float[Array, " M"]:
         """The standard error of `predict`. "bayes" allows for smoothing bias; "frequentist" is the paper's."""
         placed, kind = self._place(points), inputs.checked_kind(kind)
         rows = (placed.sites, self._covariates(covariates, len(placed.sites)))
-        return placed.restore(
-            inference.errors(self.space._basis(), self._system, self.lam, self.sigma2, *rows, kind)
-        )
+        return placed.restore(inference.errors(self.space._basis(), self._system, self.lam, self.sigma2, *rows, kind))
 
     @_batchable
-    def interval(
-        self, points: Any, level: Any = 0.95, kind: str = "bayes", covariates: Any = None
-    ) -> Interval:
+    def interval(self, points: Any, level: Any = 0.95, kind: str = "bayes", covariates: Any = None) -> Interval:
         """Pointwise normal intervals for the field, as (low, high)."""
         level, sites = inputs.checked_level(level), self._place(points).shaped()
         return inference.around(self.predict(sites, covariates), self.std(sites, kind, covariates), level)
@@ -205,17 +187,13 @@ class Fit(Handle):
     def _deviations(self, sites: Sites, key: Any, count: int) -> Tensor:
         if count < 1:
             raise ValueError(f"the number of draws is {count}, but must be at least 1")
-        return inference.deviations(
-            self.space._basis(), self._system, self.lam, self.sigma2, sites, key, count
-        )
+        return inference.deviations(self.space._basis(), self._system, self.lam, self.sigma2, sites, key, count)
 
     @_batchable
     def samples(self, points: Any, key: Any, count: int = 1) -> Float[Array, "count M"]:
         """Draws of the field from its posterior, at the fit's λ. `key` is a JAX random key."""
         placed = self._place(points)
-        return self.predict(placed.shaped()) + self._deviations(placed.sites, key, count).reshape(
-            count, *placed.shape
-        )
+        return self.predict(placed.shaped()) + self._deviations(placed.sites, key, count).reshape(count, *placed.shape)
 
     @_batchable
     def band(self, points: Any, level: Any = 0.95, key: Any = None, draws: int = 1000) -> Interval:
@@ -232,14 +210,7 @@ class Fit(Handle):
         return value - half, value + half
 
     def _functional(self, signs: Tensor, about: Tensor, kind: str) -> Estimate:
-        arguments = (
-            self.space._layout.cells,
-            self._system,
-            self._numbers,
-            signs,
-            about,
-            inputs.checked_kind(kind),
-        )
+        arguments = (self.space._layout.cells, self._system, self._numbers, signs, about, inputs.checked_kind(kind))
         return Estimate(*inference.functional(self.space._basis(), *arguments))
 
     @_batchable
@@ -264,9 +235,7 @@ class Fit(Handle):
     def beta_std(self, kind: str = "bayes") -> Float[Array, " q"]:
         """The standard errors of `beta`."""
         kind = inputs.checked_kind(kind)
-        return (
-            inference.beta_errors(self._system, self.lam, self.sigma2, kind) if len(self.beta) else self.beta
-        )
+        return inference.beta_errors(self._system, self.lam, self.sigma2, kind) if len(self.beta) else self.beta
 
     def _influence(self) -> tuple[Tensor, Tensor, Tensor]:
         if self._system.readings.design is None:
@@ -301,7 +270,5 @@ class Fit(Handle):
 
     def _single(self, action: str) -> "Fit":
         if is_traced(self) or np.ndim(self.lam):
-            raise ValueError(
-                f"{action} takes one fit, outside any transform: jax.tree.map(lambda a: a[i], fits)"
-            )
+            raise ValueError(f"{action} takes one fit, outside any transform: jax.tree.map(lambda a: a[i], fits)")
         return self

@@ -39,9 +39,7 @@ def distrusted(
     def reweigh(trust: Tensor, is_hard: Any) -> tuple[Tensor, None]:
         weights = base.weights * trust
         readings = eqx.tree_at(
-            lambda r: (r.weights, r.gram, r.count),
-            base,
-            (weights, design.gram(weights), (trust * used).sum()),
+            lambda r: (r.weights, r.gram, r.count), base, (weights, design.gram(weights), (trust * used).sum())
         )
         current = factorise(readings, roughness, design.functions, system.part, plan, criterion.needs_logdet)
         numbers = estimate(current, criterion, np.int32(0), values, lam)
@@ -49,9 +47,7 @@ def distrusted(
         variance += 1 / base.weights - 1 / jnp.where(weights > 0, weights, 1.0)
         sizes = jnp.where(used, jnp.abs(residual) / safe_sqrt(variance), jnp.nan)
         # Without the floor, exact data would be judged by their rounding errors.
-        scale = 1.4826 * jnp.nanmedian(sizes) + 1e-9 * jnp.nanmedian(
-            jnp.where(used, jnp.abs(values), jnp.nan)
-        )
+        scale = 1.4826 * jnp.nanmedian(sizes) + 1e-9 * jnp.nanmedian(jnp.where(used, jnp.abs(values), jnp.nan))
         z = jnp.where(sizes > 0, sizes / scale, 0.0)
         return jnp.where(is_hard, z < CUTOFF, jnp.minimum(1, 2 * FREEDOM / (FREEDOM + z**2))), None
 

@@ -51,9 +51,7 @@ def _condition(objective: Objective, log_lam: Tensor) -> tuple[Tensor, Tensor]:
     return jnp.where(capped, room, slope / score), capped
 
 
-def _polish(
-    objective: Objective, low: Tensor, high: Tensor, start: Tensor, curvature: Tensor
-) -> tuple[Tensor, Tensor]:
+def _polish(objective: Objective, low: Tensor, high: Tensor, start: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
     """Newton steps that fall back on bisection. Given a `curvature`, secant steps, which cost a third."""
 
     def step(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:

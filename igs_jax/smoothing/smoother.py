@@ -44,10 +44,7 @@ def space_for(where: Where, count: int) -> Space:
 
 def defaults(penalty: Penalty | None, criterion: Criterion | None) -> tuple[Penalty, Criterion]:
     require_x64()
-    penalty, criterion = (
-        ThinPlate() if penalty is None else penalty,
-        GCV() if criterion is None else criterion,
-    )
+    penalty, criterion = (ThinPlate() if penalty is None else penalty, GCV() if criterion is None else criterion)
     if not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be a Penalty, such as igs.ThinPlate(), not {penalty!r}")
     if not isinstance(criterion, Criterion):
@@ -56,12 +53,10 @@ def defaults(penalty: Penalty | None, criterion: Criterion | None) -> tuple[Pena
 
 
 def quadrature_for(space: Space, boundary: tuple[Boundary, ...]) -> Quadrature:
-    return Quadrature(
-        space._layout.penalty_cells, space._layout.joins, conditions_of(boundary, space._layout)
-    )
+    return Quadrature(space._layout.penalty_cells, space._layout.joins, conditions_of(boundary, space._layout))
 
 
-assembled = kernel(assemble)
+assembled, _spanned_covariates = kernel(assemble), kernel(System.spanned_covariates)
 
 
 @kernel
@@ -141,12 +136,7 @@ class Smoother(Handle):
         max_distance: float | None = None,
     ) -> None:
         self.penalty, self.criterion = defaults(penalty, criterion)
-        self.boundary, self.robust, self.solver, self._mesh = (
-            as_boundaries(boundary),
-            robust,
-            solver,
-            flat_mesh(mesh),
-        )
+        self.boundary, self.robust, self.solver, self._mesh = (as_boundaries(boundary), robust, solver, flat_mesh(mesh))
         geometry = space.geometry if isinstance(space, Space) else as_geometry(space)
         count = inputs.count_points(points, geometry._coordinates, geometry._topology.d)
         weights = inputs.checked_weights(weights, count)
@@ -165,17 +155,7 @@ class Smoother(Handle):
     def _of(*fields: Any) -> "Smoother":
         """From the public fields in order, the roughness and the system, all known to be sound."""
         smoother = object.__new__(Smoother)
-        names = (
-            "space",
-            "sites",
-            "penalty",
-            "criterion",
-            "boundary",
-            "robust",
-            "solver",
-            "_roughness",
-            "_system",
-        )
+        names = ("space", "sites", "penalty", "criterion", "boundary", "robust", "solver", "_roughness", "_system")
         for name, value in [*zip(names, fields, strict=True), ("_mesh", None), ("_status", np.int32(0))]:
             object.__setattr__(smoother, name, value)
         return smoother
@@ -202,12 +182,8 @@ class Smoother(Handle):
         readings = self._system.readings
         covariates = None if readings.covariates is None else readings.covariates + readings.centre
         rows = (weights, covariates, np.ones(len(weights), bool), np.True_)
-        system, status = _prepare(
-            self.space._basis(), self.sites, rows, self._roughness, self._plan, self._options
-        )
-        if not is_traced(system) and (
-            int(status) or not np.array_equal(system.readings.active, readings.active)
-        ):
+        system, status = _prepare(self.space._basis(), self.sites, rows, self._roughness, self._plan, self._options)
+        if not is_traced(system) and (int(status) or not np.array_equal(system.readings.active, readings.active)):
             check_readings(self.space, system, status, weights)
         return self._replace(_system=system, _status=_first_fault(self._status, status))
 
@@ -237,18 +213,15 @@ def check_readings(space: Space, system: System, status: Tensor, weights: Tensor
     if int(status) == Status.TOO_FEW_POINTS:
         if len(used) < least:
             raise ValueError(f"too few points: {len(used)} are in use, but the fit needs at least {least}")
-        cause = (
-            "are collinear"
-            if layout.parts == 1
-            else f"are too few or collinear on each of {layout.parts} parts"
-        )
+        cause = "are collinear" if layout.parts == 1 else f"are too few or collinear on each of {layout.parts} parts"
         raise ValueError(
             f"the {len(used)} points (index {listing(used[:5], 4)}) {cause}: they lie on one line or plane section, "
             "so they cannot fix the slope across it"
         )
     if int(status) == Status.BAD_COVARIATES:
+        spanned = np.asarray(_spanned_covariates(system))
         raise ValueError(
-            f"covariate column {first_index(np.asarray(kernel(System.spanned_covariates)(system)))} is already spanned by the "
+            f"covariate column {first_index(spanned)} is already spanned by the "
             "field's unpenalised part (an intercept or a linear trend) and the columns before it. Remove it."
         )
     if int(status):
@@ -256,7 +229,6 @@ def check_readings(space: Space, system: System, status: Tensor, weights: Tensor
     lost = len(used) - int(system.readings.count)
     warnings.warn(
         f"left out of the fit and of the integrals: {describe_left_out(space, active)}, "
-        f"which no join links to enough readings"
-        + (f" ({lost} readings there are not used)" if lost else ""),
+        f"which no join links to enough readings" + (f" ({lost} readings there are not used)" if lost else ""),
         stacklevel=4,
     )

@@ -42,9 +42,7 @@ class Sums(NamedTuple):
 
 
 @kernel
-def _sums(
-    basis: Basis, sites: Sites, values: Tensor, weights: Tensor, level: Tensor, mesh: Mesh | None
-) -> Sums:
+def _sums(basis: Basis, sites: Sites, values: Tensor, weights: Tensor, level: Tensor, mesh: Mesh | None) -> Sums:
     design, used = Design(basis, sites, mesh), weights > 0
     values = jnp.where(used, values - level, 0.0)
     columns = jnp.stack([used.astype(float), weights, weights * values**2], axis=1)
@@ -63,21 +61,13 @@ def _add(total: Sums, more: Sums) -> Sums:
 
 @kernel
 def _finish(
-    basis: Basis,
-    sums: Sums,
-    level: Tensor,
-    roughness: Roughness,
-    plan: Plan,
-    criterion: Criterion,
-    lam: Tensor,
+    basis: Basis, sums: Sums, level: Tensor, roughness: Roughness, plan: Plan, criterion: Criterion, lam: Tensor
 ) -> tuple[System, Numbers]:
     d, plain = len(basis.splines.axes), roughness.load is None
     active = (sums.totals[:, 0] >= d + 2 if sums.spread is None else sums.spread.fixes(d)) | (not plain)
     count, weight, square = active @ sums.totals
     scale = take(active, basis.part) * count / weight
-    readings = Readings(
-        None, jnp.zeros(0), None, None, sums.gram * scale[basis.functions[:, :1, None]], count, active
-    )
+    readings = Readings(None, jnp.zeros(0), None, None, sums.gram * scale[basis.functions[:, :1, None]], count, active)
     system = factorise(readings, roughness, basis.functions, basis.part, plan, criterion.needs_logdet)
     right, square = sums.right * scale, square * count / weight
     if system.origin is not None:
@@ -134,6 +124,4 @@ def fit_stream(
     failure = int(numbers.status) * (int(numbers.status) >= Status.BAD_VALUES)
     check_readings(space, system, failure, int(total.totals[:, 0].sum()))
     nowhere = Sites(np.zeros((0, space.geometry._topology.d)))
-    return Fit(
-        Smoother._of(space, nowhere, penalty, criterion, boundary, False, solver, roughness, system), numbers
-    )
+    return Fit(Smoother._of(space, nowhere, penalty, criterion, boundary, False, solver, roughness, system), numbers)

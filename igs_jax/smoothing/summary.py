@@ -19,7 +19,7 @@ def left_out_faces(space: Space, active: np.ndarray) -> tuple[list[int], list[in
     """The faces that were left out whole, and those left out in part."""
     layout, faces = space._layout, space.geometry.faces
     lost, kept = (
-        {faces[p] for part in np.flatnonzero(m) for p in layout.patches_of(part)} for m in (~active, active)
+        {faces[p] for part in np.flatnonzero(m).tolist() for p in layout.patches_of(part)} for m in (~active, active)
     )
     return sorted(lost - kept), sorted(lost & kept)
 
@@ -27,9 +27,7 @@ def left_out_faces(space: Space, active: np.ndarray) -> tuple[list[int], list[in
 def describe_left_out(space: Space, active: np.ndarray) -> str:
     whole, partly = left_out_faces(space, active)
     groups = [(whole, "face"), (partly, "part of face")]
-    return " and ".join(
-        f"{word}{'s' * (len(faces) > 1)} {listing(faces, 50)}" for faces, word in groups if faces
-    )
+    return " and ".join(f"{word}{'s' * (len(faces) > 1)} {listing(faces, 50)}" for faces, word in groups if faces)
 
 
 def describe(module: Any) -> str:
@@ -41,9 +39,7 @@ def describe(module: Any) -> str:
         numbers = ", ".join(f"{number:.4g}" for number in np.ravel(value))
         return f"({numbers})" if np.ndim(value) else numbers
 
-    fields = {
-        k: v for k, v in vars(module).items() if v is not None and not k.startswith("_") and np.size(v) <= 9
-    }
+    fields = {k: v for k, v in vars(module).items() if v is not None and not k.startswith("_") and np.size(v) <= 9}
     if "stretch" in fields and fields["stretch"] == 1:
         fields = {name: value for name, value in fields.items() if name not in ("stretch", "direction")}
     return f"{type(module).__name__}({', '.join(f'{name}={show(value)}' for name, value in fields.items())})"
@@ -111,6 +107,4 @@ def summary_of(fit: "Fit") -> str:
     if fit.outliers is not None and fit.outliers.any():
         rows.append(("Distrusted index", listing(np.flatnonzero(fit.outliers), 40)))
     width = max(len(name) for name, _ in rows)
-    return "\n".join(
-        [*(f"{name:<{width}}  {text}" for name, text in rows), *(f"Note: {n}" for n in notes_of(fit))]
-    )
+    return "\n".join([*(f"{name:<{width}}  {text}" for name, text in rows), *(f"Note: {n}" for n in notes_of(fit))])

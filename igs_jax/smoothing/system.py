@@ -80,9 +80,7 @@ class System(eqx.Module):
         """Whether each column is spanned by the unpenalised functions and the columns before it."""
         assert isinstance(self.solver, Bordered)
         solver = frozen(self.solver)
-        scale = jnp.sqrt(
-            jnp.diagonal(solver.corner) + 1e-20 * self.readings.count * frozen(self.readings.centre) ** 2
-        )
+        scale = jnp.sqrt(jnp.diagonal(solver.corner) + 1e-20 * self.readings.count * frozen(self.readings.centre) ** 2)
         scale = jnp.where(scale > 0, scale, 1.0)
         schur = solver.at(jnp.exp(self.high) / 100).schur / jnp.outer(scale, scale)
         lower = jnp.linalg.cholesky(schur + 1e-8 * np.eye(len(scale)))

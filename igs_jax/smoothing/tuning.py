@@ -93,12 +93,8 @@ def _loss(numbers: Tensor, problem: Problem, point: Point) -> Tensor:
     """Measured against the balance, λ hardly has to move when the penalty's scale does."""
     system = problem.system_at(numbers[1:], point.moved, problem.stepping)
     log_lam = numbers[0] + jnp.log(system.balance)
-    score, room = objective_of(system, system.summarise(problem.values)[0], problem.criterion, quick=False)(
-        log_lam
-    )
-    low, high = (
-        bound - frozen(jnp.log(system.balance)) for bound in frozen(search_range(system, problem.criterion))
-    )
+    score, room = objective_of(system, system.summarise(problem.values)[0], problem.criterion, quick=False)(log_lam)
+    low, high = (bound - frozen(jnp.log(system.balance)) for bound in frozen(search_range(system, problem.criterion)))
     barrier = 300 * jnp.minimum(room, 0) ** 2 + 3 * (numbers[0] - jnp.clip(numbers[0], low, high - 3)) ** 2
     return jnp.log(score) + barrier + ANCHOR * jnp.sum((numbers - point.anchor)[1:] ** 2)
 
@@ -108,14 +104,9 @@ def _stages(problem: Problem) -> tuple[Tensor, ...]:
     knobs = problem.knobs
     widths, rows = [knob.starts.shape[1] for knob in knobs], max(len(knob.starts) for knob in knobs)
     owner, offsets = np.repeat(np.arange(len(knobs)), widths), np.cumsum([0, *widths])
-    pads = [
-        ((0, rows - len(k.starts)), (offsets[i], offsets[-1] - offsets[i + 1])) for i, k in enumerate(knobs)
-    ]
+    pads = [((0, rows - len(k.starts)), (offsets[i], offsets[-1] - offsets[i + 1])) for i, k in enumerate(knobs)]
     starts = jnp.stack([jnp.pad(knob.starts, pad) for knob, pad in zip(knobs, pads)])
-    counts, freedom = (
-        np.array([len(knob.starts) for knob in knobs]),
-        np.array([knob.freedom for knob in knobs]),
-    )
+    counts, freedom = (np.array([len(knob.starts) for knob in knobs]), np.array([knob.freedom for knob in knobs]))
     return starts, counts, owner == np.arange(len(knobs))[:, None], np.eye(len(knobs), dtype=bool), freedom
 
 
@@ -132,9 +123,7 @@ def _optimise(problem: Problem, max_steps: int) -> tuple[Point, Tensor, Tensor]:
             score, log_lam = _searched(problem, candidates[row], point.moved | (which & (row > 0)))
             return found[0].at[row].set(score), found[1].at[row].set(log_lam)
 
-        scores, log_lams = jax.lax.fori_loop(
-            0, tried + 1, evaluate, (jnp.full(len(candidates), jnp.inf),) * 2
-        )
+        scores, log_lams = jax.lax.fori_loop(0, tried + 1, evaluate, (jnp.full(len(candidates), jnp.inf),) * 2)
         best = 1 + jnp.argmin(scores[1:])
         start = jnp.concatenate([log_lams[best, None], candidates[best]])
         trial = Point(start, start, point.moved | which)
@@ -163,17 +152,12 @@ def _tuned_penalty(problem: Problem, max_steps: int) -> tuple[Any, ...]:
     """The tuned penalty, the given one in the same form, whether any knob moved, and a report."""
     point, converged, steps = _optimise(frozen(problem), max_steps)
     numbers = implicit_root(_gradient, _divide, point.numbers, (problem, point))
-    tuned, given = (
-        problem.penalty_at(numbers[1:], moved) for moved in (point.moved, np.zeros(len(point.moved), bool))
-    )
+    tuned, given = (problem.penalty_at(numbers[1:], moved) for moved in (point.moved, np.zeros(len(point.moved), bool)))
     return tuned, given, point.moved.any(), converged, steps
 
 
 def _checked_names(fixed: str | Sequence[str], penalty: Penalty) -> tuple[str, ...]:
-    names, known = (
-        (fixed,) if isinstance(fixed, str) else tuple(fixed),
-        [f.name for f in dataclasses.fields(penalty)],
-    )
+    names, known = ((fixed,) if isinstance(fixed, str) else tuple(fixed), [f.name for f in dataclasses.fields(penalty)])
     for name in names:
         if name not in known:
             raise ValueError(f"fixed names {name!r}, but {type(penalty).__name__} has only {known}")
@@ -217,8 +201,8 @@ def tune(
     and its `tuning` says whether that converged.
 
     A `criterion` that is given is what gets minimised. With none, `GCV(gamma=1.8)` chooses the parameters and λ,
-    because plain GCV undersmooths between rows of points; plain GCV then scores
-    the result. Either way, if nothing moves, or the result scores worse than `fit`, that fit is returned.
+    because plain GCV undersmooths between rows of points; plain GCV then scores the result. Either way, if nothing
+    moves, or the result scores worse than `fit`, that fit is returned.
 
     Args:
         where: As for `fit`, and so are `points`, `values`, `penalty`, `criterion`, `weights` and `covariates`.
@@ -232,9 +216,7 @@ def tune(
     plain = smoother.fit(values)
     problem = _problem(plain, values, GCV(ROW_GAMMA) if criterion is None else criterion, fixed)
     if not jax.eval_shape(lambda: [knob.starts for knob in problem.knobs]):
-        return Fit(
-            plain._smoother, plain._numbers, plain.outliers, Tuning(np.True_, np.array(0), plain.score)
-        )
+        return Fit(plain._smoother, plain._numbers, plain.outliers, Tuning(jnp.array(True), jnp.array(0), plain.score))
     tuned, given, moved, converged, steps = _tuned_penalty(problem, max_steps)
     candidate = plain._smoother._with_penalty(tuned)
     arguments = (candidate._status, values)

@@ -30,12 +30,8 @@ class BandMatrix(eqx.Module):
         for indices, values in blocks:
             block, place = jnp.divmod(band.position[indices], band.size)
             step, rows, columns = block[:, :, None] - block[:, None, :], place[:, :, None], place[:, None, :]
-            diagonal = diagonal.at[block[:, None, :], rows, columns].add(
-                values * (step == 0), mode="promise_in_bounds"
-            )
-            below = below.at[block[:, None, :], rows, columns].add(
-                values * (step == 1), mode="promise_in_bounds"
-            )
+            diagonal = diagonal.at[block[:, None, :], rows, columns].add(values * (step == 0), mode="promise_in_bounds")
+            below = below.at[block[:, None, :], rows, columns].add(values * (step == 1), mode="promise_in_bounds")
         return BandMatrix(diagonal, below)
 
     def __matmul__(self, vectors: Tensor) -> Tensor:
@@ -55,9 +51,7 @@ class Banded(Solver):
     def pack(self, vectors: Tensor) -> Tensor:
         count, size, _ = self.gram.diagonal.shape
         columns = vectors.reshape(len(vectors), -1)
-        packed = (
-            jnp.zeros((count * size, columns.shape[1])).at[self.position].set(columns, unique_indices=True)
-        )
+        packed = jnp.zeros((count * size, columns.shape[1])).at[self.position].set(columns, unique_indices=True)
         return packed.reshape(count, size, -1)
 
     def unpack(self, packed: Tensor, like: Tensor) -> Tensor:
@@ -70,9 +64,7 @@ class Banded(Solver):
         return self.unpack(self.penalty @ self.pack(vectors), vectors)
 
     def at(self, lam: Tensor) -> Factor:
-        def eliminate(
-            update: Tensor, rows: tuple[BandMatrix, BandMatrix]
-        ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        def eliminate(update: Tensor, rows: tuple[BandMatrix, BandMatrix]) -> tuple[Tensor, tuple[Tensor, ...]]:
             gram, penalty = rows
             lower = cholesky(gram.diagonal + lam * penalty.diagonal - update)
             # With the factor's inverse in hand, every later step is a plain product.
@@ -98,9 +90,7 @@ class BandedFactor(Factor):
             solution = ((right.T - later.T @ link) @ root).T
             return solution, solution
 
-        return jax.lax.scan(step, jnp.zeros_like(packed[0]), (self.roots, self.links, packed), reverse=True)[
-            1
-        ]
+        return jax.lax.scan(step, jnp.zeros_like(packed[0]), (self.roots, self.links, packed), reverse=True)[1]
 
     def _forward(self, packed: Tensor) -> Tensor:
         def step(earlier: Tensor, rows: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
@@ -124,9 +114,7 @@ class BandedFactor(Factor):
         def step(later: Tensor, rows: tuple[Tensor, Tensor, BandMatrix]) -> tuple[Tensor, Tensor]:
             root, link, gram = rows
             inverse = self._selected(later, root, link)
-            return inverse.diagonal, jnp.sum(
-                inverse.diagonal * gram.diagonal + 2 * inverse.below * gram.below
-            )
+            return inverse.diagonal, jnp.sum(inverse.diagonal * gram.diagonal + 2 * inverse.below * gram.below)
 
         rows = (self.roots, self.links, self.solver.gram)
         traces = jax.lax.scan(jax.checkpoint(step), jnp.zeros_like(self.roots[0]), rows, reverse=True)[1]
@@ -144,9 +132,7 @@ class BandedFactor(Factor):
         position, size = self.solver.position[indices], self.roots.shape[1]
         row_block, row = jnp.divmod(jnp.maximum(position[:, :, None], position[:, None, :]), size)
         block, column = jnp.divmod(jnp.minimum(position[:, :, None], position[:, None, :]), size)
-        return jnp.where(
-            row_block == block, inverse.diagonal[block, row, column], inverse.below[block, row, column]
-        )
+        return jnp.where(row_block == block, inverse.diagonal[block, row, column], inverse.below[block, row, column])
 
     def colour(self, noise: Tensor) -> Tensor:
         return self.solver.unpack(self._backward(self.solver.pack(noise)), noise)

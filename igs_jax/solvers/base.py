@@ -8,9 +8,7 @@ import jax.numpy as jnp
 
 from .._arrays import Tensor
 
-Blocks = Sequence[
-    tuple[Tensor, Tensor]
-]  # Each is (indices (B, k), values (B, k, k)); the matrix is their sum.
+Blocks = Sequence[tuple[Tensor, Tensor]]  # Each is (indices (B, k), values (B, k, k)); the matrix is their sum.
 
 
 def dense_matrix(blocks: Blocks, dim: int) -> Tensor:

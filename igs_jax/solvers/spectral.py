@@ -42,9 +42,7 @@ class Spectral(Cholesky):
         half = solve_triangular(lower, held if root is None else root, lower=True)
         reduced = solve_triangular(lower, half.T, lower=True) if root is None else half.T @ half
         # LAPACK's eigensolver is slow to give up on NaN.
-        vectors, mu = jax.lax.linalg.eigh(
-            jnp.where(jnp.isfinite(reduced), reduced, 0), symmetrize_input=False
-        )
+        vectors, mu = jax.lax.linalg.eigh(jnp.where(jnp.isfinite(reduced), reduced, 0), symmetrize_input=False)
         mu = jnp.where(mu < UNSEEN, 0.0, jnp.where(mu > 1 - UNPENALISED, 1.0, mu))
         if root is not None:
             vectors = half @ (vectors * jnp.where(mu > 0, jax.lax.rsqrt(jnp.maximum(mu, UNSEEN)), 0.0))
@@ -68,9 +66,7 @@ class Spectral(Cholesky):
 
     def _apply_inverse(self, lam: Tensor, right: Tensor) -> Tensor:
         result = (((right.T @ self.vectors) * self._scales(lam)) @ self.vectors.T).T
-        return (
-            result if self.rest is None else result + self.balance / lam * cho_solve((self.rest, True), right)
-        )
+        return result if self.rest is None else result + self.balance / lam * cho_solve((self.rest, True), right)
 
     def inverse(self, lam: Tensor) -> Tensor:
         held, value = jax.lax.stop_gradient((self, lam))
@@ -93,9 +89,7 @@ def _trace(solver: Spectral, lam: Tensor, *, power: int) -> Tensor:
     if power == 0:
         return solver.plain_logdet(lam)
     hidden = len(solver.vectors) - len(solver.mu)
-    return ((solver.nu / (solver.mu + lam * solver.nu)) ** power).sum() + (
-        hidden / lam**power if hidden else 0.0
-    )
+    return ((solver.nu / (solver.mu + lam * solver.nu)) ** power).sum() + (hidden / lam**power if hidden else 0.0)
 
 
 @_trace.def_jvp
@@ -139,10 +133,7 @@ def _solve_data_jvp(primals: Any, tangents: Any) -> tuple[Tensor, Tensor]:
 def _quadratic(inputs: tuple[Spectral, Tensor], lam: Tensor, *, power: int) -> Tensor:
     """The diagonal of rows (A⁻¹R)ᵏ A⁻¹ rowsᵀ. A batch of λ shares all of the heavy work."""
     solver, rows = inputs
-    scales, squares = (
-        solver.nu**power / (solver.mu + lam * solver.nu) ** (power + 1),
-        (rows @ solver.vectors) ** 2,
-    )
+    scales, squares = (solver.nu**power / (solver.mu + lam * solver.nu) ** (power + 1), (rows @ solver.vectors) ** 2)
     if solver.rest is None:
         return squares @ scales
     hidden = (solve_triangular(solver.rest, rows.T, lower=True) ** 2).sum(axis=0) - squares.sum(axis=1)

@@ -46,9 +46,7 @@ def _operator(penalty: Penalty, frame: Frame) -> tuple[Tensor, Tensor]:
     d = frame.metric.shape[0]
 
     def integrand(jet: Tensor) -> Tensor:
-        return jnp.ravel(
-            penalty.integrand(frame.field(jet[0], jet[1 : 1 + d], jet[1 + d :].reshape(d, d)), frame)
-        )
+        return jnp.ravel(penalty.integrand(frame.field(jet[0], jet[1 : 1 + d], jet[1 + d :].reshape(d, d)), frame))
 
     zero = np.zeros(1 + d + d * d)
     return jax.jacfwd(integrand)(zero), integrand(zero)
@@ -102,19 +100,18 @@ def _edge(basis: Basis, penalty: Penalty, facets: Facets) -> _Edge:
     size = facets.depth.ravel() / rate
     stiffness = jax.vmap(lambda *each: _stiffness(penalty, *each))(frame, normal.slope / rate[:, None], size)
     gradients = product(jet.first, product(frame.to_frame, frame.tangents.swapaxes(1, 2)))
-    flat = (
-        frame,
-        normal.gradient / rate[:, None],
-        jet.value,
-        gradients,
-        size,
-        stiffness,
-        frame.area_element * rate,
+    flat = (frame, normal.gradient / rate[:, None], jet.value, gradients, size, stiffness, frame.area_element * rate)
+    frame, conormal, values, gradients, size, stiffness, measure = jax.tree.map(
+        lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat
     )
-    *rest, size, stiffness, measure = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
     # One size for a whole piece: towards a pole it shrinks to nothing, and 1/h³ would swamp every other entry.
     return _Edge(
-        *rest, size.mean(axis=(1, 2))[:, None], facets.weights * measure[:, 0] * stiffness.mean(axis=1)
+        frame,
+        conormal,
+        values,
+        gradients,
+        size.mean(axis=(1, 2))[:, None],
+        facets.weights * measure[:, 0] * stiffness.mean(axis=1),
     )
 
 
@@ -130,9 +127,7 @@ def _join_terms(basis: Basis, penalty: Penalty, facets: Facets) -> Tensor:
     jumps = (edge.values + _dot(edge.gradients, gap)) * np.array([1.0, -1.0])[:, None, None]
     # Two polylines of one edge differ a little in direction. The first side's decides.
     tangents, first, second = edge.frame.tangents[:, 0], edge.conormal[:, 0], edge.conormal[:, 1]
-    along = _dot(tangents, _dot(tangents.swapaxes(-1, -2), second)) - first * _dot(
-        first[..., None, :], second
-    )
+    along = _dot(tangents, _dot(tangents.swapaxes(-1, -2), second)) - first * _dot(first[..., None, :], second)
     slopes = _dot(edge.gradients, jnp.stack([first, unit(second - along)], axis=1))
     root = jnp.sqrt(SLOPE_STRENGTH * edge.weight / edge.size + 1e-300)[:, None, :, None]
     jumps *= np.sqrt(VALUE_STRENGTH / SLOPE_STRENGTH) / edge.size[:, None, :, None]
@@ -148,9 +143,7 @@ def _boundary_terms(basis: Basis, penalty: Penalty, condition: Condition) -> tup
     rows, offsets = [], []
     for order, (data, trace) in enumerate(zip((boundary.value, boundary.slope), traces)):
         if data is not None:
-            root = jnp.sqrt(
-                condition.strength[:, order, None] * edge.weight / edge.size ** (3 - 2 * order) + 1e-300
-            )
+            root = jnp.sqrt(condition.strength[:, order, None] * edge.weight / edge.size ** (3 - 2 * order) + 1e-300)
             given = jax.vmap(jax.vmap(lambda x, data=data: jnp.reshape(evaluate(data, x), ())))(
                 edge.frame.position[:, 0]
             )
@@ -172,11 +165,7 @@ def assemble(basis: Basis, quadrature: Quadrature, penalty: Penalty) -> Roughnes
     cells, joins, conditions = quadrature
     size = max(1, NODES_AT_ONCE // cells.weights.shape[1])
     values, load = map_rows(lambda rows: _cell_terms(basis, penalty, rows), cells, size)
-    own = (
-        jnp.zeros((len(basis.functions), *values.shape[1:]))
-        .at[cells.element]
-        .add(values, mode="promise_in_bounds")
-    )
+    own = jnp.zeros((len(basis.functions), *values.shape[1:])).at[cells.element].add(values, mode="promise_in_bounds")
     if cells.parameters.shape[2] > 1:
         ceiling = STIFFEST * jnp.exp(jnp.log(_trace(own)).mean())
         relief = jnp.minimum(1, ceiling / _trace(own))

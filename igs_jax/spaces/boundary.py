@@ -38,9 +38,7 @@ class Boundary(eqx.Module):
         if isinstance(edges, str) or (edges is not None and len(edges) == 2 and isinstance(edges[0], int)):
             edges = [edges]
         self.edges = (
-            None
-            if edges is None
-            else tuple((0, e) if isinstance(e, str) else (int(e[0]), e[1]) for e in edges)
+            None if edges is None else tuple((0, e) if isinstance(e, str) else (int(e[0]), e[1]) for e in edges)
         )
 
     @staticmethod
@@ -58,9 +56,7 @@ class Condition(NamedTuple):
 
 
 def as_boundaries(boundary: Any) -> tuple[Boundary, ...]:
-    boundaries = (
-        () if boundary is None else tuple(boundary) if isinstance(boundary, list | tuple) else (boundary,)
-    )
+    boundaries = () if boundary is None else tuple(boundary) if isinstance(boundary, list | tuple) else (boundary,)
     if not all(isinstance(each, Boundary) for each in boundaries):
         raise TypeError("boundary must be a Boundary, or a list of them")
     return boundaries
@@ -78,9 +74,7 @@ def _sides(boundary: Boundary, layout: Layout) -> list[Side]:
                 raise ValueError(f"patch {patch} has no edge {name!r}. Its edges: {own}")
         sides = [named[edge] for edge in boundary.edges]
     if not sides:
-        raise ValueError(
-            "the boundary condition has no edge to act on: the geometry is closed, or edges is empty"
-        )
+        raise ValueError("the boundary condition has no edge to act on: the geometry is closed, or edges is empty")
     return sides
 
 
@@ -92,7 +86,5 @@ def conditions_of(boundaries: Sequence[Boundary], layout: Layout) -> tuple[Condi
         strength = [ALONG_TRIM if side.name.startswith("trim") else ALONG_KNOTS for side in sides]
         facets = stacked(parts)
         assert facets is not None
-        conditions.append(
-            Condition(boundary, facets, np.repeat(strength, [len(p.weights) for p in parts], axis=0))
-        )
+        conditions.append(Condition(boundary, facets, np.repeat(strength, [len(p.weights) for p in parts], axis=0)))
     return tuple(conditions)

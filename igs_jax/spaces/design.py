@@ -65,12 +65,10 @@ class Design(eqx.Module):
         return tuple(2 * degree for degree in self.degrees)
 
     @property
-    def _pairs(self) -> np.ndarray:
+    def _pairs(self) -> Tensor:
         """(k, k): the doubled power that each product of two powers equals."""
         index = np.indices([degree + 1 for degree in self.degrees]).reshape(len(self.degrees), -1)
-        return np.ravel_multi_index(
-            tuple(index[:, :, None] + index[:, None, :]), [p + 1 for p in self._doubled]
-        )
+        return np.ravel_multi_index(tuple(index[:, :, None] + index[:, None, :]), [p + 1 for p in self._doubled])
 
     def _scaled(self, rows: Tensor, power: int = 1) -> Tensor:
         return rows if self.scale is None else rows * self.scale**power
@@ -93,9 +91,7 @@ class Design(eqx.Module):
         """Ψ, for the few uses where N x dim numbers are cheap."""
         if self.table is not None:
             return self.table
-        values = (
-            take(self.matrices, self.element) * _monomials(self.local, self.degrees, self.scale)[:, None]
-        ).sum(-1)
+        values = (take(self.matrices, self.element) * _monomials(self.local, self.degrees, self.scale)[:, None]).sum(-1)
         rows, columns = jnp.arange(len(values))[:, None], take(self.functions, self.element)
         return jnp.zeros((len(values), self.dim)).at[rows, columns].add(values, mode="promise_in_bounds")
 

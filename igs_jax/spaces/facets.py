@@ -34,18 +34,12 @@ def _crossings(along: np.ndarray, values: np.ndarray, breaks: np.ndarray) -> np.
 
 def _cuts(crossings: Sequence[np.ndarray]) -> np.ndarray:
     cuts = np.sort(np.concatenate([[0.0], *crossings]))
-    return np.concatenate(
-        [[0.0], cuts[1:][(np.diff(cuts) > 1e-6) & (cuts[1:] > 1e-6) & (cuts[1:] < 1 - 1e-6)], [1.0]]
-    )
+    return np.concatenate([[0.0], cuts[1:][(np.diff(cuts) > 1e-6) & (cuts[1:] > 1e-6) & (cuts[1:] < 1 - 1e-6)], [1.0]])
 
 
-def _edge_nodes(
-    sides: Sequence[Side], breaks: Sequence[Sequence[np.ndarray]], count: int
-) -> tuple[np.ndarray, ...]:
+def _edge_nodes(sides: Sequence[Side], breaks: Sequence[Sequence[np.ndarray]], count: int) -> tuple[np.ndarray, ...]:
     lengths = np.linalg.norm(np.diff(sides[0].corners, axis=0), axis=1)
-    scaled = (
-        np.linalg.norm(np.diff(sides[0].corners, axis=0) / [np.ptp(b) for b in breaks[0]], axis=1) + 1e-300
-    )
+    scaled = np.linalg.norm(np.diff(sides[0].corners, axis=0) / [np.ptp(b) for b in breaks[0]], axis=1) + 1e-300
     along = np.concatenate([[0], np.cumsum(scaled)]) / scaled.sum()
     cuts = _cuts([_crossings(along, s.corners[:, k], b[k]) for s, b in zip(sides, breaks) for k in (0, 1)])
     rule = quadrature.box_rule(cuts[:-1, None], cuts[1:, None], (count,))
@@ -57,14 +51,10 @@ def _edge_nodes(
     return parameters, normals, rule.weights * (lengths / scaled)[segment] * scaled.sum()
 
 
-def _box_nodes(
-    sides: Sequence[Side], breaks: Sequence[Sequence[np.ndarray]], count: int
-) -> tuple[np.ndarray, ...]:
+def _box_nodes(sides: Sequence[Side], breaks: Sequence[Sequence[np.ndarray]], count: int) -> tuple[np.ndarray, ...]:
     d, ends = sides[0].corners.shape[1], np.array([0.0, 1.0])
     cuts = [
-        _cuts(
-            [_crossings(ends, s.corners[[0, span], k], b[k]) for s, b in zip(sides, breaks) for k in range(d)]
-        )
+        _cuts([_crossings(ends, s.corners[[0, span], k], b[k]) for s, b in zip(sides, breaks) for k in range(d)])
         for span in range(1, d)
     ]
     low, high = quadrature.cells_of(cuts) if cuts else (np.zeros((1, 0)),) * 2
@@ -91,9 +81,7 @@ def facets_of(
     widths = np.empty_like(inner)
     for side, axis in np.ndindex(inner.shape[1:]):
         spans = np.unique(own[side][axis].vector)
-        widths[:, side, axis] = np.diff(spans).take(
-            np.searchsorted(spans, inner[:, side, axis]) - 1, mode="clip"
-        )
+        widths[:, side, axis] = np.diff(spans).take(np.searchsorted(spans, inner[:, side, axis]) - 1, mode="clip")
     depth = (np.abs(normals) * widths[:, :, None]).sum(axis=-1)
     # The nudge puts the two sides of a C0 knot on their own pieces of the geometry.
     return Facets(parameters + 1e-11 * inward, normals, depth, patch, element.astype(np.int32), weights)

@@ -19,9 +19,7 @@ def as_coefficient(value: Any, name: str, shapes: tuple[tuple[int, ...], ...] = 
     value = as_leaf(value, name)
     known = known_value(value)
     if value.shape not in shapes or (known is not None and not np.isfinite(known).all()):
-        raise ValueError(
-            f"{name} must be a function of position, or finite with a shape in {shapes}, not {value}"
-        )
+        raise ValueError(f"{name} must be a function of position, or finite with a shape in {shapes}, not {value}")
     return value
 
 

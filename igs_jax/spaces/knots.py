@@ -39,9 +39,7 @@ class Knots(NamedTuple):
 
     def plus(self, extra: np.ndarray, degree: int, name: str) -> "Knots":
         """With more knots. Those on the ends of the range are there already."""
-        on_end = (np.abs(extra.reshape(-1, 1) - self.vector[[0, -1]]) <= 1e-12 * np.ptp(self.vector)).any(
-            axis=1
-        )
+        on_end = (np.abs(extra.reshape(-1, 1) - self.vector[[0, -1]]) <= 1e-12 * np.ptp(self.vector)).any(axis=1)
         extra = extra.ravel()[~on_end]
         return self._replace(vector=bspline.inserted_knots(self.vector, degree, extra, name))
 
@@ -60,7 +58,7 @@ def required_knots(profile: Profile, topology: Topology, degree: int) -> Knots:
     slopes = np.cumprod(np.concatenate([[1], profile.speed_ratio[jumps]]))
     images = np.concatenate([[0], np.cumsum(slopes * np.diff(corners))]) if jumps.any() else corners
     return Knots(
-        bspline.clamped(*ends, np.repeat(profile.knots, repeats), degree), np.stack([corners, images])
+        bspline.clamped(ends[0], ends[1], np.repeat(profile.knots, repeats), degree), np.stack([corners, images])
     )
 
 
@@ -103,26 +101,17 @@ class Spacing(NamedTuple):
         missing = size - (len(vector) - self.degree - 1)
         pieces = bspline.share_out(len(levels) - 1 + missing, np.diff(levels))
         added = np.delete(bspline.subdivide(levels, pieces), np.concatenate([[0], np.cumsum(pieces)]))
-        return self.required._replace(
-            vector=np.sort(np.concatenate([vector, profile.at(self.density, added)]))
-        )
+        return self.required._replace(vector=np.sort(np.concatenate([vector, profile.at(self.density, added)])))
 
 
 def spacings_of(topology: Topology, degrees: Sequence[int]) -> list[list[Spacing]]:
     """Knots follow length, and crowd where the surface turns, since that is where fields change."""
 
     def spacing(profile: Profile, degree: int) -> Spacing:
-        length, width = (
-            profile.length / topology.size + 1e-12,
-            np.diff(profile.breaks) / np.ptp(profile.breaks),
-        )
+        length, width = (profile.length / topology.size + 1e-12, np.diff(profile.breaks) / np.ptp(profile.breaks))
         order = np.argsort(profile.turning / length)
-        usual = (profile.turning / length)[
-            order[np.searchsorted(np.cumsum(length[order]), 0.487 * length.sum())]
-        ]
-        turns = EVEN_TURN * profile.turning + SHARP_TURN * np.maximum(
-            profile.turning - 1.5 * usual * length, 0
-        )
+        usual = (profile.turning / length)[order[np.searchsorted(np.cumsum(length[order]), 0.487 * length.sum())]]
+        turns = EVEN_TURN * profile.turning + SHARP_TURN * np.maximum(profile.turning - 1.5 * usual * length, 0)
         relative, place = 1 / np.hypot(1, np.minimum(turns / length, 20)), np.cumsum(length) - length / 2
         # Elements grow gradually away from a sharp turn, as a field's features do.
         ahead = np.minimum.accumulate(relative - GROWTH * place) + GROWTH * place
@@ -135,9 +124,7 @@ def spacings_of(topology: Topology, degrees: Sequence[int]) -> list[list[Spacing
     return [list(map(spacing, profiles, degrees)) for profiles in topology.profiles]
 
 
-def following(
-    spacings: list[list[Spacing]], parameters: np.ndarray, patch: np.ndarray
-) -> list[list[Spacing]]:
+def following(spacings: list[list[Spacing]], parameters: np.ndarray, patch: np.ndarray) -> list[list[Spacing]]:
     """Move half of the knots to where the sites are."""
     sizes = np.array([np.prod([each.density.sum() for each in directions]) for directions in spacings])
     crowding = np.bincount(patch, minlength=len(sizes)) / len(patch) / (sizes / sizes.sum())
@@ -189,7 +176,5 @@ def across_gaps(knots: list[Knots], region: Any) -> list[Knots]:
                         break
         if not any(extra):
             break
-        knots = [
-            k._replace(vector=np.sort(np.concatenate([k.vector, more]))) for k, more in zip(knots, extra)
-        ]
+        knots = [k._replace(vector=np.sort(np.concatenate([k.vector, more]))) for k, more in zip(knots, extra)]
     return knots

@@ -54,9 +54,7 @@ class Layout(Keyed):
         owners = self.numbering.owners if self.numbering.owners.min() < 0 else None
         self._finder = Basis(topology.chart, self.numbering.splines, owners, None, None, 0)
         pairs = [(join.first, join.second) for join in topology.joins]
-        pairs += [
-            pair for patch, row in enumerate(knots) for pair in kink_sides(topology, patch, row, degrees)
-        ]
+        pairs += [pair for patch, row in enumerate(knots) for pair in kink_sides(topology, patch, row, degrees)]
         self.joins = stacked([self.facets(pair) for pair in pairs])
         self.couplings = [self.functions]  # Rows of functions that the system's matrices link.
         if self.joins is not None:
@@ -68,9 +66,7 @@ class Layout(Keyed):
     def _parts(self) -> np.ndarray:
         """Each function's connected part."""
         whole = len(self.knots) == 1 and self.topology.regions[0] is None
-        if whole and all(
-            np.diff(d.first).max(initial=0) <= p for d, p in zip(self.directions[0], self.degrees)
-        ):
+        if whole and all(np.diff(d.first).max(initial=0) <= p for d, p in zip(self.directions[0], self.degrees)):
             return np.zeros(self.dim, np.int32)
         first = np.concatenate([np.repeat(group[:, 0], group.shape[1]) for group in self.couplings])
         return components(self.dim, first, np.concatenate([group.ravel() for group in self.couplings]))
@@ -115,9 +111,7 @@ class Layout(Keyed):
         span = np.searchsorted(breaks, knots, side="right") - 1
         apart = np.abs((knots - breaks[span]) / np.diff(breaks)[span] - 0.5) < 0.499
         breaks = np.union1d(breaks, knots[apart])
-        turns = self.topology.profiles[patch][axis].reached(
-            self.topology.profiles[patch][axis].turning, breaks
-        )
+        turns = self.topology.profiles[patch][axis].reached(self.topology.profiles[patch][axis].turning, breaks)
         return bspline.subdivide(breaks, np.clip(np.ceil(np.diff(turns) / 0.45), 1, 4))
 
     @functools.cached_property
@@ -147,10 +141,7 @@ class Layout(Keyed):
         """A few sites in every element, and more along the sides: enough to find a field's extremes."""
         cells, sides = self.cells, self.topology.sides
         stride = max(1, cells.weights.size // max(5000, 2 * self.dim)) | 1
-        parameters = [
-            cells.parameters.reshape(-1, self.topology.d)[::stride],
-            *(side.corners[::2] for side in sides),
-        ]
+        parameters = [cells.parameters.reshape(-1, self.topology.d)[::stride], *(side.corners[::2] for side in sides)]
         patch = [
             np.repeat(cells.patch, cells.weights.shape[1])[::stride],
             *(np.full(len(s.corners[::2]), s.patch) for s in sides),
@@ -169,9 +160,7 @@ class Layout(Keyed):
             offsets = np.indices([degree + 1 for degree in self.degrees]).reshape(len(self.degrees), -1)
             for axis, direction in enumerate(self.directions[0]):
                 index = np.empty(self.dim)
-                index[self.functions] = (
-                    direction.first[self.numbering.splines.spans[:, axis], None] + offsets[axis]
-                )
+                index[self.functions] = direction.first[self.numbering.splines.spans[:, axis], None] + offsets[axis]
                 # Folded in two, the ends of a closed direction become neighbours.
                 keys += [index, np.abs(index - index.max() / 2 + 0.25)]
         return keys

@@ -25,9 +25,7 @@ def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return csgraph.connected_components(links, directed=False)[1]
 
 
-def _split(
-    functions: np.ndarray, kept: np.ndarray, low: np.ndarray, high: np.ndarray, region: Any
-) -> np.ndarray:
+def _split(functions: np.ndarray, kept: np.ndarray, low: np.ndarray, high: np.ndarray, region: Any) -> np.ndarray:
     """Number the pieces of the functions' supports. A function that spans a gap becomes one for each bank."""
     import shapely
 
@@ -73,9 +71,7 @@ def number(topology: Topology, directions: Sequence[Sequence[Direction]]) -> Num
             row = (local[pole.axis] == pole.end * local[pole.axis].max()) & (local[pole.along] > 0)
             step = int(np.prod(local.max(axis=1)[pole.along + 1 :] + 1))
             columns = np.flatnonzero(row)
-            label = components(
-                label.max() + 1, label[at_pole][:, columns], label[at_pole][:, columns - step]
-            )[label]
+            label = components(label.max() + 1, label[at_pole][:, columns], label[at_pole][:, columns - step])[label]
         owner = (elements + np.cumsum(kept) - 1)[nearest]
         rows.append(starts[patch] + np.flatnonzero(kept))
         labels.append(count + label)

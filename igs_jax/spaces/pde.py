@@ -34,9 +34,7 @@ class PDE(Penalty):
     reaction: Any
     forcing: Any
 
-    def __init__(
-        self, diffusion: Any = 1.0, advection: Any = None, reaction: Any = None, forcing: Any = None
-    ) -> None:
+    def __init__(self, diffusion: Any = 1.0, advection: Any = None, reaction: Any = None, forcing: Any = None) -> None:
         self.diffusion = as_coefficient(0.0 if diffusion is None else diffusion, "diffusion", ((), (3, 3)))
         self.advection = as_coefficient(advection, "advection", ((3,),))
         self.reaction = as_coefficient(reaction, "reaction")
@@ -52,9 +50,7 @@ class PDE(Penalty):
         turning = tangents @ f.hessian + at.bending @ f.slope  # of the gradient, along each tangent
         flux_change = jnp.einsum("ija,j->ia", change, f.gradient) + tensor @ turning
         # The last term removes what the flux's normal part adds to the divergence.
-        result = (
-            -jnp.sum(tangents * flux_change) - jnp.trace(at.bending, axis1=1, axis2=2) @ tensor @ f.gradient
-        )
+        result = -jnp.sum(tangents * flux_change) - jnp.trace(at.bending, axis1=1, axis2=2) @ tensor @ f.gradient
         if self.advection is not None:
             result += evaluate(self.advection, at.position) @ f.gradient
         if self.reaction is not None:
@@ -65,12 +61,7 @@ class PDE(Penalty):
         constant = eqx.is_array(self.diffusion)
         scale = jnp.abs(self.diffusion).max() if constant else 1.0
         rate = 5 / extent.size
-        scales = {
-            "diffusion": 1.0,
-            "advection": scale * rate,
-            "reaction": scale * rate**2,
-            "forcing": scale * rate**2,
-        }
+        scales = {"diffusion": 1.0, "advection": scale * rate, "reaction": scale * rate**2, "forcing": scale * rate**2}
         anchored = self.forcing is not None and ("forcing" in fixed or not jax.tree.leaves(self.forcing))
         held = [*fixed, *(["diffusion"] if constant and not anchored else [])]
         return linear_knobs(self, {name: step for name, step in scales.items() if name not in held})

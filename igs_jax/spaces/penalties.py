@@ -19,15 +19,7 @@ from ..geometry.calculus import Field, Frame, product, unit, whitening
 MAX_STRETCH = 4.0
 # Log stretch, and a direction on the principal axes. The last is slanted: a plane's normal has no gradient.
 STRETCH_STARTS = np.array(
-    [
-        [-1, 1, 0, 0],
-        [-1, 0, 1, 0],
-        [-1, 1, 1, 0],
-        [-1, 1, -1, 0],
-        [1, 1, 0, 0],
-        [1, 0, 1, 0],
-        [1, 0.3, 0.2, 1],
-    ]
+    [[-1, 1, 0, 0], [-1, 0, 1, 0], [-1, 1, 1, 0], [-1, 1, -1, 0], [1, 1, 0, 0], [1, 0, 1, 0], [1, 0.3, 0.2, 1]]
 )
 
 
@@ -75,9 +67,7 @@ class Penalty(eqx.Module):
 
 def linear_knobs(penalty: Penalty, scales: dict[str, Tensor]) -> list[Knob]:
     """One knob for the named fields' arrays. Steps are in units of a field's size, or of its scale if it is 0."""
-    names = tuple(
-        name for name in scales if any(map(eqx.is_inexact_array, jax.tree.leaves(getattr(penalty, name))))
-    )
+    names = tuple(name for name in scales if any(map(eqx.is_inexact_array, jax.tree.leaves(getattr(penalty, name)))))
     if not names:
         return []
     held = tuple(getattr(penalty, name) for name in names)
@@ -88,15 +78,7 @@ def linear_knobs(penalty: Penalty, scales: dict[str, Tensor]) -> list[Knob]:
         own = jax.lax.stop_gradient(ravel_pytree(field)[0])
         steps.append(jnp.full(own.shape, jnp.where(jnp.any(own != 0), jnp.abs(own).max(), scales[name])))
     step = jnp.concatenate(steps)
-    return [
-        Knob(
-            names,
-            np.zeros((1, flat.size)),
-            lambda free: eqx.combine(rebuild(flat + step * free), rest),
-            held,
-            0,
-        )
-    ]
+    return [Knob(names, np.zeros((1, flat.size)), lambda free: eqx.combine(rebuild(flat + step * free), rest), held, 0)]
 
 
 def checked_scalar(value: Any, name: str, rule: str, holds: Callable[[np.ndarray], Any]) -> Tensor:
@@ -136,9 +118,7 @@ class ThinPlate(Penalty):
     direction: Float[Array, "3"] | None
 
     def __init__(self, curvature_length: Any = 0.0, stretch: Any = 1.0, direction: Any = None) -> None:
-        self.curvature_length = checked_scalar(
-            curvature_length, "curvature_length", "0 or more", lambda v: v >= 0
-        )
+        self.curvature_length = checked_scalar(curvature_length, "curvature_length", "0 or more", lambda v: v >= 0)
         self.stretch = checked_scalar(stretch, "stretch", "above 0", lambda v: v > 0)
         self.direction = None if direction is None else as_leaf(direction, "direction")
         if self.direction is None:
@@ -183,9 +163,7 @@ class ThinPlate(Penalty):
         if self.direction is None:
             starts = jnp.column_stack([STRETCH_STARTS[:, 0], unit(STRETCH_STARTS[:, 1:]) @ extent.axes])
         else:
-            starts = jnp.column_stack(
-                [np.array([-1.0, 1.0]), jnp.tile(jax.lax.stop_gradient(unit(own)), (2, 1))]
-            )
+            starts = jnp.column_stack([np.array([-1.0, 1.0]), jnp.tile(jax.lax.stop_gradient(unit(own)), (2, 1))])
 
         def decode(free: Tensor) -> tuple[Tensor, Tensor]:
             return self.stretch if keep_stretch else _bounded_exp(
@@ -193,11 +171,7 @@ class ThinPlate(Penalty):
             ), own if keep_direction else unit(free[1:])
 
         return Knob(
-            ("stretch", "direction"),
-            starts,
-            decode,
-            (self.stretch, own),
-            3 - keep_stretch - 2 * keep_direction,
+            ("stretch", "direction"), starts, decode, (self.stretch, own), 3 - keep_stretch - 2 * keep_direction
         )
 
 

@@ -22,11 +22,7 @@ MAX_FUNCTIONS, MAX_DEGREE = 500_000, 10
 def size_for(geometry: Geometry, count: int) -> int:
     """The number of functions for `count` readings. It moves in steps, so a few rows more change nothing."""
     count = 2 ** round(np.log2(max(count, 1)))
-    total = {
-        1: np.clip(count, 32, 256),
-        2: np.clip(48 * np.sqrt(count), 256, 2400),
-        3: np.clip(count, 512, 2200),
-    }
+    total = {1: np.clip(count, 32, 256), 2: np.clip(48 * np.sqrt(count), 256, 2400), 3: np.clip(count, 512, 2200)}
     return int(total[geometry._topology.d]) + 12 * (len(geometry.patches) - 1)
 
 
@@ -48,30 +44,18 @@ class Space(Handle):
     _layout: Layout = eqx.field(static=True, repr=False)
 
     def __init__(
-        self,
-        geometry: Geometry | Nurbs,
-        degree: Any = None,
-        size: Any = None,
-        *,
-        knots: Any = None,
-        points: Any = None,
+        self, geometry: Geometry | Nurbs, degree: Any = None, size: Any = None, *, knots: Any = None, points: Any = None
     ) -> None:
         self.geometry = geometry = as_geometry(geometry)
         topology = geometry._topology
         degrees = per_direction(3 if degree is None else degree, topology.d, "degree")
         if not all(2 <= each <= MAX_DEGREE for each in degrees):
-            raise ValueError(
-                f"degree is {degree}, but must be from 2 to {MAX_DEGREE}: the penalty needs curvature"
-            )
+            raise ValueError(f"degree is {degree}, but must be from 2 to {MAX_DEGREE}: the penalty needs curvature")
         size = size_for(geometry, 256) if size is None else size
         size = per_direction(size, topology.d, "size") if np.ndim(size) else per_direction(size, 1, "size")[0]
         if np.any(np.array(size) <= (degrees if isinstance(size, tuple) else max(degrees))):
-            raise ValueError(
-                f"size is {size}, but degree {degrees} needs more than that many functions a direction"
-            )
-        _check_count(
-            np.prod(np.array(size, float)) * (len(geometry.patches) if isinstance(size, tuple) else 1)
-        )
+            raise ValueError(f"size is {size}, but degree {degrees} needs more than that many functions a direction")
+        _check_count(np.prod(np.array(size, float)) * (len(geometry.patches) if isinstance(size, tuple) else 1))
         if knots is None and points is None:
             self._layout = _standard_layout(topology, topology.content, degrees, size)
             return
@@ -107,9 +91,7 @@ class Space(Handle):
         for patch, axis, extra in _listed(knots, layout.topology):
             name = f"patch {patch}, direction {axis}"
             chosen[patch][axis] = chosen[patch][axis].plus(extra, layout.degrees[axis], name)
-        return Space._of(
-            self.geometry, _checked_layout(layout.topology, layout.degrees, chosen, layout.rational)
-        )
+        return Space._of(self.geometry, _checked_layout(layout.topology, layout.degrees, chosen, layout.rational))
 
     def with_control_points(self, control_points: Any, weights: Any = None) -> "Space":
         """The same basis on a moved geometry. See `Geometry.with_control_points`."""
@@ -124,12 +106,10 @@ class Space(Handle):
 
     def _basis(self) -> Basis:
         weights = self.geometry.patches[0].weights
-        return self._layout.basis(
-            self.geometry._chart(), weights if is_traced(weights) else np.asarray(weights)
-        )
+        return self._layout.basis(self.geometry._chart(), weights if is_traced(weights) else np.asarray(weights))
 
 
-def _check_count(count: float) -> None:
+def _check_count(count: Any) -> None:
     if count > MAX_FUNCTIONS:
         raise ValueError(
             f"the basis would have {count:,.0f} functions, over the limit of {MAX_FUNCTIONS:,}: lower size"
@@ -148,12 +128,8 @@ def _listed(knots: Any, topology: Topology) -> list[tuple[int, int, np.ndarray]]
             raise ValueError(f"knots names patch {patch!r}, but there are only {len(topology.outlines)}")
         row = [row] if topology.d == 1 and (len(row) == 0 or np.ndim(row[0]) == 0) else row
         if len(row) != topology.d:
-            raise ValueError(
-                f"knots of patch {patch} needs {topology.d} lists, one a direction, not {len(row)}"
-            )
-        listed += [
-            (patch, k, as_floats(each, "knots").ravel()) for k, each in enumerate(row) if each is not None
-        ]
+            raise ValueError(f"knots of patch {patch} needs {topology.d} lists, one a direction, not {len(row)}")
+        listed += [(patch, k, as_floats(each, "knots").ravel()) for k, each in enumerate(row) if each is not None]
     return listed
 
 
@@ -167,16 +143,12 @@ def _choose(
     spacings = choice.spacings_of(topology, degrees)
     if sites is not None:
         spacings = choice.following(spacings, np.asarray(sites.parameters), np.asarray(sites.patch))
-    sizes = (
-        [size] * len(spacings) if isinstance(size, tuple) else choice.shared_sizes(topology, spacings, size)
-    )
+    sizes = [size] * len(spacings) if isinstance(size, tuple) else choice.shared_sizes(topology, spacings, size)
     chosen = []
     for patch, (directions, counts, region) in enumerate(zip(spacings, sizes, topology.regions)):
         for axis, (spacing, count) in enumerate(zip(directions, counts)):
             if count < (least := spacing.required.size(degrees[axis])):
-                raise ValueError(
-                    f"the kinks of patch {patch} need a size of {least} in direction {axis}, not {count}"
-                )
+                raise ValueError(f"the kinks of patch {patch} need a size of {least} in direction {axis}, not {count}")
         row = [spacing.knots(count) for spacing, count in zip(directions, counts)]
         chosen.append(row if region is None else choice.across_gaps(row, region))
     return chosen, False

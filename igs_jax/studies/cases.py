@@ -49,8 +49,7 @@ def _winglet_shape(u: np.ndarray, v: np.ndarray) -> np.ndarray:
     span, rise = 1.3 * (np.sin(cant) - np.sin(0.25)) / 0.9, 1.3 * (np.cos(0.25) - np.cos(cant)) / 0.9
     offset = chord * height
     return np.stack(
-        [0.55 * v + 0.25 * v**2 + chord * along, span - offset * np.sin(cant), rise + offset * np.cos(cant)],
-        -1,
+        [0.55 * v + 0.25 * v**2 + chord * along, span - offset * np.sin(cant), rise + offset * np.cos(cant)], -1
     )
 
 
@@ -69,9 +68,7 @@ def winglet_pressure(sites: Sites) -> np.ndarray:
     load = 1 - 0.6 * span**2
     stagnation = 1.05 * np.exp(-(((turn + 0.05) / 0.11) ** 2))
     suction = 0.9 * load * np.exp(-(((turn - 0.2) / 0.16) ** 2))
-    return (
-        stagnation - suction - 0.4 * load * np.sin(np.pi * turn) - 0.3 * np.cos(np.pi * turn / 2) ** 2 + 0.1
-    )
+    return stagnation - suction - 0.4 * load * np.sin(np.pi * turn) - 0.3 * np.cos(np.pi * turn / 2) ** 2 + 0.1
 
 
 def winglet_force() -> np.ndarray:
@@ -79,17 +76,11 @@ def winglet_force() -> np.ndarray:
     geometry = winglet()._geometry()
     parameters, patch, weights = geometry._topology.fine_nodes
     frame = geometry._topology.chart.frame(parameters, patch)
-    return (
-        -geometry._signs()[0]
-        * (winglet_pressure(Sites(parameters)) * frame.area_element * weights)
-        @ frame.normal
-    )
+    return -geometry._signs()[0] * (winglet_pressure(Sites(parameters)) * frame.area_element * weights) @ frame.normal
 
 
 def winglet_readings(seed: Any = 0) -> tuple[Sites, np.ndarray]:
     """824 synthetic taps and noisy readings. Every eighth tap, from any start, still covers the surface."""
     number = np.arange(824)[:, None]
-    sites = Sites(
-        (0.5 + number / 1.324717957244746 ** np.array([1, 2])) % 1
-    )  # The plastic number spreads them.
+    sites = Sites((0.5 + number / 1.324717957244746 ** np.array([1, 2])) % 1)  # The plastic number spreads them.
     return sites, winglet_pressure(sites) + WINGLET_NOISE * np.random.default_rng(seed).normal(size=824)

@@ -80,9 +80,7 @@ def true_values(function: Callable, space: Space, sites: Sites) -> Tensor:
     if values.shape != (len(sites),):
         raise ValueError(f"the true function must map points (N, 3) to (N,), but gave shape {values.shape}")
     if not is_traced(values) and not np.isfinite(values).all():
-        raise ValueError(
-            f"the true function is not finite at the site with index {first_index(~np.isfinite(values))}"
-        )
+        raise ValueError(f"the true function is not finite at the site with index {first_index(~np.isfinite(values))}")
     return values
 
 
@@ -90,18 +88,10 @@ def true_values(function: Callable, space: Space, sites: Sites) -> Tensor:
 def _error_form(space: Space, nodes: Sites, weights: Tensor, truth: Tensor) -> tuple[Tensor, ...]:
     """(M, b, k, level), such that the MISE of coefficients level + c is cᵀMc − 2bᵀc + k. M is in blocks."""
     basis = space._basis()
-    design, weights = (
-        Design(basis, nodes),
-        weights * basis.chart.frame(nodes.parameters, nodes.patch).area_element,
-    )
+    design, weights = (Design(basis, nodes), weights * basis.chart.frame(nodes.parameters, nodes.patch).area_element)
     weights = weights / weights.sum()
     level = weights @ truth
-    return (
-        design.gram(weights),
-        design.transpose(weights * (truth - level)),
-        weights @ (truth - level) ** 2,
-        level,
-    )
+    return (design.gram(weights), design.transpose(weights * (truth - level)), weights @ (truth - level) ** 2, level)
 
 
 def _repetition(setup: _Setup, key: Tensor) -> tuple[Tensor, ...]:
@@ -120,19 +110,13 @@ def _repetition(setup: _Setup, key: Tensor) -> tuple[Tensor, ...]:
     error = fit.predict(setup.at) - setup.truth
     mass, load, square, level = setup.error_form
     local = (fit.coefficients - level)[setup.space._layout.functions]
-    mise = (
-        jnp.sum(jnp.einsum("ei,eij->ej", local, mass) * local)
-        - 2 * load @ (fit.coefficients - level)
-        + square
-    )
+    mise = jnp.sum(jnp.einsum("ei,eij->ej", local, mass) * local) - 2 * load @ (fit.coefficients - level) + square
     covered = jnp.abs(error) <= setup.quantile * fit.std(setup.at, setup.kind)
     return fit.lam, fit.edf, fit.sigma2, jnp.nanmean(error**2), mise, fit.status, error, covered
 
 
 @kernel
-def _chunk(
-    setup: _Setup, key: Tensor, numbers: Tensor, total: Tensor, mesh: Mesh | None
-) -> tuple[Any, Tensor]:
+def _chunk(setup: _Setup, key: Tensor, numbers: Tensor, total: Tensor, mesh: Mesh | None) -> tuple[Any, Tensor]:
     """Each repetition's key comes from its own number, so no result depends on how they are chunked."""
     arrays, rest = eqx.partition((setup, key), eqx.is_array)
 
@@ -204,9 +188,7 @@ def monte_carlo(
     space, geometry = first.space, first.space.geometry
     at = geometry.sample(jax.random.key(0), 400) if at is None else place(geometry, at).sites
     cells, truth = space._layout.cells, true_values(function, space, at)
-    nodes = Sites(
-        cells.parameters.reshape(cells.weights.size, -1), np.repeat(cells.patch, cells.weights.shape[1])
-    )
+    nodes = Sites(cells.parameters.reshape(cells.weights.size, -1), np.repeat(cells.patch, cells.weights.shape[1]))
     setup = _Setup(
         space,
         None if drawn else first,
@@ -226,9 +208,7 @@ def monte_carlo(
     rows, sums, mesh = [], np.zeros((3, len(at))), flat_mesh(mesh)
     with _progress(progress, repetitions) as report:
         for start in range(0, repetitions, size):
-            each, more = jax.device_get(
-                _chunk(setup, key, start + np.arange(size), np.array(repetitions), mesh)
-            )
+            each, more = jax.device_get(_chunk(setup, key, start + np.arange(size), np.array(repetitions), mesh))
             rows.append(each)
             sums += more
             report(min(start + size, repetitions))
@@ -239,35 +219,20 @@ def monte_carlo(
             f"{failed.sum()} repetitions failed, first at index {first_index(failed)}. {advice}", stacklevel=2
         )
     bias, square, coverage = sums / ((~failed).sum() or np.nan)
-    fields = (
-        truth,
-        truth + bias,
-        bias,
-        np.maximum(square - bias**2, 0),
-        np.where(np.isnan(bias), np.nan, coverage),
-    )
-    return Study(*map(jnp.asarray, columns), at, *map(jnp.asarray, fields))
+    fields = (truth, truth + bias, bias, np.maximum(square - bias**2, 0), np.where(np.isnan(bias), np.nan, coverage))
+    results: list[Any] = [*map(jnp.asarray, columns), at, *map(jnp.asarray, fields)]
+    return Study(*results)
 
 
 def _chunk_size(smoother: Smoother, sites: int, drawn: bool) -> int:
     dim, local = smoother.space.dim, smoother.space._layout.functions.shape[1]
-    shared = (
-        smoother._plan.kind in ("spectral", "thin")
-        and sites * dim <= 2**22
-        and not (drawn or smoother.robust)
-    )
+    shared = smoother._plan.kind in ("spectral", "thin") and sites * dim <= 2**22 and not (drawn or smoother.robust)
     floats = 2 * local * (min(sites, 2048) + len(smoother.sites) + dim) + 6 * sites
     return int(np.clip(CHUNK_BYTES / 8 / (floats + (0 if shared else 6 * dim**2 + 200 * sites)), 1, 4096))
 
 
 def exact_moments(
-    space: Where,
-    points: Any,
-    function: Callable[[Tensor], Tensor],
-    noise: Any,
-    lam: Any,
-    at: Any,
-    **options: Any,
+    space: Where, points: Any, function: Callable[[Tensor], Tensor], noise: Any, lam: Any, at: Any, **options: Any
 ) -> tuple[Float[Array, " M"], Float[Array, " M"]]:
     """The estimator's exact mean ψᵀA⁻¹ΨᵀWf and variance σ²ψᵀA⁻¹ΨᵀWΨA⁻¹ψ at the sites `at`, for a fixed λ.
 

@@ -1,6 +1,7 @@
 """Thin-plate splines in the plane, chosen by GCV, to compare with: mgcv if R has it, or else an exact one."""
 
 import functools
+import os
 import shutil
 import subprocess
 import tempfile
@@ -25,10 +26,7 @@ for (k in as.integer(commandArgs(TRUE))) {
 @functools.cache
 def has_mgcv() -> bool:
     rscript = shutil.which("Rscript")
-    return (
-        rscript is not None
-        and subprocess.run([rscript, "-e", "library(mgcv)"], capture_output=True).returncode == 0
-    )
+    return rscript is not None and subprocess.run([rscript, "-e", "library(mgcv)"], capture_output=True).returncode == 0
 
 
 def mgcv_fits(
@@ -39,9 +37,9 @@ def mgcv_fits(
         for name, array in {"points": points, "values": values, "at": at}.items():
             np.ascontiguousarray(array, dtype=float).tofile(Path(folder, name))
         Path(folder, "fit.R").write_text(MGCV)
-        run = subprocess.run(
-            ["Rscript", "fit.R", *map(str, sizes)], cwd=folder, capture_output=True, text=True
-        )
+        command = ["Rscript", "fit.R", *map(str, sizes)]
+        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # Threads only slow down such small fits.
+        run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
         if run.returncode:
             raise RuntimeError(f"mgcv failed: {run.stderr.strip()}")
         tables = [np.fromfile(Path(folder, f"fits{size}")).reshape(len(values), -1) for size in sizes]

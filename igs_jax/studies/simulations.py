@@ -22,22 +22,10 @@ from . import cases, peers
 Rows = list[dict[str, Any]]
 DEFAULTS = "igs_jax defaults"
 # The degree and the functions a side.
-FIRST_BASES = [(2, side) for side in range(5, 15)] + [
-    (degree, side) for degree in (3, 4) for side in range(7, 12)
-]
+FIRST_BASES = [(2, side) for side in range(5, 15)] + [(degree, side) for degree in (3, 4) for side in range(7, 12)]
 SECOND_BASES = [(degree, 10) for degree in (2, 3, 4)]
-PAPER_CONDITION = {
-    25: 46.1,
-    36: 47.3,
-    49: 48.2,
-    64: 46.5,
-    81: 43.9,
-    100: 80.9,
-    121: 210,
-    144: 431,
-    169: 355,
-    196: 307,
-}
+PEER_SIZES = range(40, 101, 10)
+PAPER_CONDITION = {25: 46.1, 36: 47.3, 49: 48.2, 64: 46.5, 81: 43.9, 100: 80.9, 121: 210, 144: 431, 169: 355, 196: 307}
 
 
 def paper_estimator() -> dict[str, Any]:
@@ -62,10 +50,7 @@ class Batch(NamedTuple):
         element = basis.find(sites.parameters, sites.patch)
         values, columns = basis.jet(sites.parameters, element, 0).value, basis.functions[element]
         starts = np.arange(0, values.size + 1, values.shape[1])
-        return (
-            csr_array((values.ravel(), columns.ravel(), starts), (len(sites), basis.dim))
-            @ self.coefficients.T
-        ).T
+        return (csr_array((values.ravel(), columns.ravel(), starts), (len(sites), basis.dim)) @ self.coefficients.T).T
 
     def conditions(self) -> np.ndarray:
         return np.linalg.cond(self.matrices[0] + self.lam[:, None, None] * self.matrices[1], np.inf)
@@ -88,9 +73,7 @@ def _fit_all(space: Space, sites: Sites, values: Tensor, options: dict[str, Any]
     return fits.coefficients, fits.lam, fits.edf, (solver.gram, solver.penalty)
 
 
-def _batches(
-    surface: Nurbs, values: np.ndarray, bases: Sequence[tuple[int, int]], step: Callable
-) -> dict[Any, Batch]:
+def _batches(surface: Nurbs, values: np.ndarray, bases: Sequence[tuple[int, int]], step: Callable) -> dict[Any, Batch]:
     jobs: dict[Any, Any] = {
         (degree, side**2): (f"IGS, degree {degree}", Space(surface, degree, (side, side)), paper_estimator())
         for degree, side in bases
@@ -110,13 +93,9 @@ def positions(surface: Nurbs, sites: Sites) -> np.ndarray:
     return surface._geometry()._chart().position(sites.parameters, sites.patch)
 
 
-def _readings(
-    surface: Nurbs, function: Callable, repetitions: int, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _readings(surface: Nurbs, function: Callable, repetitions: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     points = positions(surface, cases.grid(10, 10))
-    return points, function(points) + cases.NOISE * np.random.default_rng(seed).normal(
-        size=(repetitions, len(points))
-    )
+    return points, function(points) + cases.NOISE * np.random.default_rng(seed).normal(size=(repetitions, len(points)))
 
 
 def _rows(method: str, functions: int, edf: np.ndarray, name: str, errors: np.ndarray) -> Rows:
@@ -131,29 +110,26 @@ def unrolled(points: np.ndarray) -> np.ndarray:
     return np.column_stack([np.arctan2(points[:, 1], points[:, 0]), points[:, 2]])
 
 
+def _thin_plates(
+    points: np.ndarray, values: np.ndarray, at: np.ndarray
+) -> tuple[str, dict[int, tuple[np.ndarray, np.ndarray]]]:
+    """The peer's name, and its edf and predictions for each basis size."""
+    if not peers.has_mgcv():
+        return "exact thin-plate spline", {len(points): peers.exact_fits(points, values, at)}
+    return "mgcv", dict(zip(PEER_SIZES, peers.mgcv_fits(points, values, at, PEER_SIZES)))
+
+
 def simulation_1(repetitions: int, seed: int, step: Callable) -> Simulation:
     surface, lattice = shapes.quarter_cylinder(), cases.grid(150, 200)
-    (points, values), at = (
-        _readings(surface, cases.simulation_1, repetitions, seed),
-        positions(surface, lattice),
-    )
-
-    batches, truth, errors = _batches(surface, values, FIRST_BASES, step), cases.simulation_1(at), []
+    (points, values), at = _readings(surface, cases.simulation_1, repetitions, seed), positions(surface, lattice)
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(_thin_plates, unrolled(points), values, unrolled(at))
+        batches, (peer, fits) = _batches(surface, values, FIRST_BASES, step), running.result()
+    truth, errors = cases.simulation_1(at), []
     for key, batch in batches.items():
         if key == DEFAULTS or 49 <= batch.space.dim <= 121:
-            errors += _rows(
-                batch.method,
-                batch.space.dim,
-                batch.edf,
-                "mse",
-                ((batch.predict(lattice) - truth) ** 2).mean(axis=1),
-            )
-    step("Fitting thin-plate splines")
-    data, sizes = (unrolled(points), values, unrolled(at)), range(40, 101, 10)
-    if peers.has_mgcv():
-        peer, fits = "mgcv", dict(zip(sizes, peers.mgcv_fits(*data, sizes)))
-    else:
-        peer, fits = "exact thin-plate spline", {len(points): peers.exact_fits(*data)}
+            squares = (batch.predict(lattice) - truth) ** 2
+            errors += _rows(batch.method, batch.space.dim, batch.edf, "mse", squares.mean(axis=1))
     for size, (edf, predictions) in fits.items():
         errors += _rows(peer, size, edf, "mse", ((predictions - truth) ** 2).mean(axis=1))
     return Simulation(cases.simulation_1, points, values, batches, errors, peer)
@@ -168,11 +144,7 @@ def simulation_2(repetitions: int, seed: int, step: Callable) -> Simulation:
     for batch in batches.values():
         squares = (batch.predict(Sites(parameters)) - cases.simulation_2(frame.position)) ** 2
         errors += _rows(
-            batch.method,
-            batch.space.dim,
-            batch.edf,
-            "mise",
-            np.average(squares, 1, weights * frame.area_element),
+            batch.method, batch.space.dim, batch.edf, "mise", np.average(squares, 1, weights * frame.area_element)
         )
     return Simulation(cases.simulation_2, points, values, batches, errors)
 
@@ -201,11 +173,6 @@ def error_table(errors: Rows, name: str) -> Rows:
 def condition_table(simulation: Simulation) -> Rows:
     found = {key[1]: batch.conditions() for key, batch in simulation.batches.items() if key[0] == 2}
     return [
-        {
-            "functions": size,
-            "median": np.median(each),
-            "mean": each.mean(),
-            "paper_mean": PAPER_CONDITION[size],
-        }
+        {"functions": size, "median": np.median(each), "mean": each.mean(), "paper_mean": PAPER_CONDITION[size]}
         for size, each in found.items()
     ]

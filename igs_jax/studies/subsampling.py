@@ -30,7 +30,7 @@ def eighths(rows: int, count: int) -> np.ndarray:
 
 def force_change(force: np.ndarray, reference: np.ndarray) -> tuple[float, float]:
     """The angle in degrees, and the difference in % of the reference."""
-    return float(np.degrees(angle_between(force, reference))), float(
+    return round(float(np.degrees(angle_between(force, reference))), 12), float(
         100 * np.linalg.norm(force - reference) / np.linalg.norm(reference)
     )
 
@@ -49,7 +49,5 @@ def winglet_study(seed: int, step: Callable) -> tuple[Rows, dict[tuple[Any, int]
         changes = (*force_change(force, references.setdefault(method, force)), *force_change(force, truth))
         names = ("angle", "percent", "true_angle", "true_percent", "paper_angle", "paper_percent")
         numbers = (*changes, *PAPER.get((size, count), (np.nan, np.nan)))  # pyright: ignore[reportCallIssue, reportArgumentType]
-        rows.append(
-            {"method": method, "functions": spaces[size].dim, "points": count, **dict(zip(names, numbers))}
-        )
+        rows.append({"method": method, "functions": spaces[size].dim, "points": count, **dict(zip(names, numbers))})
     return rows, fits

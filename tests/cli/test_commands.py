@@ -41,9 +41,7 @@ def fit(folder, *words):
 
 def test_a_batch_from_files_to_report_and_predictions(folder):
     out, loads = folder / "batch", ("--dynamic-pressure", 100, "--reference-area", 2)
-    result = fit(
-        folder, "--value", NAMES[0], "--value", NAMES[1], "--sigma", "sd", "--json", "--out", out, *loads
-    )
+    result = fit(folder, "--value", NAMES[0], "--value", NAMES[1], "--sigma", "sd", "--json", "--out", out, *loads)
     first, _ = json.loads(result.stdout)["fits"]
     expected = igs.fit(igs.Space(CYLINDER, size=81), POINTS, VALUES, weights=(1 + POINTS[:, 2]) ** -2)
     assert (first["name"], first["n"], first["status"]) == (NAMES[0], 100, "ok")
@@ -55,10 +53,7 @@ def test_a_batch_from_files_to_report_and_predictions(folder):
     close(table[f"{NAMES[0]}_residual"], expected.residuals, 1e-7)
     assert "'=1+1_fitted" in table and len(list(out.glob("*.png"))) == 2
     assert (
-        run(
-            "predict", out / "1_1.npz", folder / "taps.csv", "--uv", "u,v", "--out", out / "again.csv"
-        ).exit_code
-        == 0
+        run("predict", out / "1_1.npz", folder / "taps.csv", "--uv", "u,v", "--out", out / "again.csv").exit_code == 0
     )
     close(pd.read_csv(out / "again.csv")["'=1+1_std"], table["'=1+1_std"], 1e-7)
     assert NAMES[0] not in (out / "report.html").read_text()
@@ -73,9 +68,7 @@ def check_in_browser(path):
     flags = ["--disable-background-networking", "--disable-component-update", "--enable-unsafe-swiftshader"]
     with sync_playwright() as driver:
         page, faults, requests = (
-            driver.chromium.launch(executable_path=shutil.which("chromium"), args=flags).new_page(
-                offline=True
-            ),
+            driver.chromium.launch(executable_path=shutil.which("chromium"), args=flags).new_page(offline=True),
             [],
             [],
         )
@@ -132,9 +125,7 @@ def test_no_output_overwrites_an_input(folder):
 def test_info():
     found = json.loads(run("info", SAMPLES / "geometry_v1.json", "--json").stdout)
     assert [face["trimmed"] for face in found["faces"]] == [False, True] and found["unit"] == "m"
-    assert [(join["faces"], join["joined"], round(join["length"], 3)) for join in found["joins"]] == [
-        ([0, 1], True, 1)
-    ]
+    assert [(join["faces"], join["joined"], round(join["length"], 3)) for join in found["joins"]] == [([0, 1], True, 1)]
     assert "joined" in run("info", SAMPLES / "geometry_v1.json").stdout
 
 

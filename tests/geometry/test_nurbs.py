@@ -27,9 +27,7 @@ def patches(draw, directions=2):
 
 def jet(patch, parameters):
     splines = Splines.of([[direction_of(np.array(k), p, p) for k, p in zip(patch.knots, patch.degrees)]])
-    return Chart.of(splines, [patch.control_points], [patch.weights]).jet(
-        parameters, np.zeros(len(parameters), int), 2
-    )
+    return Chart.of(splines, [patch.control_points], [patch.weights]).jet(parameters, np.zeros(len(parameters), int), 2)
 
 
 def probes(patch):

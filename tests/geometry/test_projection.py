@@ -73,8 +73,6 @@ def test_bad_points_are_named(points, message):
 
 
 def test_metres_are_suspected_when_the_origin_lies_on_a_model_in_millimetres():
-    shifted = igs.Nurbs(
-        1000 * (CYLINDER.control_points - POINTS[0]), CYLINDER.knots, (2, 1), CYLINDER.weights
-    )
+    shifted = igs.Nurbs(1000 * (CYLINDER.control_points - POINTS[0]), CYLINDER.knots, (2, 1), CYLINDER.weights)
     with pytest.raises(ValueError, match="multiplied by 1000"):
         igs.fit(shifted, POINTS - POINTS[0], VALUES)

@@ -49,15 +49,8 @@ def test_a_trim_with_a_hole():
 
 def test_t_junctions_and_gaps_join_but_creases_do_not():
     wall = igs.Nurbs([[[0, 0, 0], [0, 0, 1]], [[0, 1, 0], [0, 1, 1]]], [(0, 0, 1, 1)] * 2, 1)
-    patches = [
-        flat_patch((0, 1), (0, 1)),
-        flat_patch((1.0005, 2), (0, 0.37)),
-        flat_patch((1.0005, 2), (0.37, 1)),
-        wall,
-    ]
-    assert joined(igs.Geometry(patches)) == pytest.approx(
-        {(0, 1): 0.37, (0, 2): 0.63, (1, 2): 0.9995}, abs=1e-3
-    )
+    patches = [flat_patch((0, 1), (0, 1)), flat_patch((1.0005, 2), (0, 0.37)), flat_patch((1.0005, 2), (0.37, 1)), wall]
+    assert joined(igs.Geometry(patches)) == pytest.approx({(0, 1): 0.37, (0, 2): 0.63, (1, 2): 0.9995}, abs=1e-3)
     assert set(joined(igs.Geometry(patches, tolerance=1e-4))) == {(1, 2)}
     assert (0, 3) in joined(igs.Geometry(patches, crease_angle=100))
 
@@ -73,9 +66,7 @@ def test_normals_point_outward_however_the_patches_run(flips):
     sphere, knots, patches = shapes.sphere(), [(0, 0, 0, 1, 1, 1)] * 2, []
     for (i, j), flip in zip(np.ndindex(4, 2), flips):
         rows = (slice(2 * i, 2 * i + 3), slice(2 * j, 2 * j + 3))
-        points, weights = (
-            np.asarray(a)[rows][:: -1 if flip else 1] for a in (sphere.control_points, sphere.weights)
-        )
+        points, weights = (np.asarray(a)[rows][:: -1 if flip else 1] for a in (sphere.control_points, sphere.weights))
         patches.append(igs.Nurbs(points + 5, knots, 2, weights))
     geometry = igs.Geometry(patches)
     sites = igs.Sites(np.tile([[0.3, 0.6], [0.5, 0.0], [0.5, 1.0]], (8, 1)), np.repeat(np.arange(8), 3))

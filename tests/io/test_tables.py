@@ -11,7 +11,8 @@ import igs_jax as igs
 CLEAN = "tap,x,y,z,cp\nA1,1.5,0.25,1200.125,-0.31\nA2,2.5,1.75,1300.5,0.125\nB1,3.25,-2.5,980.75,-1.2\n"
 EXPECTED = [[1.5, 0.25, 1200.125, -0.31], [2.5, 1.75, 1300.5, 0.125], [3.25, -2.5, 980.75, -1.2]]
 BODY = CLEAN.partition("\n")[2]
-ZONES = 'TITLE="t"\nVARIABLES = "X", "Y"\n"Z" "CP"\nZONE T="a, I=9", I=2, F=POINT\n1.5 .25 1200.125\n-.31\n2.5 1.75 1300.5 .125\n'
+ZONES = 'TITLE="t"\nVARIABLES = "X", "Y"\n"Z" "CP"\n'
+ZONES += 'ZONE T="a, I=9", I=2, F=POINT\n1.5 .25 1200.125\n-.31\n2.5 1.75 1300.5 .125\n'
 ZONES += "ZONE N=1, E=1\nDATAPACKING=POINT\n0.325E+01 -2.5 980.75 -1.2\n1 1 1\n"
 VARIANTS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),

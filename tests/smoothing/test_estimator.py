@@ -35,9 +35,7 @@ def outcome(fit):
     "case", REFERENCE["cases"], ids=lambda c: f"{c['penalty']}-{c['degree']}-{c['curvature_length']}"
 )
 def test_reference_values(case):
-    penalty = (
-        igs.ThinPlate(case["curvature_length"]) if case["penalty"] == "thin_plate" else igs.LaplaceBeltrami()
-    )
+    penalty = igs.ThinPlate(case["curvature_length"]) if case["penalty"] == "thin_plate" else igs.LaplaceBeltrami()
     smoother = igs.Smoother(igs.Space(CYLINDER, case["degree"], tuple(case["size"])), SITES, penalty=penalty)
     fit, best = smoother.fit(VALUES, case["lam"]), smoother.fit(VALUES)
     found = {
@@ -62,20 +60,16 @@ def test_weighted_fit_against_dense_algebra():
         rest = weights * (np.arange(100) != row)
         close(
             fit.loo_residuals()[row],
-            VALUES[row]
-            - basis[row] @ np.linalg.solve(basis.T * rest @ basis + penalty, rest * VALUES @ basis),
+            VALUES[row] - basis[row] @ np.linalg.solve(basis.T * rest @ basis + penalty, rest * VALUES @ basis),
         )
     # The moment by the midpoint rule, from the cylinder's own formulas.
     angle, height = (
-        grid.ravel()
-        for grid in np.meshgrid((np.arange(200) + 0.5) * np.pi / 400, (np.arange(200) + 0.5) / 100)
+        grid.ravel() for grid in np.meshgrid((np.arange(200) + 0.5) * np.pi / 400, (np.arange(200) + 0.5) / 100)
     )
     normal = np.column_stack([np.cos(angle), np.sin(angle), 0 * angle])
     u = 0.5 + np.tan(angle / 2 - np.pi / 8) / np.tan(np.pi / 8) / 2
     arm = normal + height[:, None] * [0, 0, 1] - [0.2, 0.1, 0.5]
-    loads = (
-        -design(SPACE, igs.Sites(np.column_stack([u, height / 2]))).T @ np.cross(arm, normal) * np.pi / 200**2
-    )
+    loads = -design(SPACE, igs.Sites(np.column_stack([u, height / 2]))).T @ np.cross(arm, normal) * np.pi / 200**2
     moment = fit.moment([0.2, 0.1, 0.5])
     close(moment.value, np.asarray(fit.coefficients) @ loads, 1e-3)
     close(moment.covariance, float(fit.sigma2) * loads.T @ inverse @ loads, 1e-3)
@@ -96,9 +90,7 @@ def test_reml_maximises_the_restricted_likelihood():
 
     def likelihood(log_lam):
         covariance = (
-            contrasts.T
-            @ (np.eye(100) + columns[:, 3:] / (np.exp(log_lam) * sizes[3:]) @ columns[:, 3:].T)
-            @ contrasts
+            contrasts.T @ (np.eye(100) + columns[:, 3:] / (np.exp(log_lam) * sizes[3:]) @ columns[:, 3:].T) @ contrasts
         )
         return (
             VALUES
@@ -121,8 +113,7 @@ def test_grouped_cross_validation_equals_refitting():
     def refitted(lam):
         errors = [
             VALUES[out]
-            - basis[out]
-            @ np.linalg.solve(basis[~out].T @ basis[~out] + lam * penalty, VALUES[~out] @ basis[~out])
+            - basis[out] @ np.linalg.solve(basis[~out].T @ basis[~out] + lam * penalty, VALUES[~out] @ basis[~out])
             for out in groups == np.arange(8)[:, None]
         ]
         return rms(np.concatenate(errors)) ** 2
@@ -136,10 +127,7 @@ def test_grouped_cross_validation_equals_refitting():
 def test_motions_scales_and_shifts_change_nothing(seed, scale, shift):
     turn, offset = Rotation.random(random_state=seed).as_matrix(), shift * scale
     moved = igs.Nurbs(
-        scale * np.asarray(CYLINDER.control_points) @ turn.T + offset,
-        CYLINDER.knots,
-        (2, 1),
-        CYLINDER.weights,
+        scale * np.asarray(CYLINDER.control_points) @ turn.T + offset, CYLINDER.knots, (2, 1), CYLINDER.weights
     )
     plain = igs.fit(CYLINDER, POINTS, VALUES, penalty=igs.ThinPlate(0.5))
     fit = igs.fit(moved, scale * POINTS @ turn.T + offset, VALUES + shift, penalty=igs.ThinPlate(0.5 * scale))
@@ -160,17 +148,13 @@ def test_repeated_points_and_far_more_functions_than_points():
     fit = igs.fit(CYLINDER, sites, VALUES[:24], lam=1e-2)
     basis = design(fit.space, sites)
     assert fit.space.dim > 200
-    close(
-        fit.fitted, basis @ np.linalg.solve(basis.T @ basis + 1e-2 * penalty_matrix(fit), VALUES[:24] @ basis)
-    )
+    close(fit.fitted, basis @ np.linalg.solve(basis.T @ basis + 1e-2 * penalty_matrix(fit), VALUES[:24] @ basis))
 
 
 def test_the_automatic_space_is_fine_enough_and_a_coarse_one_says_so():
     fit, finer = igs.fit(CYLINDER, SITES, VALUES), igs.fit(igs.Space(CYLINDER, size=1200), SITES, VALUES)
     lattice = cases.grid(20, 20)
-    difference = (
-        design(fit.space, lattice) @ fit.coefficients - design(finer.space, lattice) @ finer.coefficients
-    )
+    difference = design(fit.space, lattice) @ fit.coefficients - design(finer.space, lattice) @ finer.coefficients
     assert rms(difference) < 0.1 * fit.sigma2**0.5
     assert "basis is the limit" not in fit.summary()
     assert "basis is the limit" in igs.fit(SPACE, SITES, VALUES).summary()
@@ -218,9 +202,7 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(ValueError, match=message):
             igs.fit(SPACE, SITES, **({"values": VALUES} | options))
-    assert igs.fit(
-        SPACE, SITES, VALUES, weights=np.isin(np.arange(100) // 10, (1, 8))
-    ).ok  # Two lines suffice.
+    assert igs.fit(SPACE, SITES, VALUES, weights=np.isin(np.arange(100) // 10, (1, 8))).ok  # Two lines suffice.
 
 
 def test_nan_values_are_dropped_with_a_warning():

@@ -6,19 +6,7 @@ from scipy.interpolate import make_smoothing_spline
 
 import igs_jax as igs
 from igs_jax.studies import cases
-from tests.common import (
-    CYLINDER,
-    NEW,
-    POINTS,
-    SITES,
-    SPACE,
-    VALUES,
-    close,
-    design,
-    penalty_matrix,
-    position,
-    rms,
-)
+from tests.common import CYLINDER, NEW, POINTS, SITES, SPACE, VALUES, close, design, penalty_matrix, position, rms
 
 SQUARE = igs.shapes.rectangle()
 COLUMNS = np.random.default_rng(0).normal(size=(100, 2)) + np.array([0, 50])
@@ -49,12 +37,7 @@ def test_covariates_against_a_dense_solve():
 
 def test_all_extensions_agree_between_solvers_on_several_patches():
     halves = igs.Geometry(
-        [
-            CYLINDER,
-            igs.Nurbs(
-                CYLINDER.control_points * np.array([-1, 1, 1]), CYLINDER.knots, (2, 1), CYLINDER.weights
-            ),
-        ]
+        [CYLINDER, igs.Nurbs(CYLINDER.control_points * np.array([-1, 1, 1]), CYLINDER.knots, (2, 1), CYLINDER.weights)]
     )
     space, sites = igs.Space(halves, 2, (12, 5)), igs.Sites(SITES.parameters, np.arange(100) % 2)
     options = {
@@ -80,10 +63,7 @@ def test_boundary_conditions_converge_at_fourth_order():
         return jax.grad(exact)(x)[side % 2] * jnp.where(side < 2, -1, 1)
 
     # At so large a λ the fit solves Δ(Δf + u) = 0 with the boundary data, whatever the readings say.
-    options = {
-        "penalty": igs.PDE(forcing=lambda x: 3 * exact(x)),
-        "boundary": igs.Boundary(exact, outward_slope),
-    }
+    options = {"penalty": igs.PDE(forcing=lambda x: 3 * exact(x)), "boundary": igs.Boundary(exact, outward_slope)}
     lattice, errors = cases.grid(31, 31), []
     x, y = lattice.parameters.T
     for elements in (4, 8):
@@ -94,14 +74,10 @@ def test_boundary_conditions_converge_at_fourth_order():
 
 
 def test_the_clamped_space_equals_dropping_two_rows_of_functions():
-    fit = igs.fit(
-        SPACE, SITES, VALUES, penalty=igs.LaplaceBeltrami(), boundary=igs.Boundary.clamped(), lam=1e-3
-    )
+    fit = igs.fit(SPACE, SITES, VALUES, penalty=igs.LaplaceBeltrami(), boundary=igs.Boundary.clamped(), lam=1e-3)
     inner = np.arange(81).reshape(9, 9)[2:-2, 2:-2].ravel()
     basis = design(SPACE, SITES)[:, inner]
-    penalty = penalty_matrix(igs.fit(SPACE, SITES, VALUES, penalty=igs.LaplaceBeltrami()))[
-        np.ix_(inner, inner)
-    ]
+    penalty = penalty_matrix(igs.fit(SPACE, SITES, VALUES, penalty=igs.LaplaceBeltrami()))[np.ix_(inner, inner)]
     close(fit.fitted, basis @ np.linalg.solve(basis.T @ basis + 1e-3 * penalty, VALUES @ basis), 1e-5)
     with pytest.raises(ValueError, match="no edge 'top'.*u0"):
         igs.fit(SPACE, SITES, VALUES, boundary=igs.Boundary(0, edges="top"))
@@ -155,9 +131,7 @@ def test_a_closed_curve():
     angle = np.random.default_rng(0).uniform(0, 2 * np.pi, 200)
     points = np.column_stack([np.cos(angle), np.sin(angle)])
     fit = igs.fit(
-        igs.shapes.circle(),
-        points,
-        points[:, 0] + np.sin(3 * angle) + 0.05 * np.random.default_rng(1).normal(size=200),
+        igs.shapes.circle(), points, points[:, 0] + np.sin(3 * angle) + 0.05 * np.random.default_rng(1).normal(size=200)
     )
     assert rms(fit.fitted - points[:, 0] - np.sin(3 * angle)) < 0.025
     close(fit.force().value, [-np.pi, 0, 0], 0.02)
@@ -171,9 +145,7 @@ def test_a_hollow_solid_with_a_seam():
     sites = igs.Sites(np.random.default_rng(0).random((600, 3)))
     x, y, z = position(solid, sites).T
     truth = np.sin(x) * z + y + 1
-    fit = igs.fit(
-        igs.Space(solid, 2, (14, 4, 4)), sites, truth + 0.1 * np.random.default_rng(1).normal(size=600)
-    )
+    fit = igs.fit(igs.Space(solid, 2, (14, 4, 4)), sites, truth + 0.1 * np.random.default_rng(1).normal(size=600))
     assert rms(fit.fitted - truth) < 0.05
     close(fit.integral().value, 3 * np.pi, 0.02)
     seam = igs.Sites([[0, 0.5, 0.5], [1, 0.5, 0.5]])
@@ -199,9 +171,7 @@ def test_a_robust_fit_finds_gross_outliers():
 
 def test_adapted_knots_match_a_uniform_basis_with_half_the_functions():
     random = np.random.default_rng(0)
-    at = np.concatenate(
-        [random.random((500, 2)), np.clip([0.3, 0.6] + 0.05 * random.normal(size=(1500, 2)), 0, 1)]
-    )
+    at = np.concatenate([random.random((500, 2)), np.clip([0.3, 0.6] + 0.05 * random.normal(size=(1500, 2)), 0, 1)])
     truth = np.exp(-((at - [0.3, 0.6]) ** 2).sum(axis=1) / 0.002) + at[:, 0]
     sites, values = igs.Sites(at), truth + 0.02 * random.normal(size=2000)
     uniform, adapted = (
@@ -219,9 +189,5 @@ def test_a_stream_equals_one_fit(boundary, tmp_path):
     chunks = ((SITES[k::2], values[k::2], weights[k::2]) for k in range(2))
     igs.fit_stream(SPACE, chunks, boundary=boundary).save(tmp_path / "stream.npz")
     streamed = igs.load(tmp_path / "stream.npz")
-    close(
-        [streamed.edf, streamed.sigma2, *streamed.coefficients],
-        [whole.edf, whole.sigma2, *whole.coefficients],
-        1e-6,
-    )
+    close([streamed.edf, streamed.sigma2, *streamed.coefficients], [whole.edf, whole.sigma2, *whole.coefficients], 1e-6)
     close(streamed.std(NEW), whole.std(NEW), 1e-6)

@@ -12,12 +12,7 @@ def test_sharded_results_equal_those_of_one_device(processes):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     command = [sys.executable, "-m", "tests.smoothing.sharded_worker", str(processes)]
-    options = {
-        "cwd": Path(__file__).parents[2],
-        "stdout": subprocess.PIPE,
-        "stderr": subprocess.STDOUT,
-        "text": True,
-    }
+    options = {"cwd": Path(__file__).parents[2], "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     workers = [subprocess.Popen([*command, str(rank), str(port)], **options) for rank in range(processes)]
     try:
         for worker in workers:

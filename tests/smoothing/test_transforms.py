@@ -31,12 +31,7 @@ def test_faults_under_a_transform_go_to_the_status():
     points[1, 7] += 5
     weights[2, 7], weights[3, 10:] = -1, 0
     status = jax.jit(jax.vmap(lambda x, w: igs.fit(SPACE, x, VALUES, weights=w).status))(points, weights)
-    assert [igs.Status(code).name for code in status.tolist()] == [
-        "OK",
-        "BAD_POINTS",
-        "BAD_WEIGHTS",
-        "TOO_FEW_POINTS",
-    ]
+    assert [igs.Status(code).name for code in status.tolist()] == ["OK", "BAD_POINTS", "BAD_WEIGHTS", "TOO_FEW_POINTS"]
 
 
 def test_vmap_over_geometries():
@@ -66,13 +61,11 @@ def check_derivatives(function, inputs, second, step=1e-4):
     moves = {name: random.normal(size=np.shape(value)) for name, value in inputs.items()}
 
     def evaluate(amounts):
-        return jax.value_and_grad(
-            lambda a: function(**{k: inputs[k] + a[i] * moves[k] for i, k in enumerate(inputs)})
-        )(amounts)
+        return jax.value_and_grad(lambda a: function(**{k: inputs[k] + a[i] * moves[k] for i, k in enumerate(inputs)}))(
+            amounts
+        )
 
-    compiled = jax.jit(
-        lambda a: jax.jvp(evaluate, (a,), (jnp.ones(len(inputs)),)) if second else (evaluate(a), None)
-    )
+    compiled = jax.jit(lambda a: jax.jvp(evaluate, (a,), (jnp.ones(len(inputs)),)) if second else (evaluate(a), None))
 
     def difference(direction, part):
         values = [np.asarray(compiled(k * step * direction)[0][part]) for k in (-2, -1, 1, 2)]
@@ -108,9 +101,7 @@ def test_gradients_of_every_output_in_every_input():
 
 
 def test_second_derivatives_with_symmetry_and_fewer_points_than_functions():
-    sites = igs.Sites(
-        np.stack(np.meshgrid((np.arange(8) + 0.5) / 8, np.linspace(0.1, 0.9, 6)), -1).reshape(-1, 2)
-    )
+    sites = igs.Sites(np.stack(np.meshgrid((np.arange(8) + 0.5) / 8, np.linspace(0.1, 0.9, 6)), -1).reshape(-1, 2))
     space = igs.Space(igs.shapes.sphere(), size=100)
     values = position(space.geometry, sites) @ [1, 0.5, 0.2] + 0.2 * np.random.default_rng(2).normal(size=48)
 
@@ -118,9 +109,7 @@ def test_second_derivatives_with_symmetry_and_fewer_points_than_functions():
         fit = igs.fit(space, sites, values, weights=weights, penalty=igs.ThinPlate(length))
         return jnp.log(fit.lam) + fit.edf + 10 * fit.score + fit.fitted[0] + fit.std(NEW)[0]
 
-    check_derivatives(
-        function, {"values": values, "weights": np.ones(48), "length": 0.4}, second=True, step=2e-3
-    )
+    check_derivatives(function, {"values": values, "weights": np.ones(48), "length": 0.4}, second=True, step=2e-3)
 
 
 def test_gradients_at_the_bounds_of_lambda():
@@ -136,9 +125,7 @@ def test_gradients_at_the_bounds_of_lambda():
 
 def test_score_is_the_fits_score_and_differentiates_in_lambda():
     close(igs.score(SPACE, SITES, VALUES, 1e-3), igs.fit(SPACE, SITES, VALUES, lam=1e-3).score)
-    check_derivatives(
-        lambda log: igs.score(SPACE, SITES, VALUES, jnp.exp(log)), {"log": -6.0}, second=True, step=1e-2
-    )
+    check_derivatives(lambda log: igs.score(SPACE, SITES, VALUES, jnp.exp(log)), {"log": -6.0}, second=True, step=1e-2)
 
 
 EXPORTS = {
@@ -147,9 +134,9 @@ EXPORTS = {
         jnp.stack([y, -y])
     ),
     "tune": lambda space, x, y: igs.tune(space, igs.Sites(x[:, :2]), y),
-    "gradient": lambda space, x, y: eqx.filter_grad(
-        lambda s: igs.fit(s, igs.Sites(x[:, :2]), y).force().value[0]
-    )(space),
+    "gradient": lambda space, x, y: eqx.filter_grad(lambda s: igs.fit(s, igs.Sites(x[:, :2]), y).force().value[0])(
+        space
+    ),
 }
 
 
@@ -159,6 +146,4 @@ def test_exports_for_cuda_without_host_callbacks(name):
     function = jax.jit(lambda leaves, x, y: jax.tree.leaves(EXPORTS[name](structure.unflatten(leaves), x, y)))
     text = jax.export.export(function, platforms=["cuda"])(leaves, POINTS, VALUES).mlir_module()
     assert "cusolver" in text or "stablehlo.cholesky" in text
-    assert not any(
-        word in text for word in ("python_cpu_callback", "python_gpu_callback", "lapack_", "outfeed")
-    )
+    assert not any(word in text for word in ("python_cpu_callback", "python_gpu_callback", "lapack_", "outfeed"))

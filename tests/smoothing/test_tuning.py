@@ -14,14 +14,9 @@ AROUND = np.sin(5 * np.arctan2(POINTS[:, 1], POINTS[:, 0])) + 0.2 * POINTS[:, 2]
 def test_the_curvature_length_is_the_criterions_minimum_in_any_unit():
     tuned = igs.tune(SPACE, SITES, AROUND, criterion=igs.GCV(), fixed="stretch")
     best = minimize_scalar(
-        lambda log: float(igs.fit(SPACE, SITES, AROUND, penalty=igs.ThinPlate(np.exp(log))).score),
-        bounds=(-1, 4),
+        lambda log: float(igs.fit(SPACE, SITES, AROUND, penalty=igs.ThinPlate(np.exp(log))).score), bounds=(-1, 4)
     )
-    assert (
-        tuned.tuning.converged
-        and tuned.score < 0.9 * tuned.tuning.initial_score
-        and tuned.penalty.direction is None
-    )
+    assert tuned.tuning.converged and tuned.score < 0.9 * tuned.tuning.initial_score and tuned.penalty.direction is None
     close(tuned.score, best.fun, 1e-5)
     larger = igs.Space(igs.shapes.quarter_cylinder(1e3, 2e3), 3, (9, 9))
     scaled = igs.tune(larger, SITES, 1e-4 * AROUND, criterion=igs.GCV(), fixed="stretch")
@@ -33,10 +28,7 @@ def test_the_curvature_length_is_the_criterions_minimum_in_any_unit():
 def test_under_vmap_a_stretch_is_learned_only_where_there_is_one():
     square, (u, v) = igs.Space(igs.shapes.rectangle(), 3, (9, 9)), SITES.parameters.T
     batch = (
-        np.stack(
-            [np.sin(5 * (0.8 * u + 0.6 * v)), np.exp(-6 * ((u - 0.5) ** 2 + (v - 0.5) ** 2)), np.nan * u]
-        )
-        + NOISE
+        np.stack([np.sin(5 * (0.8 * u + 0.6 * v)), np.exp(-6 * ((u - 0.5) ** 2 + (v - 0.5) ** 2)), np.nan * u]) + NOISE
     )
     tuned, plain = (jax.jit(jax.vmap(lambda y, f=f: f(square, SITES, y)))(batch) for f in (igs.tune, igs.fit))
     assert tuned.ok.tolist() == [True, True, False] and tuned.score[0] < plain.score[0]
@@ -56,9 +48,7 @@ def test_the_true_equation_beats_the_thin_plate_and_its_coefficient_is_recovered
     guess = igs.PDE(reaction=2.0, forcing=lambda x: (5 * jnp.pi**2 + 30) * truth(x))
     tuned = igs.tune(space, few, values, penalty=guess, boundary=igs.Boundary(0.0), fixed="diffusion")
     close(tuned.penalty.reaction, 30, 0.05)
-    errors = [
-        rms(design(space, SITES) @ fit.coefficients - exact) for fit in (tuned, igs.fit(space, few, values))
-    ]
+    errors = [rms(design(space, SITES) @ fit.coefficients - exact) for fit in (tuned, igs.fit(space, few, values))]
     assert errors[0] < 0.2 * errors[1]
 
 
@@ -74,9 +64,7 @@ def test_the_m6_wing(data):
     assert 0 < lift.std < 0.05 and 0 < drag.std < 0.01
     # examples/m6_wing.py --validate tunes anew in every fold, which takes too long here.
     held = [
-        igs.fit(wing, points, cp, penalty=fit.penalty, lam=fit.lam, weights=section != k).residuals[
-            section == k
-        ]
+        igs.fit(wing, points, cp, penalty=fit.penalty, lam=fit.lam, weights=section != k).residuals[section == k]
         for k in range(2, 7)
     ]
     assert rms(np.concatenate(held)) < 0.13
@@ -90,6 +78,4 @@ def test_argo_temperatures(data):
     pairs = igs.Sites(
         [[0, 0.4], [1, 0.4], [0.5 - 1e-9, 0.6], [0.5 + 1e-9, 0.6], [0.1, 1], [0.7, 1], [0.2, 0], [0.9, 0]]
     )
-    assert (
-        np.abs(np.diff((design(fit.space, pairs) @ np.asarray(fit.coefficients)).reshape(-1, 2))).max() < 0.01
-    )
+    assert np.abs(np.diff((design(fit.space, pairs) @ np.asarray(fit.coefficients)).reshape(-1, 2))).max() < 0.01

@@ -14,9 +14,7 @@ from tests.common import close
 DIM = 37
 RANDOM = np.random.default_rng(0)
 INDICES = RANDOM.permutation(DIM)[np.arange(DIM - 2)[:, None] + np.arange(3)]
-ROWS = (
-    RANDOM.normal(size=(DIM - 2, 3)) * (np.arange(DIM - 2) % 2)[:, None]
-)  # G has rank 17: repeated eigenvalues.
+ROWS = RANDOM.normal(size=(DIM - 2, 3)) * (np.arange(DIM - 2) % 2)[:, None]  # G has rank 17: repeated eigenvalues.
 STIFF, EXTRA = np.tile([1.0, -2.0, 1.0], (DIM - 2, 1)), RANDOM.normal(size=(DIM - 2, 2))
 BAND = narrowest_band([INDICES], [], DIM)
 
@@ -28,10 +26,7 @@ def outputs(kind, x):
     dense, lam = (dense_matrix(gram, DIM), dense_matrix(penalty, DIM)), jnp.exp(x[2])
     if "bordered" in kind:
         root = jnp.concatenate([root, EXTRA.T])
-    right, probe = (
-        root @ np.cos(np.arange(DIM - 2)),
-        np.sin(np.arange(2.0 * len(root))).reshape(2, -1) * (1 + x[0]),
-    )
+    right, probe = (root @ np.cos(np.arange(DIM - 2)), np.sin(np.arange(2.0 * len(root))).reshape(2, -1) * (1 + x[0]))
     if "reference" in kind:
         matrix = root @ root.T + lam * jnp.pad(dense[1], (0, len(root) - DIM))
         inverse = jnp.linalg.inv(matrix)
@@ -61,9 +56,9 @@ def up_to_second_derivatives(kind):
         value, pull = jax.vjp(lambda at: outputs(kind, at), x)
         return value, pull(np.arange(1.0, 6))[0]
 
-    (value, gradient), (slope, curvature) = jax.jit(
-        lambda x: jax.jvp(first, (x,), (np.array([1.0, -0.7, 0.4]),))
-    )(np.array([0.1, 0.2, -1.0]))
+    (value, gradient), (slope, curvature) = jax.jit(lambda x: jax.jvp(first, (x,), (np.array([1.0, -0.7, 0.4]),)))(
+        np.array([0.1, 0.2, -1.0])
+    )
     return np.concatenate([value, gradient, slope, curvature])
 
 

@@ -14,17 +14,11 @@ from tests.common import CYLINDER, SPACE, UNIT_SQUARE, close, design, flat_patch
 def spectrum(space, penalty):
     """The penalty's eigenvalues against the mass matrix."""
     cells = space._layout.cells
-    nodes = igs.Sites(
-        cells.parameters.reshape(cells.weights.size, -1), np.repeat(cells.patch, cells.weights.shape[1])
-    )
+    nodes = igs.Sites(cells.parameters.reshape(cells.weights.size, -1), np.repeat(cells.patch, cells.weights.shape[1]))
     values = design(space, nodes)
     area = space.geometry._chart().frame(nodes.parameters, nodes.patch).area_element * cells.weights.ravel()
     blocks = assembled(space._basis(), quadrature_for(space, ()), penalty).blocks
-    return eigh(
-        jax.jit(dense_matrix, static_argnums=1)(blocks, space.dim),
-        values.T * area @ values,
-        eigvals_only=True,
-    )
+    return eigh(jax.jit(dense_matrix, static_argnums=1)(blocks, space.dim), values.T * area @ values, eigvals_only=True)
 
 
 @pytest.mark.parametrize(
@@ -82,8 +76,7 @@ def test_design_products_without_the_matrix():
 
     gram = matrix.T * rows @ matrix
     for ours, theirs in zip(
-        products(SPACE._basis(), sites),
-        (matrix @ vector, rows @ matrix, gram, (matrix @ gram * matrix).sum(1)),
+        products(SPACE._basis(), sites), (matrix @ vector, rows @ matrix, gram, (matrix @ gram * matrix).sum(1))
     ):
         close(ours, theirs, 1e-12)
     close(matrix.sum(axis=1), np.ones(5000), 1e-13)
@@ -129,9 +122,7 @@ def test_ramsays_horseshoe():
     outline = [ring((0, 0), 0.9, 90, np.pi / 2, 1.5 * np.pi), ring((3, -0.5), 0.4, 60, -np.pi / 2, np.pi / 2)]
     outline += [ring((0, 0), 0.1, 30, 1.5 * np.pi, np.pi / 2), ring((3, 0.5), 0.4, 60, -np.pi / 2, np.pi / 2)]
     plane = igs.Nurbs(
-        [[[x, y] for y in (-0.9, 0.9)] for x in (-0.9, 3.4)],
-        [(-0.9, -0.9, 3.4, 3.4), (-0.9, -0.9, 0.9, 0.9)],
-        1,
+        [[[x, y] for y in (-0.9, 0.9)] for x in (-0.9, 3.4)], [(-0.9, -0.9, 3.4, 3.4), (-0.9, -0.9, 0.9, 0.9)], 1
     )
     horseshoe = igs.Geometry(plane, trims=[[np.concatenate(outline)]])
 
