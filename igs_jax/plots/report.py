@@ -20,7 +20,8 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #1d232a; max-width: 1150px;
 h2 { border-bottom: 1px solid #ccd; margin-top: 1.5em; overflow-wrap: anywhere }
 table { border-collapse: collapse } th, td { text-align: left; padding: 2px 18px 2px 0; vertical-align: top }
 .note { background: #fff4d6; padding: 6px 10px; border-left: 4px solid #e0a100 }
-.row { display: grid; grid-template-columns: repeat(auto-fit, minmax(300px, 1fr)) } .row > div { min-width: 0 }
+.row { display: grid; grid-template-columns: repeat(3, minmax(0, 1fr)) }
+@media (max-width: 800px) { .row { grid-template-columns: minmax(0, 1fr) } }
 """
 PAGE = """<!doctype html>
 <html lang="en"><head>
@@ -185,7 +186,9 @@ def _checks(section: Section) -> str:
     verdict += f"{len(checks.suspects) or 'none'}."
     verdict += f" The worst {MAX_SUSPECTS} follow." * (len(checks.suspects) > MAX_SUSPECTS)
     listed = _table(rows, (word, "Reading", "Fitted", "Standardized residual")) if rows else ""
-    return f'<h3>Checks</h3><div class="row">{"".join(charts)}</div><h3>Suspect readings</h3><p>{verdict}</p>{listed}'
+    remark = "" if fit.tuning is None else "<p>Tuning may take a larger λ than the lowest GCV score asks for.</p>"
+    panels = f'<div class="row">{"".join(charts)}</div>'
+    return f"<h3>Checks</h3>{panels}{remark}<h3>Suspect readings</h3><p>{verdict}</p>{listed}"
 
 
 def write_sections(sections: Sequence[Section], path: PathLike) -> None:

@@ -81,6 +81,7 @@ def winglet_force() -> np.ndarray:
 
 def winglet_readings(seed: Any = 0) -> tuple[Sites, np.ndarray]:
     """824 synthetic taps and noisy readings. Every eighth tap, from any start, still covers the surface."""
-    number = np.arange(824)[:, None]
+    # Each subset that the study takes is an unbroken stretch of one low-discrepancy sequence.
+    number = (np.arange(103)[:, None] + 103 * np.array([0, 4, 2, 6, 1, 5, 3, 7])).reshape(-1, 1)
     sites = Sites((0.5 + number / 1.324717957244746 ** np.array([1, 2])) % 1)  # The plastic number spreads them.
     return sites, winglet_pressure(sites) + WINGLET_NOISE * np.random.default_rng(seed).normal(size=824)

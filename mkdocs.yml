@@ -1,0 +1,37 @@
+site_name: igs_jax
+theme:
+  name: mkdocs
+  highlightjs: false
+nav:
+  - Getting started: index.md
+  - Guide:
+      - Your CAD file and table: your-data.md
+      - Penalty and criterion: choosing.md
+      - Boundaries, equations and more: extensions.md
+      - JAX transforms: transforms.md
+      - The command: command.md
+      - File formats and limits: files.md
+  - Background:
+      - The method: method.md
+      - Results: results.md
+      - Performance: performance.md
+      - Architecture: architecture.md
+  - Reference: reference.md
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            members_order: source
+            merge_init_into_class: true
+            heading_level: 3
+            filters: ["!^_"]
+            docstring_options:
+              warnings: false

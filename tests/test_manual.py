@@ -1,0 +1,89 @@
+"""The manual's snippets and the examples run, and show what they claim."""
+
+import ast
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import igs_jax as igs
+from igs_jax.cli.app import app
+from tests.common import close
+
+ROOT = Path(__file__).parent.parent
+GUIDE = ["index", "your-data", "choosing", "extensions", "transforms", "command", "files"]
+
+
+def test_snippets_run_in_reading_order(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    for page in [*(ROOT / "docs" / f"{name}.md" for name in GUIDE), ROOT / "README.md"]:
+        for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
+            if language == "python":
+                exec(compile(code, page.name, "exec"), scope)
+            elif language == "json":
+                Path("snippet.json").write_text(code)
+                close(igs.read_geometry("snippet.json")._topology.areas, [2])
+            for line in re.findall(r"(?m)^igs (.*)", code):
+                assert CliRunner().invoke(app, shlex.split(line), catch_exceptions=False).exit_code == 0, line
+    assert scope["forces"].shape == (1000, 3) and Path("results/report.html").exists()
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"::: \S*\.(\w+)", (ROOT / "docs" / "reference.md").read_text())
+    assert set(igs.__all__) <= set(listed) and all(getattr(igs, name).__doc__ for name in igs.__all__)
+
+
+def test_each_folder_imports_only_from_those_above_it():
+    order = ["geometry", "spaces", "solvers", "smoothing", "studies", "io", "plots", "cli"]
+    for rank, folder in enumerate(order):
+        for path in (ROOT / "igs_jax" / folder).glob("*.py"):
+            imports = [node for node in ast.parse(path.read_text()).body if isinstance(node, ast.ImportFrom)]
+            assert not {(node.module or "").split(".")[0] for node in imports if node.level == 2} & set(order[rank:]), (
+                path
+            )
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    def run(name, *words):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, words), "--quick", "--out", str(tmp_path / "picture.png")])
+        scope = runpy.run_path(str(ROOT / "examples" / name))
+        assert (tmp_path / "picture.png").stat().st_size > 10_000
+        return scope
+
+    return run
+
+
+def test_own_optax_loop(example):
+    history = example("own_optax_loop.py")["history"]
+    assert history[-1] < 0.7 * history[0]
+
+
+def test_optimised_taps_beat_random_and_gridded_ones(example):
+    scope = example("place_taps.py")
+    random, grid, optimised = (scope["error"](taps)[0] for taps in scope["layouts"].values())
+    assert optimised < min(random, grid)
+
+
+def test_a_rigid_shift_does_not_change_the_force(example):
+    sensitivity = example("force_sensitivity.py")["sensitivity"]
+    assert np.abs(sensitivity.sum(axis=(0, 1))).max() < 1e-6 * np.abs(sensitivity).max()
+
+
+def test_the_m6_wing_from_its_original_table(example, data):
+    scope = example("m6_wing.py", data("m6/AileM6_with_thick_TE.igs"), data("m6/case_2308.dat"))
+    close(scope["xyz"], igs.read_table(data("m6/taps.csv")).coordinates(), 1e-5)
+    assert 0.24 < scope["lift"].value < 0.28
+
+
+def test_the_benchmark_runs():
+    command = [sys.executable, ROOT / "examples" / "benchmarks" / "speed.py", "many", "--quick"]
+    row = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[2].split("|")
+    assert row[2].strip() == "igs_jax" and 0.005 < float(row[6]) < 0.02
