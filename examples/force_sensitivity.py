@@ -34,7 +34,8 @@ figure, axes = plt.subplots(1, 3, figsize=(10, 3.2), layout="constrained", share
 limit = np.abs(sensitivity).max()
 for ax, name, part in zip(axes, "xyz", np.moveaxis(sensitivity, 2, 0)):
     ax.imshow(part.T, origin="lower", aspect="auto", cmap="RdBu_r", vmin=-limit, vmax=limit)
-    ax.set(title=f"moved along {name}", xlabel="control point: lower skin, nose, upper skin")
+    ax.set_title(f"moved along {name}")
+axes[1].set_xlabel("control point: lower skin, nose, upper skin")
 axes[0].set_ylabel("control point: root to tip")
 figure.colorbar(axes[0].images[0], ax=axes, label="change of force along z")
 figure.savefig(arguments.out)

@@ -42,6 +42,12 @@ def _only_batched() -> bool:
         return trace is bottom
 
 
+def throwaway(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile without optimising, for small work that runs once on each of many shapes."""
+    options = _compiler_options(True) | {"xla_backend_optimization_level": 0}
+    return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore[reportCallIssue]
+
+
 def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Compile `function`, tracing its array arguments and holding the rest static.
 

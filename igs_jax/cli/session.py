@@ -43,6 +43,8 @@ class Screen:
     def __init__(self, as_json: bool) -> None:
         self.as_json, self.warnings = as_json, []
         self.out, self.err = Console(highlight=False), Console(stderr=True, highlight=False, soft_wrap=True)
+        if not self.out.is_terminal:
+            self.out.width = max(self.out.width, 120)
         columns = (SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn())
         self.progress = Progress(
             *columns, console=self.err, transient=True, redirect_stdout=False, disable=not self.err.is_terminal

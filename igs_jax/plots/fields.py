@@ -48,7 +48,7 @@ def _triad(ax: Any, axes: np.ndarray) -> None:
 
 def _draw_flat(ax: Any, mesh: Mesh, values: np.ndarray, scale: Any, view: Any, marks: Any) -> None:
     axes, triangles = camera(mesh, view), triangles_of(mesh)
-    raster = rasterise(mesh.points @ axes.T, triangles)
+    raster = rasterise(mesh.points @ axes.T, triangles, int(np.clip(2 * ax.bbox.size.max(), 400, 1600)))
     image = scale.to_rgba(np.ma.masked_invalid(raster.image(values)))
     if mesh.cells.shape[1] == 3:
         normals = np.zeros_like(mesh.points)

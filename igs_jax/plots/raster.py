@@ -79,7 +79,7 @@ class Raster(NamedTuple):
         return seen[:, 2] >= self.depth[row, column] - 2 * self.pixel
 
 
-def rasterise(seen: np.ndarray, triangles: np.ndarray, size: int = 900) -> Raster:
+def rasterise(seen: np.ndarray, triangles: np.ndarray, size: int) -> Raster:
     """`seen` holds the vertices in the camera's coordinates."""
     pixel = np.ptp(seen[:, :2], axis=0).max() / size
     corner = seen[:, :2].min(axis=0) - 4.137 * pixel

@@ -131,7 +131,7 @@ def _surface(scene: Scene, name: str) -> str:
     sizes = np.maximum(sizes / sizes.max(), 0.02)
     view = {
         "aspectratio": dict(zip("xyz", 1.5 * sizes)),
-        "camera": {"eye": dict(zip("xyz", 2.3 * axes[2])), "up": dict(zip("xyz", axes[1]))},
+        "camera": {"eye": dict(zip("xyz", 2.8 * axes[2])), "up": dict(zip("xyz", axes[1]))},
         "dragmode": "orbit",
         **{f"{axis}axis": {"nticks": 2 + int(5 * size)} for axis, size in zip("xyz", sizes)},
     }

@@ -43,7 +43,7 @@ def simulation_2_surface() -> Nurbs:
 def _winglet_shape(u: np.ndarray, v: np.ndarray) -> np.ndarray:
     """`u` runs from the lower trailing edge round the nose to the upper one, and `v` from root to tip."""
     turn = 2 * u - 1
-    along = np.sin(np.pi * turn / 2) ** 2
+    along = 1 - np.cos(np.pi * turn / 2)
     thickness = np.sin(np.pi * turn / 2) * (0.15 * (1 - along) * (1 - 0.3 * along) + 0.003)
     height, chord, cant = thickness + 0.08 * along * (1 - along), 1.0 - 0.55 * v, 0.25 + 0.9 * v
     span, rise = 1.3 * (np.sin(cant) - np.sin(0.25)) / 0.9, 1.3 * (np.cos(0.25) - np.cos(cant)) / 0.9

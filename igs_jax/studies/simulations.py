@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._arrays import Tensor
-from .._compile import kernel
+from .._compile import throwaway
 from ..geometry import shapes
 from ..geometry.nurbs import Nurbs
 from ..geometry.sites import Sites
@@ -20,7 +20,7 @@ from ..spaces.space import Space
 from . import cases, peers
 
 Rows = list[dict[str, Any]]
-DEFAULTS = "igs_jax defaults"
+DEFAULTS = "defaults"
 # The degree and the functions a side.
 FIRST_BASES = [(2, side) for side in range(5, 15)] + [(degree, side) for degree in (3, 4) for side in range(7, 12)]
 SECOND_BASES = [(degree, 10) for degree in (2, 3, 4)]
@@ -65,7 +65,6 @@ class Simulation(NamedTuple):
     peer: str = ""
 
 
-@kernel
 def _fit_all(space: Space, sites: Sites, values: Tensor, options: dict[str, Any]) -> tuple[Any, ...]:
     smoother = Smoother(space, sites, **options)
     fits, solver = jax.vmap(smoother.fit)(values), smoother._system.solver
@@ -80,10 +79,12 @@ def _batches(surface: Nurbs, values: np.ndarray, bases: Sequence[tuple[int, int]
     }
     jobs[DEFAULTS] = (DEFAULTS, space_for(surface, values.shape[1]), {})
 
+    fit_all = throwaway(_fit_all)
+
     def run(job: tuple[str, Space, dict[str, Any]]) -> Batch:
         method, space, options = job
         step(f"Fitting: {method}, {space.dim} functions")
-        return Batch(method, space, *jax.device_get(_fit_all(space, cases.grid(10, 10), values, options)))
+        return Batch(method, space, *jax.device_get(fit_all(space, cases.grid(10, 10), values, options)))
 
     with ThreadPoolExecutor(2) as pool:  # One basis compiles while the next is traced.
         return dict(zip(jobs, pool.map(run, jobs.values())))
