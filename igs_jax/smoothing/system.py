@@ -68,7 +68,8 @@ class System(eqx.Module):
         used = readings.weights > 0
         level = 0.0
         if self.origin is None:
-            level = frozen(jnp.where(used, values, 0.0) @ readings.weights / readings.count)
+            pivot = values[jnp.argmax(used)]  # Measured from one of them, constant values leave exact zeros.
+            level = frozen(pivot + jnp.where(used, values - pivot, 0.0) @ readings.weights / readings.count)
         values = jnp.where(used, values - (level if self.origin is None else design.apply(self.origin)), 0.0)
         weighted = readings.weights * values
         right = design.transpose(weighted)

@@ -20,7 +20,7 @@ from .penalties import Penalty
 # η for jumps of the value and of the slope. Where knots do not match, much more would lock the field.
 VALUE_STRENGTH, SLOPE_STRENGTH = 2e4, 1e3
 # CAD faces often pinch out to slivers of no width, whose energy would drown the rest in rounding error.
-# An element is rigid enough at this multiple of the typical stiffness.
+# An element or a join is rigid enough at this multiple of the typical stiffness.
 STIFFEST = 1e6
 NODES_AT_ONCE = 8192
 
@@ -166,8 +166,8 @@ def assemble(basis: Basis, quadrature: Quadrature, penalty: Penalty) -> Roughnes
     size = max(1, NODES_AT_ONCE // cells.weights.shape[1])
     values, load = map_rows(lambda rows: _cell_terms(basis, penalty, rows), cells, size)
     own = jnp.zeros((len(basis.functions), *values.shape[1:])).at[cells.element].add(values, mode="promise_in_bounds")
+    ceiling = STIFFEST * jnp.exp(jnp.log(_trace(own)).mean())
     if cells.parameters.shape[2] > 1:
-        ceiling = STIFFEST * jnp.exp(jnp.log(_trace(own)).mean())
         relief = jnp.minimum(1, ceiling / _trace(own))
         own, load = own * relief[:, None, None], load * take(relief, cells.element)[:, None]
     diagonals = jnp.diagonal(own, axis1=1, axis2=2)
@@ -175,7 +175,8 @@ def assemble(basis: Basis, quadrature: Quadrature, penalty: Penalty) -> Roughnes
     blocks, loads = [(basis.functions, own)], [(take(basis.functions, cells.element), load)]
     if joins is not None:
         indices = take(basis.functions, joins.element).reshape(len(joins.element), -1)
-        blocks.append((indices, map_rows(lambda rows: _join_terms(basis, penalty, rows), joins, size)))
+        values = map_rows(lambda rows: _join_terms(basis, penalty, rows), joins, size)
+        blocks.append((indices, values * jnp.minimum(1, ceiling / _trace(values))[:, None, None]))
     for condition in conditions:
         indices = take(basis.functions, condition.facets.element[:, 0])
         values, load = _boundary_terms(basis, penalty, condition)
