@@ -8,7 +8,7 @@ import typer
 from .. import __version__
 from . import options as o
 from .options import option
-from .session import session
+from .screen import running
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -31,7 +31,7 @@ def overview(
 @app.command()
 def fit(
     geometry: o.GeometryFile,
-    table: Annotated[Path, typer.Argument(help="The readings: CSV, TSV, .dat, Tecplot or xlsx.")],
+    table: Annotated[Path, typer.Argument(metavar="TABLE", help="The readings: CSV, TSV, .dat, Tecplot or xlsx.")],
     value: Annotated[
         list[str] | None, option("A column to smooth. Repeat it for several.", "Table", metavar="COLUMN")
     ] = None,
@@ -54,7 +54,9 @@ def fit(
     tune: Annotated[
         bool | None, option("Choose the penalty's parameters. Default: if it is quick.", "Model", "--tune/--no-tune")
     ] = None,
-    penalty: Annotated[o.PenaltyName, option("Default: thin-plate.", "Model")] = o.PenaltyName.THIN_PLATE,
+    penalty: Annotated[
+        o.PenaltyName, option("thin-plate (the default) or laplace-beltrami.", "Model", metavar="NAME")
+    ] = o.PenaltyName.THIN_PLATE,
     curvature_length: Annotated[
         float | None, option("Hold the curvature length, in the geometry's unit.", "Model")
     ] = None,
@@ -64,7 +66,9 @@ def fit(
     direction: Annotated[
         str | None, option("Hold the stretch's direction, such as 0,1,0.", "Model", metavar="X,Y,Z")
     ] = None,
-    criterion: Annotated[o.CriterionName | None, option("Default: gcv, and reml to tune.", "Model")] = None,
+    criterion: Annotated[
+        o.CriterionName | None, option("gcv (the default), reml or cv.", "Model", metavar="NAME")
+    ] = None,
     groups: Annotated[str | None, option("Cross-validate by this column's groups.", "Model", metavar="COLUMN")] = None,
     lam: Annotated[float | None, option("Give λ, and skip the search.", "Model")] = None,
     size: Annotated[int | None, option("The number of basis functions to aim for.", "Model")] = None,
@@ -81,7 +85,7 @@ def fit(
     as_json: o.Json = False,
 ) -> None:
     """Fit a field to a table of readings, and write its summary, pictures and report."""
-    with session(as_json) as console:
+    with running(as_json) as console:
         from .fitting import run_fit
         from .reading import load_geometry
 
@@ -111,7 +115,7 @@ def demo(
     as_json: o.Json = False,
 ) -> None:
     """Generate a winglet with synthetic pressures, and fit it. This needs no file."""
-    with session(as_json) as console:
+    with running(as_json) as console:
         from .demo import run_demo
 
         run_demo(console, out)
@@ -127,7 +131,7 @@ def info(
     as_json: o.Json = False,
 ) -> None:
     """List a geometry's faces, degrees, unit, areas and joins."""
-    with session(as_json) as console:
+    with running(as_json) as console:
         from .info import run_info
         from .reading import load_geometry
 
@@ -138,7 +142,7 @@ def info(
 @app.command()
 def predict(
     saved: Annotated[Path, typer.Argument(metavar="FIT", help="A fit that 'igs fit' or Fit.save wrote.")],
-    table: Annotated[Path, typer.Argument(help="The points to predict at.")],
+    table: Annotated[Path, typer.Argument(metavar="TABLE", help="The points to predict at.")],
     xyz: o.Xyz = None,
     lonlat: o.LonLat = None,
     uv: o.Uv = None,
@@ -156,7 +160,7 @@ def predict(
     as_json: o.Json = False,
 ) -> None:
     """Evaluate a saved fit at a table's points, with standard errors and intervals."""
-    with session(as_json) as console:
+    with running(as_json) as console:
         from .predicting import run_predict
 
         source = o.Source(xyz, lonlat, uv, encoding, decimal, sheet, max_distance)
@@ -175,7 +179,7 @@ def study(
     ),
 ) -> None:
     """Regenerate the tables and figures of one of the paper's studies, as CSV and PNG."""
-    with session(False) as console:
+    with running(False) as console:
         from .studies import run_study
 
         run_study(console, name, repetitions, seed, out)

@@ -10,7 +10,7 @@ from ..io.tables import write_csv
 from ..studies import cases
 from .fitting import run_fit
 from .options import Loads, Model, Source
-from .session import Screen, check_outputs
+from .screen import Screen, check_outputs
 
 CURVATURE_LENGTH = 0.5
 

@@ -23,7 +23,7 @@ from ..spaces.penalties import LaplaceBeltrami, Penalty, ThinPlate
 from ..spaces.space import Space, size_for
 from .options import CriterionName, Loads, Model, PenaltyName, Source
 from .reading import at_line, load_table, locate_rows, point_columns, report_missing
-from .session import Screen, check_outputs
+from .screen import Screen, check_outputs
 from .writing import Run, check_loads, output_paths, write_results
 
 # Up to these numbers of functions and of quadrature cells, a step of tuning takes a fraction of a second.

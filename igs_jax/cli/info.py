@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import listing
 from ..geometry.model import Geometry
-from .session import Screen
+from .screen import Screen
 
 
 def _faces(geometry: Geometry) -> list[dict[str, Any]]:

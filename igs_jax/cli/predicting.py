@@ -9,7 +9,7 @@ import numpy as np
 from ..io.saved_fits import load_labelled
 from .options import Source
 from .reading import load_table, locate_rows, report_missing
-from .session import Screen, check_outputs
+from .screen import Screen, check_outputs
 
 
 def run_predict(

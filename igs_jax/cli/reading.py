@@ -14,7 +14,7 @@ from ..geometry.sites import Sites
 from ..io.geometries import read_geometry
 from ..io.tables import Table, read_table
 from .options import Source
-from .session import Screen
+from .screen import Screen
 
 
 def _face_list(text: str) -> list[int]:

@@ -10,7 +10,7 @@ from ..plots.charts import save_figure
 from ..studies import simulations, subsampling
 from ..studies.simulations import Rows
 from .options import StudyName
-from .session import Screen, check_outputs
+from .screen import Screen, check_outputs
 
 REMARKS = {
     StudyName.SIMULATION_1: (

@@ -22,7 +22,7 @@ from ..smoothing.results import Fit
 from ..smoothing.status import Status
 from ..smoothing.summary import left_out_faces, notes_of, plus_minus, summary_rows
 from .options import Loads
-from .session import Screen, to_json
+from .screen import Screen, to_json
 
 FORMAT, VERSION = "igs_jax.summary", 1
 LOAD_TITLES = {"force_newtons": "Force in N", "lift_coefficient": "CL", "drag_coefficient": "CD (pressure)"}

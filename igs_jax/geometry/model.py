@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -102,11 +101,7 @@ class Geometry(Handle):
 
     def area(self) -> Float[Array, ""]:
         """The area of a surface, the length of a curve or the volume of a solid."""
-        return _areas(self._chart(), self._topology.fine_nodes, 1)[0]
-
-    def face_areas(self) -> Float[Array, " patches"]:
-        """The area of each patch."""
-        return _areas(self._chart(), self._topology.fine_nodes, len(self.patches))
+        return _area(self._chart(), self._topology.fine_nodes)
 
     def locate(self, points: Any) -> Sites:
         """The closest site to each point, however far. Its `distance` says how far that was."""
@@ -184,9 +179,8 @@ _traced_chart = kernel(Chart.of)
 
 
 @kernel
-def _areas(chart: Chart, nodes: Nodes, count: int) -> Tensor:
-    areas = map_rows(lambda n: chart.frame(n.parameters, n.patch).area_element * n.weights, nodes, 4096)
-    return jnp.zeros(count).at[nodes.patch].add(areas, mode="clip")
+def _area(chart: Chart, nodes: Nodes) -> Tensor:
+    return map_rows(lambda n: chart.frame(n.parameters, n.patch).area_element * n.weights, nodes, 4096).sum()
 
 
 @kernel

@@ -165,7 +165,6 @@ def test_a_robust_fit_finds_gross_outliers():
         fit = robust.fit(clean + bad * random.choice([-1, 1, 1], 400) * random.uniform(1.5, 20, 400))
         ratios.append((rms(fit.fitted - truth) / rms(plain.fit(clean).fitted - truth)) ** 2)
         assert np.asarray(fit.outliers)[bad].all() and fit.outliers.sum() <= 25
-    print("robust", ratios)
     assert max(ratios) < 1.5
 
 
@@ -178,7 +177,6 @@ def test_adapted_knots_match_a_uniform_basis_with_half_the_functions():
         igs.fit(igs.Space(SQUARE, 3, (30, 30)), sites, values),
         igs.adapt(SQUARE, sites, values, size=300),
     )
-    print("adapt", adapted.space.dim, rms(adapted.fitted - truth), rms(uniform.fitted - truth))
     assert adapted.space.dim <= 300 and rms(adapted.fitted - truth) <= rms(uniform.fitted - truth)
 
 

@@ -131,12 +131,11 @@ def test_ramsays_horseshoe():
         along = np.where(x >= 0, np.sign(y) * (np.pi / 4 + x), 0.5 * np.arctan2(y, -x))
         return along + (np.where(x >= 0, np.abs(y), np.hypot(x, y)) - 0.5) ** 2
 
-    errors, at = [], horseshoe.sample(jax.random.key(99), 500)
-    for seed in range(5):
+    errors, at = [], horseshoe.sample(jax.random.key(99), 1000)
+    for seed in range(16):
         sites = horseshoe.sample(jax.random.key(seed), 500)
         fit = igs.fit(horseshoe, sites, truth(sites) + 0.3 * np.random.default_rng(seed).normal(size=500))
         errors.append(rms(fit.predict(at) - truth(at)))
-    print("horseshoe", errors)
     assert np.median(errors) < 0.09
     with pytest.raises(ValueError, match="index 0 lies outside the trim"):
         fit.predict(igs.Sites([[2.0, 0.0]]))

@@ -100,7 +100,7 @@ def _configure_jax() -> None:
 
 
 @contextlib.contextmanager
-def session(as_json: bool) -> Iterator[Screen]:
+def running(as_json: bool) -> Iterator[Screen]:
     screen = Screen(as_json)
     try:
         with warnings.catch_warnings():
@@ -109,7 +109,7 @@ def session(as_json: bool) -> Iterator[Screen]:
             screen.step("Starting")
             _configure_jax()
             yield screen
-    except (ValueError, OSError, ImportError, MemoryError) as error:
+    except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
         screen.done()
         screen.err.print(plain(f"error: {error}", "red"))
         raise typer.Exit(1) from None
