@@ -116,9 +116,9 @@ def run_fit(
     covariates = np.column_stack([table[name] for name in model.covariates]) if model.covariates else None
     for name, column in zip(names, columns):
         report_missing(screen, table, name, np.isnan(column), "which its fit leaves out")
-    for name in model.covariates:
-        report_missing(screen, table, name, np.isnan(table[name]), "which are left out")
-        weights = weights * ~np.isnan(table[name])
+    for name, column in zip(model.covariates, () if covariates is None else covariates.T):
+        report_missing(screen, table, name, np.isnan(column), "which are left out")
+        weights = weights * ~np.isnan(column)
     screen.step("Locating the points")
     sites, located = locate_rows(screen, table, geometry, source, (weights > 0) & ~np.isnan(columns).all(axis=0))
     weights = weights * located * ~np.isnan(columns)

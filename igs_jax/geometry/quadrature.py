@@ -69,8 +69,6 @@ def concatenate(rules: Sequence[Rule]) -> Rule:
 
 def grid_rule(breaks: Sequence[np.ndarray], region: Any, counts: tuple[int, ...]) -> Rule:
     low, high = cells_of(breaks)
-    if region is None:
-        return box_rule(low, high, counts)
     whole, cut = trims.clip_boxes(region, low, high)
     pieces = [_cut_rule(piece, (low[cell] + high[cell]) / 2, counts) for cell, piece in cut.items()]
     return concatenate([box_rule(low[whole], high[whole], counts), *pieces])

@@ -20,7 +20,7 @@ def _cells(topology: Topology, content: str) -> tuple[np.ndarray, ...]:
     for patch, (profiles, region) in enumerate(zip(topology.profiles, topology.regions)):
         breaks = [tiles.tile_breaks(profile, 4) for profile in profiles]
         low, high = quadrature.cells_of([bspline.subdivide(b, -(-(512, 48, 16)[d - 1] // len(b))) for b in breaks])
-        whole, cut = (np.ones(len(low), bool), {}) if region is None else trims.clip_boxes(region, low, high)
+        whole, cut = trims.clip_boxes(region, low, high)
         shapes = [(low[whole], (high - low)[whole, :, None] * np.eye(d), False)]
         if cut:
             corners = np.concatenate([trims.triangles_of(piece) for piece in cut.values()])

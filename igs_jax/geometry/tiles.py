@@ -47,7 +47,7 @@ def _outline(loops: Sequence[np.ndarray]) -> np.ndarray:
 
 def _trimmed(region: Any, low: np.ndarray, high: np.ndarray) -> list[tuple[np.ndarray, ...]]:
     """(box, start, outline) of each tile, quartering those whose outline is too long."""
-    whole, cut = (np.ones(len(low), bool), {}) if region is None else trims.clip_boxes(region, low, high)
+    whole, cut = trims.clip_boxes(region, low, high)
     tiles = []
     for a, b in zip(low[whole], high[whole]):
         tiles.append((np.stack([a, b]), (a + b) / 2, _outline([np.array([a, [b[0], a[1]], b, [a[0], b[1]], a])])))

@@ -53,6 +53,8 @@ def region_of(loops: Sequence[np.ndarray], domain: np.ndarray, patch: int) -> An
 
 def clip_boxes(region: Any, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, dict[int, Any]]:
     """Which boxes lie wholly in the region, and what is left of each box that its boundary cuts."""
+    if region is None:  # An untrimmed patch.
+        return np.ones(len(low), bool), {}
     import shapely
 
     boxes = shapely.box(*low.T, *high.T)

@@ -38,7 +38,7 @@ def mesh_of(space: Space, target: int = 20_000) -> Mesh:
     parameters, patches, cells, count = [], [], [], 0
     for patch, region in enumerate(topology.regions):
         low, high = quadrature.cells_of([_breaks(space, patch, axis, pieces) for axis in range(d)])
-        whole, cut = (np.ones(len(low), bool), {}) if region is None else trims.clip_boxes(region, low, high)
+        whole, cut = trims.clip_boxes(region, low, high)
         corners = np.where(np.array(CORNERS[d], bool), high[whole, None], low[whole, None])
         if d == 2:
             corners = np.concatenate([corners[:, :3], corners[:, [0, 2, 3]], *map(trims.triangles_of, cut.values())])

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._arrays import is_traced
-from ..geometry.model import as_geometry
 from ..geometry.placing import place
 from ..spaces.space import Space, size_for
 from .fitting import fit, usable_rows
 from .results import Fit
-from .smoother import Where
+from .smoother import Where, geometry_of
 
 GROWTH = 1.35  # of the basis in one round
 
@@ -82,7 +81,7 @@ def adapt(
     if is_traced(where, points, values, options):
         raise TypeError("adapt cannot be traced: call it once, and use its fit's space inside the transform")
     values, options["weights"] = usable_rows(where, points, values, options.get("weights"))
-    geometry, used = (where.geometry if isinstance(where, Space) else as_geometry(where), options["weights"] > 0)
+    geometry, used = (geometry_of(where), options["weights"] > 0)
     limit = size_for(geometry, int(used.sum())) if size is None else size
     space: Space | None = where if isinstance(where, Space) else None
     if space is None:

@@ -5,18 +5,16 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from .._arrays import Tensor
-from ..geometry.model import as_geometry
 from ..spaces.penalties import Penalty
-from ..spaces.space import Space
 from . import inputs
 from .criteria import Criterion
 from .results import Fit
-from .smoother import Smoother, Where
+from .smoother import Smoother, Where, geometry_of
 
 
 def usable_rows(where: Where, points: Any, values: Any, weights: Any) -> tuple[Tensor, Tensor]:
     """The values, and weights that leave out the missing ones before anything is factorised."""
-    geometry = where.geometry if isinstance(where, Space) else as_geometry(where)
+    geometry = geometry_of(where)
     count = inputs.count_points(points, geometry._coordinates, geometry._topology.d)
     values, weights = inputs.checked_values(values, count), inputs.checked_weights(weights, count)
     reduced = inputs.without_missing(values, weights)

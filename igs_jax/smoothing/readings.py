@@ -31,6 +31,10 @@ class Readings(eqx.Module):
     count: Tensor  # of the rows in use
     active: Tensor  # (parts,) whether the readings fix the part's field
 
+    @property
+    def used_covariates(self) -> Tensor:
+        return jnp.where(self.weights[:, None] > 0, self.covariates, 0.0)
+
 
 class Spread(NamedTuple):
     """Sums over each part's points, which tell whether they fix its field."""

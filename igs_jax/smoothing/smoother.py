@@ -35,6 +35,10 @@ from .system import System, factorise
 Where = Space | Geometry | Nurbs
 
 
+def geometry_of(where: Where) -> Geometry:
+    return where.geometry if isinstance(where, Space) else as_geometry(where)
+
+
 def space_for(where: Where, count: int) -> Space:
     if isinstance(where, Space):
         return where
@@ -137,7 +141,7 @@ class Smoother(Handle):
     ) -> None:
         self.penalty, self.criterion = defaults(penalty, criterion)
         self.boundary, self.robust, self.solver, self._mesh = (as_boundaries(boundary), robust, solver, flat_mesh(mesh))
-        geometry = space.geometry if isinstance(space, Space) else as_geometry(space)
+        geometry = geometry_of(space)
         count = inputs.count_points(points, geometry._coordinates, geometry._topology.d)
         weights = inputs.checked_weights(weights, count)
         covariates = inputs.checked_covariates(covariates, count, weights > 0)

@@ -57,10 +57,6 @@ class System(eqx.Module):
         """Whether each function is on a part that was fitted."""
         return take(self.readings.active, self.part)
 
-    @property
-    def used_covariates(self) -> Tensor:
-        return jnp.where(self.readings.weights[:, None] > 0, self.readings.covariates, 0.0)
-
     def summarise(self, values: Tensor) -> tuple[Values, Tensor]:
         """The values' sums, and the constant that was taken off them to avoid cancellation."""
         readings, design = self.readings, self.readings.design
@@ -74,7 +70,7 @@ class System(eqx.Module):
         weighted = readings.weights * values
         right = design.transpose(weighted)
         if readings.covariates is not None:
-            right = jnp.concatenate([right, weighted @ self.used_covariates])
+            right = jnp.concatenate([right, weighted @ readings.used_covariates])
         return Values(right, (weighted * values).sum(), values), level
 
     def spanned_covariates(self) -> Tensor:
@@ -123,7 +119,7 @@ def factorise(
         origin = frozen(solver).at(stiff).solve(stiff * frozen(load))
         load = load - solver.apply_penalty(origin)
     if readings.covariates is not None and readings.design is not None:
-        columns = jnp.where(readings.weights[:, None] > 0, readings.covariates, 0.0)
+        columns = readings.used_covariates
         weighted = readings.weights[:, None] * columns
         solver = Bordered(solver, jax.vmap(readings.design.transpose, 1, 1)(weighted), columns.T @ weighted)
         load = None if load is None else jnp.pad(load, (0, columns.shape[1]))

@@ -77,7 +77,7 @@ class Trial:
         assert readings.design is not None
         design = readings.design.dense()
         if readings.covariates is not None:
-            design = jnp.concatenate([design, self.system.used_covariates], axis=1)
+            design = jnp.concatenate([design, readings.used_covariates], axis=1)
         weights = jnp.where(members >= 0, readings.weights[members], 0.0)
         residuals, rows = (self.values.rows - design @ self.solution)[members], design[members]
         response = self.factor.solve(rows.reshape(-1, rows.shape[-1]).T).T.reshape(rows.shape)
