@@ -57,10 +57,10 @@ def test_no_module_uses_anothers_private_names():
 
 
 def test_shapes_are_checked_while_the_tests_run():
-    from igs_jax.solvers.cholesky import cholesky
+    from igs_jax.solvers.cholesky import sample
 
     with pytest.raises(TypeError, match="Type-check error"):
-        cholesky(jax.numpy.ones((2, 3)))
+        sample(jax.numpy.ones((2, 3)), jax.numpy.ones(2))
 
 
 def test_objects_read_well_at_a_prompt():

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Scalar, stop_gradient
+from .._linalg import cholesky
 from ..geometry.splines import take
 from ..solvers.banded import Banded
 from ..solvers.base import Blocks, Solver, dense_matrix
@@ -128,7 +129,7 @@ class System(eqx.Module):
         scale = jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
         stiff = stop_gradient(jnp.exp(self.log_range.high)) / 100
         shares = solver.at(stiff).schur / jnp.outer(scale, scale)
-        pivots = jnp.diagonal(jnp.linalg.cholesky(shares + 1e-8 * np.eye(len(scale)))) ** 2
+        pivots = jnp.diagonal(cholesky(shares + 1e-8 * np.eye(len(scale)))) ** 2
         return ~(pivots > 3e-7)
 
 

@@ -10,11 +10,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from .. import _loops
 from .._arrays import AnyArray, Scalar
+from .._linalg import cholesky, solve_lower
 from ..geometry.calculus import Frame, norm
 
 JITTER = 1e-6  # Keeps the prior definite when centres coincide.
@@ -60,7 +60,7 @@ class FieldPrior(NamedTuple):
         candidates = _features(frames, normal_length)
         centres = candidates[_farthest_points(jax.lax.stop_gradient(candidates), count)]
         correlations = _correlation(norm(centres[:, None] - centres) / width)
-        root = jnp.linalg.cholesky(correlations + JITTER * np.eye(count))
+        root = cholesky(correlations + JITTER * np.eye(count))
         return FieldPrior(centres, normal_length, width, root)
 
     def coarser(self, count: int) -> "FieldPrior":
@@ -71,7 +71,7 @@ class FieldPrior(NamedTuple):
         self, noise: Float[Array, "centres components"], constant: Float[Array, " components"]
     ) -> SmoothField:
         """Standard normal `noise` gives a draw from the prior."""
-        weights = solve_triangular(self.root, noise, lower=True, trans=1)
+        weights = solve_lower(self.root, noise, transposed=True)
         return SmoothField(self.centres, self.normal_length, self.width, weights, constant)
 
 

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from .. import _loops
 from .._arrays import AnyArray, Scalar
+from .._linalg import cholesky, solve_lower
 from .base import Blocks, Factor, Solver, Vectors
-from .cholesky import cholesky
 from .ordering import Band
 
 Block = Float[Array, "size size"]
@@ -92,7 +91,7 @@ class Banded(Solver):
             gram, penalty = rows
             lower = cholesky(gram.diagonal + lam * penalty.diagonal - update)
             below = gram.below + lam * penalty.below
-            link = solve_triangular(lower, below.T, lower=True).T
+            link = solve_lower(lower, below.T).T
             return link @ link.T, _Lower(lower, link)
 
         start = jnp.zeros(self.gram.diagonal.shape[1:]) * lam
@@ -109,9 +108,7 @@ class _Lower(NamedTuple):
     def backward(self, packed: Packed) -> Packed:
         def step(later: Array, rows: tuple[_Lower, Array]) -> tuple[Array, Array]:
             column, rhs = rows
-            solution = solve_triangular(
-                column.diagonal, rhs - column.link.T @ later, lower=True, trans=1
-            )
+            solution = solve_lower(column.diagonal, rhs - column.link.T @ later, transposed=True)
             return solution, solution
 
         return _loops.scan(step, jnp.zeros_like(packed[0]), (self, packed), reverse=True)[1]
@@ -119,14 +116,14 @@ class _Lower(NamedTuple):
     def forward(self, packed: Packed) -> Packed:
         def step(earlier: Array, rows: tuple[_Lower, Array]) -> tuple[Array, Array]:
             column, rhs = rows
-            solution = solve_triangular(column.diagonal, rhs - earlier, lower=True)
+            solution = solve_lower(column.diagonal, rhs - earlier)
             return column.link @ solution, solution
 
         return _loops.scan(step, jnp.zeros_like(packed[0]), (self, packed))[1]
 
     def inverse_column(self, later: Block) -> BandMatrix:
         """One block column of A⁻¹, from its next diagonal block."""
-        root = solve_triangular(self.diagonal, jnp.eye(len(later)), lower=True)
+        root = solve_lower(self.diagonal, jnp.eye(len(later)))
         multiplier = self.link @ root
         below = -later @ multiplier
         return BandMatrix(root.T @ root - multiplier.T @ below, below)

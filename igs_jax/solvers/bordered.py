@@ -1,10 +1,10 @@
 """Add a few dense, unpenalised unknowns to any solver, through their Schur complement."""
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
+from .._linalg import cholesky, cholesky_solve
 from .base import Factor, Solver, Vectors
 from .cholesky import sample
 
@@ -43,7 +43,7 @@ class BorderedFactor(Factor):
     schur: Float[Array, "q q"]
 
     def _divide(self, rhs: Vectors) -> Vectors:
-        return cho_solve((jnp.linalg.cholesky(self.schur), True), rhs)
+        return cholesky_solve(cholesky(self.schur), rhs)
 
     def solve(self, rhs: Vectors) -> Vectors:
         head, tail = jnp.split(rhs, [len(self.response)])
@@ -55,9 +55,7 @@ class BorderedFactor(Factor):
         return self.inner.edf() + len(self.schur) - jnp.trace(self._divide(lost))
 
     def logdet(self) -> Scalar:
-        return (
-            self.inner.logdet() + 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(self.schur))).sum()
-        )
+        return self.inner.logdet() + 2 * jnp.log(jnp.diagonal(cholesky(self.schur))).sum()
 
     def entries(self, indices: Int[AnyArray, "blocks k"]) -> Float[Array, "blocks k k"]:
         scaled = self._divide(self.response.T).T

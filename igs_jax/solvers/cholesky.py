@@ -4,15 +4,11 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
+from .._linalg import cholesky, cholesky_solve, solve_lower
 from .base import Blocks, Factor, Matrix, Solver, Vectors, dense_entries, dense_matrix
-
-
-def cholesky(matrix: Matrix) -> Matrix:
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 # Autodiff through the factorisation would be right too, but costs several times as many products.
@@ -31,7 +27,7 @@ def _known_inverse_jvp(
 
 
 def _inverse(matrix: Matrix, lower: Matrix) -> Matrix:
-    root = solve_triangular(jax.lax.stop_gradient(lower), jnp.eye(len(lower)), lower=True)
+    root = solve_lower(jax.lax.stop_gradient(lower), jnp.eye(len(lower)))
     return known_inverse(matrix, root.T @ root)
 
 
@@ -48,7 +44,7 @@ def _logdet_jvp(
 
 
 def sample(matrix: Matrix, noise: Vectors) -> Vectors:
-    return solve_triangular(cholesky(matrix), noise, lower=True, trans=1)
+    return solve_lower(cholesky(matrix), noise, transposed=True)
 
 
 class CholeskyFactor(Factor):
@@ -60,7 +56,7 @@ class CholeskyFactor(Factor):
         return jax.lax.custom_linear_solve(
             lambda x: self.matrix @ x,
             rhs,
-            lambda _, b: cho_solve((self.lower, True), b),
+            lambda _, b: cholesky_solve(self.lower, b),
             symmetric=True,
         )
 

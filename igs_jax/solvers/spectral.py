@@ -12,12 +12,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
+from .._linalg import cholesky, cholesky_solve, eigh, solve_lower
 from .base import Factor, Matrix, Vectors, dense_entries
-from .cholesky import Cholesky, cholesky, known_inverse, sample
+from .cholesky import Cholesky, known_inverse, sample
 
 UNSEEN = 1e-13  # A mode with less of the data's energy is rounding error.
 UNPENALISED = 1e-10  # Likewise for the penalty's.
@@ -46,18 +46,16 @@ class Spectral(Cholesky):
         """`root` is a thin matrix with G = root @ root.T, if there is one."""
         held, stiff, pivot, root = jax.lax.stop_gradient((gram, penalty, pivot, root))
         lower = cholesky(held + pivot * stiff)
-        half = solve_triangular(lower, held if root is None else root, lower=True)
-        reduced = solve_triangular(lower, half.T, lower=True) if root is None else half.T @ half
+        half = solve_lower(lower, held if root is None else root)
+        reduced = solve_lower(lower, half.T) if root is None else half.T @ half
         # LAPACK's eigensolver is slow to give up on NaN.
-        vectors, mu = jax.lax.linalg.eigh(
-            jnp.where(jnp.isfinite(reduced), reduced, 0), symmetrize_input=False
-        )
+        vectors, mu = eigh(jnp.where(jnp.isfinite(reduced), reduced, 0))
         mu = jnp.where(mu < UNSEEN, 0.0, jnp.where(mu > 1 - UNPENALISED, 1.0, mu))
         if root is not None:
             vectors = half @ (
                 vectors * jnp.where(mu > 0, jax.lax.rsqrt(jnp.maximum(mu, UNSEEN)), 0.0)
             )
-        vectors = solve_triangular(lower, vectors, lower=True, trans=1)
+        vectors = solve_lower(lower, vectors, transposed=True)
         logdet = 2 * jnp.log(jnp.diagonal(lower)).sum()
         return Spectral(
             gram,
@@ -87,14 +85,14 @@ class Spectral(Cholesky):
         return (
             result
             if self.rest is None
-            else result + self.pivot / lam * cho_solve((self.rest, True), rhs)
+            else result + self.pivot / lam * cholesky_solve(self.rest, rhs)
         )
 
     def inverse(self, lam: Scalar) -> Matrix:
         held, value = jax.lax.stop_gradient((self, lam))
         inverse = (held.vectors * held._scales(value)) @ held.vectors.T
         if held.rest is not None:
-            inverse += held.pivot / value * cho_solve((held.rest, True), jnp.eye(len(inverse)))
+            inverse += held.pivot / value * cholesky_solve(held.rest, jnp.eye(len(inverse)))
         return known_inverse(self.gram + lam * self.penalty, inverse)
 
 
@@ -168,9 +166,7 @@ def _quadratic(
     squares = (rows @ solver.vectors) ** 2
     if solver.rest is None:
         return squares @ scales
-    hidden = (solve_triangular(solver.rest, rows.T, lower=True) ** 2).sum(axis=0) - squares.sum(
-        axis=1
-    )
+    hidden = (solve_lower(solver.rest, rows.T) ** 2).sum(axis=0) - squares.sum(axis=1)
     return squares @ scales + hidden * solver.pivot / lam ** (power + 1)
 
 

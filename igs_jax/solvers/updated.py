@@ -1,10 +1,10 @@
 """Add a few more readings to any solver, by Woodbury's identity."""
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
+from .._linalg import cholesky, cholesky_solve, solve_lower
 from .base import Factor, Solver, Vectors
 
 
@@ -18,7 +18,7 @@ class Updated(Solver):
     def at(self, lam: Scalar) -> "UpdatedFactor":
         factor = self.inner.at(lam)
         gain = factor.solve(self.columns)
-        lower = jnp.linalg.cholesky(self.columns.T @ gain + jnp.diag(self.variances))
+        lower = cholesky(self.columns.T @ gain + jnp.diag(self.variances))
         return UpdatedFactor(self, lam, factor, gain, lower)
 
     def apply_gram(self, vectors: Vectors) -> Vectors:
@@ -38,12 +38,12 @@ class UpdatedFactor(Factor):
 
     def response(self, surprise: Float[Array, "k *columns"]) -> Vectors:
         """How the unknowns move when the new readings differ by this from their prediction."""
-        return self.gain @ cho_solve((self.lower, True), surprise)
+        return self.gain @ cholesky_solve(self.lower, surprise)
 
     @property
     def _root(self) -> Float[Array, "size k"]:
         """The update takes this times its transpose off A⁻¹."""
-        return solve_triangular(self.lower, self.gain.T, lower=True).T
+        return solve_lower(self.lower, self.gain.T).T
 
     def solve(self, rhs: Vectors) -> Vectors:
         return self.inner.solve(rhs) - self.response(self.gain.T @ rhs)
@@ -64,6 +64,4 @@ class UpdatedFactor(Factor):
         """Andrews' square-root form, which needs no noise for the new readings."""
         draws = self.inner.sample(noise)
         both = self.lower + jnp.diag(jnp.sqrt(self.solver.variances))
-        return draws - self._root @ solve_triangular(
-            both, self.solver.columns.T @ draws, lower=True
-        )
+        return draws - self._root @ solve_lower(both, self.solver.columns.T @ draws)
