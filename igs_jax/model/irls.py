@@ -18,7 +18,7 @@ MAX_STEPS = 100
 SHORTEST_STEP = 2.0**-30
 # The gain that Newton's method expects, as a share of the objective. What is left is its square.
 TOLERANCE = 1e-11
-ROUGH_TOLERANCE = 1e-3  # enough to compare values of λ that lie far apart
+ROUGH_TOLERANCE = 2e-2  # enough to compare values of λ that lie far apart
 LEAST_CURVATURE = 1e-3  # of Fisher's information: it keeps a step finite where the loss is straight
 
 Rows = Float[Array, " rows"]

@@ -20,12 +20,13 @@ from ..model.status import Status, first_fault
 from ..model.system import LogRange, System
 from .criteria import REML, Criterion
 from .landscape import EDF_WALL, TOP_MARGIN, WALL_RATE
-from .lbfgs import Vector, minimise
+from .lbfgs import Minimum, Vector, minimise
 from .search import score_of
 from .solution import Solution
 
 STRIDE = 2.0  # in log λ, on the way down from the smoothest fit
 CLEARLY_WORSE = 15.0  # A loss that has risen by this much has passed its minimum.
+FLAT_CURVATURE = 0.1  # With less, the rough losses do not show where the minimum lies.
 LAST_GAIN = 1e-7  # The step that expects no more is taken unseen.
 FOUND = 1e-3  # With no more than this left to gain, only rounding has stopped the search.
 MAX_EVALUATIONS = 60
@@ -91,22 +92,68 @@ class _Visit(NamedTuple):
     mode: Mode
 
 
-def _descend(search: _Search, top: Vector) -> _Visit:
-    """Lower λ in strides, each from the last one's mode."""
+class _Descent(NamedTuple):
+    last: _Visit
+    best: _Visit
+    loss_above: Scalar  # a stride from the best, and infinite if there was no visit
+    loss_below: Scalar
 
-    def visit(state: tuple[_Visit, _Visit]) -> tuple[_Visit, _Visit]:
-        last, best = state
+
+class _Start(NamedTuple):
+    numbers: Vector
+    curvature: Scalar  # of the loss in log λ, roughly
+    mode: Mode
+
+
+def _descend(search: _Search, top: Vector) -> _Start:
+    """Lower λ in strides, each from the last one's mode, and lay a parabola through the best."""
+
+    def visit(state: _Descent) -> _Descent:
+        last = state.last
         numbers = last.numbers.at[0].add(-STRIDE)
         onward = search._replace(start=last.mode)
         found = _Visit(numbers, *_evaluate(numbers, onward, ROUGH_TOLERANCE))
-        return found, select(found.loss < best.loss, found, best)
+        below = jnp.where(jnp.isinf(state.loss_below), found.loss, state.loss_below)
+        return select(
+            found.loss < state.best.loss,
+            _Descent(found, found, last.loss, unknown),
+            state._replace(last=found, loss_below=below),
+        )
 
-    def unfinished(state: tuple[_Visit, _Visit]) -> Bool[Array, ""]:
-        last, best = state
-        return (last.numbers[0] > search.bounds.low) & ~(last.loss > best.loss + CLEARLY_WORSE)
+    def unfinished(state: _Descent) -> Bool[Array, ""]:
+        has_passed = state.last.loss > state.best.loss + CLEARLY_WORSE
+        return (state.last.numbers[0] > search.bounds.low) & ~has_passed
 
-    first = _Visit(top, jnp.array(jnp.inf), search.start)
-    return _loops.while_loop(unfinished, visit, (first, first))[1]
+    unknown = jnp.array(jnp.inf)
+    first = _Visit(top, unknown, search.start)
+    _, best, above, below = _loops.while_loop(
+        unfinished, visit, _Descent(first, first, unknown, unknown)
+    )
+    slope = (above - below) / (2 * STRIDE)
+    curvature = (above - 2 * best.loss + below) / STRIDE**2
+    usable = jnp.isfinite(curvature) & (curvature > FLAT_CURVATURE)
+    return _Start(
+        numbers=best.numbers.at[0].add(jnp.where(usable, -slope / curvature, 0.0)),
+        curvature=jnp.where(usable, curvature, 1.0),
+        mode=best.mode,
+    )
+
+
+def _polish(search: _Search, start: _Start) -> Minimum:
+    """With the loss over its curvature, the first step of L-BFGS is Newton's."""
+
+    def scaled_loss(numbers: Vector, mode: Mode) -> tuple[Scalar, Mode]:
+        loss, mode = _evaluate(numbers, search._replace(start=mode))
+        return loss / start.curvature, mode
+
+    tolerance = LAST_GAIN / start.curvature
+    found = minimise(
+        scaled_loss, start.numbers, tolerance, MAX_EVALUATIONS, patience=1, warm_start=start.mode
+    )
+    return found._replace(
+        point=found.point + jnp.where(found.remaining < tolerance, found.step, 0.0),
+        converged=found.remaining * start.curvature < FOUND,
+    )
 
 
 class FamilyFit(NamedTuple):
@@ -199,19 +246,18 @@ def _solve_family(
     numbers = numbers.at[0].set(search.bounds.high)
     converged = jnp.array(True)
     if lam is None or search.estimates_theta:
-        if lam is None:
-            numbers, _, start = _descend(stop_gradient(search), numbers)
-        else:
-            numbers = numbers.at[0].set((search.bounds.low + search.bounds.high) / 2)
-        search = search._replace(start=start)
         held = stop_gradient(search)
-        gain = jnp.array(LAST_GAIN)
-        found = minimise(lambda at: _loss(at, held), numbers, gain, MAX_EVALUATIONS, patience=1)
-        last_step = jnp.where(found.remaining < LAST_GAIN, found.step, 0.0)
-        numbers = implicit_minimum(_loss, found.point + last_step, search)
-        converged = found.remaining < FOUND
+        if lam is None:
+            rough = _descend(held, numbers)
+        else:
+            middle = numbers.at[0].set((search.bounds.low + search.bounds.high) / 2)
+            rough = _Start(middle, jnp.ones(()), start)
+        found = _polish(held, rough)
+        search = search._replace(start=found.warm_start)
+        numbers = implicit_minimum(_loss, found.point, search)
+        converged = found.converged
     regression, chosen = search.at(numbers)
-    mode = find_mode(regression, chosen, start)
+    mode = find_mode(regression, chosen, search.start)
     trial = DevianceTrial(regression, chosen, mode)
     mode = mode._replace(converged=mode.converged & converged)
     ends = {

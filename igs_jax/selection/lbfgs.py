@@ -27,6 +27,7 @@ class Minimum(NamedTuple):
     converged: Bool[Array, ""]
     remaining: Scalar  # the gain that another step would expect
     step: Vector  # that one
+    warm_start: Any  # as the loss returned it at `point`
 
 
 class _Line(NamedTuple):
@@ -37,6 +38,7 @@ class _Line(NamedTuple):
     gradient: Vector
     direction: Vector
     memory: Any
+    warm_start: Any
 
     @property
     def expected_gain(self) -> Scalar:
@@ -52,13 +54,17 @@ class _State(NamedTuple):
 
 
 def minimise(
-    loss: Callable[[Vector], Scalar],
+    loss: Callable[[Vector, Any], tuple[Scalar, Any]],
     start: Vector,
     tolerance: Scalar,
     max_steps: int,
     patience: int = 3,
+    warm_start: Any = None,
 ) -> Minimum:
     """Stop when `patience` steps in a row expect to gain less than `tolerance`.
+
+    A loss with an iteration of its own returns where that ended, beside its value. It gets the
+    best point's back as its `warm_start`.
 
     optax gives the directions. The line search shares this loop, so the loss is compiled once.
     """
@@ -66,7 +72,7 @@ def minimise(
 
     optimiser = optax.lbfgs(memory_size=MEMORY, linesearch=None)
 
-    def line_from(point: Vector, value: Scalar, gradient: Vector, memory: Any) -> _Line:
+    def descent(point: Vector, gradient: Vector, memory: Any) -> tuple[Vector, Any]:
         direction: Any
         direction, memory = optimiser.update(gradient, memory, point)
         # A memory that points uphill misleads, and is dropped.
@@ -74,16 +80,16 @@ def minimise(
         direction, memory = select(
             gradient @ direction < 0, (direction, memory), (steepest, optimiser.init(start))
         )
-        direction /= jnp.maximum(1, jnp.linalg.norm(direction) / LONGEST_STEP)
-        return _Line(point, value, gradient, direction, memory)
+        return direction / jnp.maximum(1, jnp.linalg.norm(direction) / LONGEST_STEP), memory
 
     def step(state: _State) -> _State:
         line = state.line
         point = line.point + state.fraction * line.direction
-        value, gradient = jax.value_and_grad(loss)(point)
+        (value, ended), gradient = jax.value_and_grad(loss, has_aux=True)(point, line.warm_start)
         enough = line.value - SUFFICIENT_DECREASE * state.fraction * line.expected_gain
         accepted = (value < enough) & jnp.isfinite(gradient).all()
-        line = select(accepted, line_from(point, value, gradient, line.memory), line)
+        direction, memory = descent(point, gradient, line.memory)
+        line = select(accepted, _Line(point, value, gradient, direction, memory, ended), line)
         fraction = jnp.where(accepted, 1.0, state.fraction / 3)
         small = ~(fraction * line.expected_gain > tolerance)
         small_gains = jnp.where(small, state.small_gains + 1, 0)
@@ -93,10 +99,18 @@ def minimise(
         return (state.evaluations < max_steps) & ~state.finished
 
     zero = jnp.zeros_like(start)
-    nowhere = _Line(start, jnp.array(jnp.inf), zero, zero, optimiser.init(start))
+    nowhere = _Line(start, jnp.array(jnp.inf), zero, zero, optimiser.init(start), warm_start)
     first = _State(nowhere, jnp.ones(()), jnp.array(0), jnp.array(0), jnp.array(False))
     final = _loops.while_loop(unfinished, step, first)
     line = final.line
     remaining = jnp.where(jnp.isfinite(line.value), line.expected_gain, jnp.inf)
     converged = remaining < NEGLIGIBLE * tolerance
-    return Minimum(line.point, line.value, final.evaluations, converged, remaining, line.direction)
+    return Minimum(
+        point=line.point,
+        value=line.value,
+        evaluations=final.evaluations,
+        converged=converged,
+        remaining=remaining,
+        step=line.direction,
+        warm_start=line.warm_start,
+    )

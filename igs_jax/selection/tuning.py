@@ -111,7 +111,7 @@ def _optimise(landscape: Landscape, max_steps: int) -> _Progress:
     def run(progress: _Progress, stage: _Stage) -> tuple[_Progress, _Progress]:
         start = _best_start(landscape, progress.point, stage)
         found = minimise(
-            lambda numbers: landscape.loss(start._replace(numbers=numbers)),
+            lambda numbers, _: (landscape.loss(start._replace(numbers=numbers)), None),
             start.numbers,
             jnp.asarray(stage.tolerance),
             max_steps,

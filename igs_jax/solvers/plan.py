@@ -20,6 +20,7 @@ FEW_POINTS = 0.6  # of the functions: below this, the eigenproblem is smaller on
 # many matrices that tuning tries.
 BLOCKS_FOR_A_SEARCH = 8
 BLOCKS_FOR_TUNING = 3
+SMALL_BASIS = 128  # Up to here a band's loops cost more than they save, and compile more slowly.
 
 
 class Method(enum.Enum):
@@ -125,4 +126,5 @@ def direct_solver(basis: Sparsity, solver: str) -> str:
     """The solver to use where every λ meets a new matrix, so that no spectrum pays."""
     if solver in ("cholesky", "banded"):
         return solver
-    return "banded" if basis.band().count >= BLOCKS_FOR_TUNING else "cholesky"
+    has_band = basis.dim > SMALL_BASIS and basis.band().count >= BLOCKS_FOR_TUNING
+    return "banded" if has_band else "cholesky"

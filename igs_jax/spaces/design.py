@@ -3,6 +3,7 @@
 import functools
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -17,7 +18,7 @@ from .basis import Basis
 
 CHUNK = 2048
 # Up to this many entries Ψ fits in cache, and a batch of products beats any gather.
-TINY_DESIGN = 2**16
+TINY_DESIGN = 2**17
 
 
 def _monomials(
@@ -104,6 +105,9 @@ class Design(eqx.Module):
     def _moments(
         self, weights: Float[Array, " N"], degrees: tuple[int, ...]
     ) -> Float[Array, "elements powers"]:
+        if self.table is not None:
+            return self._moments_by_product(weights, degrees)
+
         def add(
             total: Float[Array, "elements *powers"],
             rows: tuple[Int[Array, " n"], Float[Array, "n d"], Float[Array, " n"]],
@@ -116,6 +120,19 @@ class Design(eqx.Module):
         zero = jnp.zeros((len(self.functions), *np.add(degrees, 1)))
         sums = sharded_sum(add, zero, (self.element, self.local, weights), CHUNK, self.mesh)
         return sums.reshape(len(zero), -1)
+
+    def _moments_by_product(
+        self, weights: Float[Array, " N"], degrees: tuple[int, ...]
+    ) -> Float[Array, "elements powers"]:
+        """The weights enter only the smaller factor, so a batch of them shares the larger."""
+        elements = len(self.functions)
+        rows = len(weights)
+        # XLA would otherwise compute the weights again for each power.
+        first = _monomials(self.local[:, :1], degrees[:1], jax.lax.optimization_barrier(weights))
+        rest = _monomials(self.local, (0, *degrees[1:])).reshape(rows, 1, -1)
+        inside = self.element[:, None] == np.arange(elements)
+        sums = jnp.einsum("ni,nej->eij", first, inside[:, :, None] * rest)
+        return sums.reshape(elements, -1)
 
     def dense(self) -> Float[Array, "N dim"]:
         """Ψ, for the few uses where N x dim numbers are cheap."""
