@@ -15,7 +15,7 @@ from .._padding import by_rows
 from .body import Body
 from .calculus import Frame
 from .chart import Chart
-from .orientation import FLAT, Elements
+from .orientation import FLAT
 from .patch import Patch
 from .placing import place
 from .quadrature import Nodes
@@ -198,8 +198,8 @@ def _checked_patches(patches: Any) -> tuple[Patch, ...]:
 
 
 def _handedness(topology: Topology, sides_are_given: bool) -> tuple[float, ...] | None:
-    whole = Elements.of(topology.chart, topology.coarse_nodes, topology.signs)
-    if whole.flux(whole.centroid) < FLAT or (sides_are_given and whole.flatness > SHALLOW):
+    bulge = topology.bulge
+    if bulge.flux < FLAT or (sides_are_given and bulge.flatness > SHALLOW):
         return None
     return tuple(topology.signs.tolist())
 

@@ -71,6 +71,13 @@ class Elements(NamedTuple):
         return namespace(flux).asarray(flux / self.area.sum() ** (1 + 1 / self.d))
 
 
+class Bulge(NamedTuple):
+    """How clearly a geometry has an inside. See `Elements`."""
+
+    flux: float  # about its centroid
+    flatness: float
+
+
 def shell_fluxes(chart: Chart, nodes: Nodes, shells: Shells) -> Float[AnyArray, " patches"]:
     """The flux of each patch's shell, which is positive if its normals point away from the body.
 

@@ -12,7 +12,7 @@ from .._jax_internals import known_value
 from .._resident import resident
 from . import bspline, joins, quadrature, sides, tiles, trims
 from .chart import Chart
-from .orientation import outward_signs
+from .orientation import Bulge, Elements, outward_signs
 from .patch import Patch
 from .profile import Profile, profile_of
 from .quadrature import Nodes
@@ -208,6 +208,11 @@ class Topology(Keyed):
         if self.d == 3:
             return np.ones(len(self.outlines))
         return resident(np.asarray(outward_signs(self.chart, self.coarse_nodes, self.contacts)))
+
+    @functools.cached_property
+    def bulge(self) -> Bulge:
+        whole = Elements.of(self.chart, self.coarse_nodes, self.signs)
+        return Bulge(float(whole.flux(whole.centroid)), float(whole.flatness))
 
 
 class _Request(Keyed):

@@ -1,6 +1,6 @@
 """The fit at one λ, as a criterion sees it. Only what a criterion asks for is computed."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -131,19 +131,6 @@ class Trial:
 Modes = Float[Array, " modes"]
 
 
-@jax.custom_jvp
-def _removed(log_lam: Scalar, mu: Modes, nu: Modes) -> Modes:
-    """The share of each mode that the penalty takes away. It is a logistic function of log λ."""
-    stiffness = jnp.exp(log_lam) * nu
-    return stiffness / (mu + stiffness)
-
-
-@_removed.defjvp
-def _removed_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Modes, Modes]:
-    removed = _removed(*primals)
-    return removed, removed * (1 - removed) * tangents[0]
-
-
 class Spectrum(NamedTuple):
     """The values' sum of squares in each mode, and the part that the basis cannot reach."""
 
@@ -158,6 +145,39 @@ class Spectrum(NamedTuple):
         return Spectrum(solver, energy, jnp.maximum(statistics.square - energy.sum(), 0.0))
 
 
+class _PowerSums(NamedTuple):
+    """Σ rᵏ and Σ energy · rᵏ for k = 1, 2, ..., where the penalty removes the share r of a mode."""
+
+    plain: tuple[Scalar, ...]
+    weighted: tuple[Scalar, ...]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _power_sums(top: int, log_lam: Scalar, mu: Modes, nu: Modes, energy: Modes) -> _PowerSums:
+    stiffness = jnp.exp(log_lam) * nu
+    removed = stiffness / (mu + stiffness)
+    powers = [removed**k for k in range(1, top + 1)]
+    if top == 2:  # On a grid that a batch shares, these become matrix products.
+        return _PowerSums(tuple(r.sum() for r in powers), tuple(energy @ r for r in powers))
+    # Derivatives are taken at each member's own λ. There, one pass over the modes is far quicker.
+    terms = (*powers, *(energy * r for r in powers))
+    sums = jax.lax.reduce(terms, (0.0,) * len(terms), partial(jax.tree.map, jnp.add), (0,))
+    return _PowerSums(sums[:top], sums[top:])
+
+
+@_power_sums.defjvp
+def _power_sums_jvp(
+    top: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[_PowerSums, _PowerSums]:
+    """r is a logistic function of log λ, so the derivative of rᵏ is k (rᵏ − rᵏ⁺¹)."""
+    higher = _power_sums(top + 1, *primals)
+    changes = (
+        tuple((k + 1) * (sums[k] - sums[k + 1]) * tangents[0] for k in range(top))
+        for sums in higher
+    )
+    return _PowerSums(higher.plain[:top], higher.weighted[:top]), _PowerSums(*changes)
+
+
 class SpectralTrial(Trial):
     """The same from the spectrum, in O(dim). Its derivatives are right in λ alone."""
 
@@ -165,12 +185,12 @@ class SpectralTrial(Trial):
         self, system: System, statistics: SufficientStatistics, lam: Scalar, spectrum: Spectrum
     ) -> None:
         super().__init__(system, statistics, lam)
-        removed = _removed(jnp.log(lam), spectrum.solver.mu, spectrum.solver.nu)
-        self.edf = len(removed) - removed.sum()
-        # As products, these become one matrix product for a whole batch and a whole grid.
-        self.rss = self._floored(spectrum.unreached + spectrum.energy @ removed**2)
-        self.roughness = spectrum.energy @ (removed * (1 - removed))
-        self.logdet = spectrum.solver.plain_logdet(lam)
+        solver = spectrum.solver
+        sums = _power_sums(2, jnp.log(lam), solver.mu, solver.nu, spectrum.energy)
+        self.edf = len(solver.mu) - sums.plain[0]
+        self.rss = self._floored(spectrum.unreached + sums.weighted[1])
+        self.roughness = sums.weighted[0] - sums.weighted[1]
+        self.logdet = solver.plain_logdet(lam)
 
 
 class PooledTrial(Trial):

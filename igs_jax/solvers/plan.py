@@ -21,6 +21,7 @@ FEW_POINTS = 0.6  # of the functions: below this, the eigenproblem is smaller on
 BLOCKS_FOR_A_SEARCH = 8
 BLOCKS_FOR_TUNING = 3
 SMALL_BASIS = 128  # Up to here a band's loops cost more than they save, and compile more slowly.
+LITTLE_MEMORY = 2**27  # Less than JAX itself takes, so not worth reading the limits for.
 
 
 class Method(enum.Enum):
@@ -104,7 +105,7 @@ def _check_memory(basis: Sparsity, band: Band | None, dense_rows: int) -> None:
     if for_rows > needed:
         needed = for_rows
         advice = "Use GCV or REML, or fewer points."
-    available = available_bytes()
+    available = available_bytes() if needed > LITTLE_MEMORY else np.inf
     if needed > available:
         raise MemoryError(
             f"a fit with {basis.dim:,} functions needs about {needed / 2**30:,.0f} GB of memory, "
