@@ -13,9 +13,10 @@ import jax.core
 import jax.extend.core
 import numpy as np
 
-# Measured on CPU. XLA's library calls slow down our many short sums. The older code generator
-# compiles faster, and only on long arrays runs slower. These apply to our own functions alone.
-CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Measured on CPU. XLA's library calls speed up products, but slow down our many short sums. The
+# older code generator compiles faster, and only on long arrays runs slower. These apply to our own
+# functions alone.
+CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 SHORT_CPU_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 
 

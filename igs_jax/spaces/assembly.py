@@ -202,8 +202,11 @@ def _operators(penalty: Penalty, frames: Sequence[Frame]) -> list[_Operator]:
 
 
 def _cell_terms(table: CellTable, operator: _Operator) -> _Terms:
-    groups, _, _, local = table.jets.shape
-    rows = product(operator.matrix, table.jets)
+    groups, _, entries, local = table.jets.shape
+    # Written out, the sum is vectorised over the functions.
+    rows: Any = sum(
+        operator.matrix[..., j, None] * table.jets[:, :, None, j] for j in range(entries)
+    )
     root_area = table.jets[:, :, :1].sum(axis=-1)  # The functions sum to 1.
     return _Terms.of(
         rows.reshape(groups, -1, local), (root_area * operator.offset).reshape(groups, -1)
