@@ -3,7 +3,6 @@
 import functools
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -127,8 +126,7 @@ class Design(eqx.Module):
         """The weights enter only the smaller factor, so a batch of them shares the larger."""
         elements = len(self.functions)
         rows = len(weights)
-        # XLA would otherwise compute the weights again for each power.
-        first = _monomials(self.local[:, :1], degrees[:1], jax.lax.optimization_barrier(weights))
+        first = _monomials(self.local[:, :1], degrees[:1], weights)
         rest = _monomials(self.local, (0, *degrees[1:])).reshape(rows, 1, -1)
         inside = self.element[:, None] == np.arange(elements)
         sums = jnp.einsum("ni,nej->eij", first, inside[:, :, None] * rest)
