@@ -63,7 +63,8 @@ def _primitive(function: Callable[..., Array]) -> Primitive:
 
 
 def _cholesky(matrix: Matrices) -> Matrices:
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    # LAPACK stores by columns, so the transpose of a symmetric matrix needs no copy.
+    return jax.lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
 
 
 def _solve(lower: Matrices, rhs: Columns, *, transposed: bool) -> Columns:

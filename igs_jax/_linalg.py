@@ -1,4 +1,4 @@
-"""The dense factorisations. Each reads only the lower triangle of its matrix."""
+"""The dense factorisations, of matrices that are symmetric up to rounding."""
 
 import functools
 import re

@@ -63,8 +63,8 @@ def fit(
         located = steps.locate(
             where, points, weights, covariates, max_distance, settings.mesh, offset
         )
-        problem = steps.pose(located.space_in(where), settings, located)
-        return steps.finish(steps.smooth(problem, values, lam))
+        space = located.space_in(where)
+        return steps.finish(steps.pose_and_smooth(space, settings, located, values, lam))
 
     return steps.run(job, settings, where, points, values, weights, covariates, offset, lam)
 

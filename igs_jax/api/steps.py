@@ -115,13 +115,17 @@ def _with_baseline(rows: Rows, baseline: Baseline, geometry: Geometry) -> Rows:
     return rows._replace(covariates=with_column(rows.covariates, column))
 
 
-def pose(space: Space, settings: Settings, located: Located) -> Problem:
+def _unchecked_problem(space: Space, settings: Settings, located: Located) -> Problem:
     rows = located.rows
     settings = with_solver(settings, space, rows, is_direct=False)
     settings.plan_for(space, len(rows.sites))  # Refuses what would not fit in memory.
     if settings.baseline is not None:
         rows = _with_baseline(rows, settings.baseline, space.geometry)
-    problem = Problem.of_rows(space, settings, rows, settings.penalty_matrix(space), located.fault)
+    return Problem.of_rows(space, settings, rows, settings.penalty_matrix(space), located.fault)
+
+
+def pose(space: Space, settings: Settings, located: Located) -> Problem:
+    problem = _unchecked_problem(space, settings, located)
     complaints.check_rows(problem)
     return problem
 
@@ -170,15 +174,35 @@ def _calibrated(family: Quantile, residuals: Array, weights: Array, edf: Array) 
     return family.calibrated(residuals, weights > 0, edf)
 
 
+def _smooth_normal(problem: Problem, readings: Readings, lam: AnyArray | None) -> Outcome:
+    outliers = None
+    if problem.settings.robust:
+        none = np.zeros(len(readings.values), bool)
+        outliers = distrusted(problem, readings, lam, none, FROM_SCRATCH)
+        problem = leave_out(problem, outliers)
+    return Outcome(problem, readings, problem.solve(readings, lam), outliers)
+
+
 def smooth(problem: Problem, values: Float[AnyArray, " N"], lam: AnyArray | None) -> Outcome:
     if problem.settings.family is not None:
         return _smooth_family(problem, problem.settings.family, values, lam)
+    return _smooth_normal(problem, problem.readings(values), lam)
+
+
+def pose_and_smooth(
+    space: Space,
+    settings: Settings,
+    located: Located,
+    values: Float[AnyArray, " N"],
+    lam: AnyArray | None,
+) -> Outcome:
+    """The check waits for the factorisation, so the host looks for copied rows before it."""
+    if settings.family is not None:
+        return smooth(pose(space, settings, located), values, lam)
+    problem = _unchecked_problem(space, settings, located)
     readings = problem.readings(values)
-    outliers = None
-    if problem.settings.robust:
-        outliers = distrusted(problem, readings, lam, np.zeros(len(values), bool), FROM_SCRATCH)
-        problem = leave_out(problem, outliers)
-    return Outcome(problem, readings, problem.solve(readings, lam), outliers)
+    complaints.check_rows(problem)
+    return _smooth_normal(problem, readings, lam)
 
 
 def finish(outcome: Outcome) -> Fit:

@@ -47,6 +47,7 @@ class SufficientStatistics(NamedTuple):
     level: Scalar
     count: Scalar  # of the readings in use, without copies
     rows: RowStatistics | None  # which a stream does not keep
+    in_modes: Float[Array, " modes"] | None = None  # Vᵀ rhs, if `System.with_modes` has found it
 
 
 class Observations(eqx.Module):

@@ -27,6 +27,7 @@ SPECTRAL_MARGIN = 1e4
 LOWEST_LAMBDA = 1e-7
 PAST_SMOOTHEST = 30.0
 HIGHEST_LAMBDA = 1e11
+SMALL_PRODUCT = 2**23  # multiplications, which a single fit does not notice
 
 
 class Model(eqx.Module):
@@ -105,6 +106,17 @@ class System(eqx.Module):
             level=jnp.zeros(()),
             rows=rows,
         )
+
+    def with_modes(self, statistics: SufficientStatistics) -> SufficientStatistics:
+        """In a small model, go from the rows straight to the modes: a batch saves a product."""
+        if not isinstance(self.solver, Spectral) or self.affine is not None:
+            return statistics
+        points = self.model.observations.points
+        table = points.design.table
+        if statistics.rows is None or table is None or table.size * self.model.dim > SMALL_PRODUCT:
+            return statistics
+        in_modes = (points.weights * statistics.rows.deviations) @ (table @ self.solver.vectors)
+        return statistics._replace(in_modes=stop_gradient(in_modes))
 
     def reweighted(self, weights: Float[Array, " rows"]) -> "System":
         """For a direct solver. The range of λ, the origin and the stiff limit stay as they are."""

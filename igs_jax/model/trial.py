@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
 from ..solvers.base import Factor
-from ..solvers.spectral import Spectral
+from ..solvers.spectral import Modes, Spectral
 from .observations import RowStatistics, SufficientStatistics
 from .system import StiffLimit, System
 
@@ -47,7 +47,7 @@ class Trial:
     @cached_property
     def solution(self) -> Float[Array, " size"]:
         if self.system.affine is None:
-            return self.factor.solve_data(self.statistics.rhs)
+            return self.factor.solve_data(self.statistics.rhs, self.statistics.in_modes)
         return self.factor.solve(self.statistics.rhs + self.lam * self.system.affine.load)
 
     @cached_property
@@ -128,9 +128,6 @@ class Trial:
         return self._floored(jnp.sum(weights * errors**2))
 
 
-Modes = Float[Array, " modes"]
-
-
 class Spectrum(NamedTuple):
     """The values' sum of squares in each mode, and the part that the basis cannot reach."""
 
@@ -141,7 +138,7 @@ class Spectrum(NamedTuple):
     @staticmethod
     def of(solver: Spectral, statistics: SufficientStatistics) -> "Spectrum":
         weights = jnp.where(solver.mu > 0, 1 / solver.mu, 0.0)
-        energy = (statistics.rhs @ solver.vectors) ** 2 * weights
+        energy = solver.in_modes(statistics.rhs, statistics.in_modes) ** 2 * weights
         return Spectrum(solver, energy, jnp.maximum(statistics.square - energy.sum(), 0.0))
 
 

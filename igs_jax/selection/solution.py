@@ -105,6 +105,7 @@ def solve_readings(
     # A batch shares the rows, so cutting those is cheaper than padding its values.
     points = system.model.observations.points.first(len(readings.values))
     system = eqx.tree_at(lambda of: of.model.observations, system, points)
-    solution = solve(system, points.statistics(readings), criterion, lam, fault)
+    statistics = system.with_modes(points.statistics(readings))
+    solution = solve(system, statistics, criterion, lam, fault)
     solution = solution._replace(residuals=readings.values - solution.fitted)
     return replicated(solution, points.design.mesh)

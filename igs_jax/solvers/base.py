@@ -41,8 +41,8 @@ class Factor(eqx.Module):
     def solve(self, rhs: Vectors) -> Vectors:
         """A⁻¹ rhs, for a vector or for columns."""
 
-    def solve_data(self, rhs: Vectors) -> Vectors:
-        """`solve`, for a vector in the range of G."""
+    def solve_data(self, rhs: Vectors, in_modes: Float[Array, " modes"] | None = None) -> Vectors:
+        """`solve`, for a vector in the range of G. A spectrum can use its known `in_modes`."""
         return self.solve(rhs)
 
     def quadratic(self, rows: Float[Array, "n dim"]) -> Float[Array, " n"]:

@@ -22,6 +22,8 @@ from .cholesky import Cholesky, known_inverse, sample
 UNSEEN = 1e-13  # A mode with less of the data's energy is rounding error.
 UNPENALISED = 1e-10  # Likewise for the penalty's.
 
+Modes = Float[Array, " modes"]
+
 
 class Spectral(Cholesky):
     """Columns V with VᵀGV = diag(μ) and VᵀRV = diag(ν), where μ + pivot · ν = 1.
@@ -46,7 +48,7 @@ class Spectral(Cholesky):
         """`root` is a thin matrix with G = root @ root.T, if there is one."""
         held, stiff, pivot, root = jax.lax.stop_gradient((gram, penalty, pivot, root))
         lower = cholesky(held + pivot * stiff)
-        half = solve_lower(lower, held if root is None else root)
+        half = solve_lower(lower, held.T if root is None else root)  # G is symmetric: no copy.
         reduced = solve_lower(lower, half.T) if root is None else half.T @ half
         # LAPACK's eigensolver is slow to give up on NaN.
         vectors, mu = eigh(jnp.where(jnp.isfinite(reduced), reduced, 0))
@@ -70,6 +72,9 @@ class Spectral(Cholesky):
 
     def at(self, lam: Scalar) -> Factor:
         return SpectralFactor(self, lam)
+
+    def in_modes(self, rhs: Vectors, known: Modes | None) -> Modes:
+        return rhs @ self.vectors if known is None else known
 
     def plain_logdet(self, lam: Scalar) -> Scalar:
         hidden = len(self.vectors) - len(self.mu)
@@ -135,19 +140,19 @@ def _trace_jvp(primals: Any, tangents: Any, *, power: int) -> tuple[Scalar, Scal
 
 
 @eqx.filter_custom_jvp
-def _solve_data(factor: "SpectralFactor", rhs: Vectors) -> Vectors:
+def _solve_data(factor: "SpectralFactor", rhs: Vectors, in_modes: Modes | None) -> Vectors:
     solver = factor.solver
     scales = jnp.where(
         (solver.mu > 0) | (factor.lam == 0), 1 / (solver.mu + factor.lam * solver.nu), 0.0
     )
-    return ((rhs @ solver.vectors) * scales) @ solver.vectors.T
+    return (solver.in_modes(rhs, in_modes) * scales) @ solver.vectors.T
 
 
 @_solve_data.def_jvp
 def _solve_data_jvp(primals: Any, tangents: Any) -> tuple[Vectors, Vectors]:
-    (factor, rhs) = primals
-    (moved, change) = tangents
-    solution = _solve_data(factor, rhs)
+    (factor, rhs, in_modes) = primals
+    (moved, change, _) = tangents
+    solution = _solve_data(factor, rhs, in_modes)
     change = jnp.zeros_like(rhs) if change is None else change
     if moved.lam is not None:
         change -= moved.lam * (factor.solver.penalty @ solution)
@@ -206,8 +211,8 @@ class SpectralFactor(Factor):
             symmetric=True,
         )
 
-    def solve_data(self, rhs: Vectors) -> Vectors:
-        return _solve_data(self, rhs)
+    def solve_data(self, rhs: Vectors, in_modes: Modes | None = None) -> Vectors:
+        return _solve_data(self, rhs, in_modes)
 
     def quadratic(self, rows: Float[Array, "n dim"]) -> Float[Array, " n"]:
         return _quadratic((self.solver, rows), self.lam, power=0)
