@@ -55,6 +55,13 @@ def known_value(array: Any) -> np.ndarray | None:
     return None if array is None else np.asarray(array)
 
 
+def under_batch_tracers(array: Any) -> Any:
+    """The whole batch that an array in an eager `vmap` stands for, or None if it is unknown."""
+    while is_tracer(array):
+        array = getattr(array, "val", None)
+    return array
+
+
 def _current_trace() -> object:
     with jax.extend.core.take_current_trace() as trace:
         return trace

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import AnyArray, is_traced, with_column
+from .._blas_threads import with_threads_for
 from .._compile import compiled
 from .._padding import pad_rows, trim_rows
 from .._rehearsal import rehearsed
@@ -156,7 +157,10 @@ def _smooth_family(
     columns = pad_rows(columns, problem.settings.length_for(count))
     per_trial = Binomial() if type(family) is Binomial else family
     regression = Regression(problem.system, per_trial, *columns)
-    found = solve_family(regression, problem.settings.criterion, lam, problem.fault)
+    criterion = problem.settings.criterion
+    found = with_threads_for(
+        problem.space.dim, lambda: solve_family(regression, criterion, lam, problem.fault)
+    )
     fitted, residuals = trim_rows((found.solution.fitted, found.solution.residuals), count)
     by_row = (found.working_values, found.working_residuals, found.deviance_residuals)
     working_values, *both_residuals = trim_rows(by_row, count)

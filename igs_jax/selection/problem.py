@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, is_traced
+from .._blas_threads import with_threads_for
 from .._compile import compiled
 from .._padding import padded_length, trim_rows
 from .._sharding import Devices
@@ -75,7 +76,10 @@ class Problem(eqx.Module):
     ) -> "Problem":
         plan = settings.plan_for(space, len(rows.sites))
         model = Model(observations, penalty, space.layout.part)
-        system, fault = _factorise(model, plan, settings.criterion.needs_logdet, fault)
+        needs_logdet = settings.criterion.needs_logdet
+        system, fault = with_threads_for(
+            space.dim, lambda: _factorise(model, plan, needs_logdet, fault)
+        )
         return Problem(space, settings, rows, system, fault)
 
     @staticmethod
