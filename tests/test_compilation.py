@@ -7,9 +7,11 @@ import jax
 import jax.monitoring
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import igs_jax as igs
 from igs_jax import _jax_internals
+from igs_jax._blas_threads import FEW_ROWS, with_threads_for
 from igs_jax._compile import PROGRAMS_KEPT, compiled
 from igs_jax._errors import warn
 from igs_jax._padding import padded_length
@@ -127,3 +129,16 @@ def test_a_huge_basis_finds_the_same_lambda_from_a_rough_edf(monkeypatch):
     rough = igs.fit(space, POINTS, VALUES, solver="banded")
     assert 0 < abs(rough.lam / exact.lam - 1) < 0.01
     close(rough.score, exact.score, 1e-5)
+
+
+def test_blas_has_one_thread_for_small_matrices_and_gets_its_own_back():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with_threads_for(1, threads)  # This loads SciPy's library.
+    with threadpool_limits(2, user_api="blas"):
+        assert with_threads_for(FEW_ROWS, threads) == {1}
+        assert with_threads_for(FEW_ROWS + 1, threads) == {2}
+        with pytest.raises(ZeroDivisionError):
+            with_threads_for(1, lambda: 1 / 0)
+        assert threads() == {2}

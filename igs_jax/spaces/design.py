@@ -9,7 +9,6 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, map_rows
 from .._sharding import Devices, sharded_sum
-from ..geometry.bspline import powers
 from ..geometry.calculus import product
 from ..geometry.sites import Sites
 from ..geometry.splines import take
@@ -20,11 +19,19 @@ CHUNK = 2048
 TINY_DESIGN = 2**17
 
 
+def _powers(t: Float[Array, " N"], degree: int) -> Float[Array, "N powers"]:
+    """`bspline.powers` as a product without branches, since XLA repeats it in every monomial."""
+    factors = (
+        jnp.where(np.arange(degree + 1) > k, t[:, None], 1 - t[:, None]) for k in range(degree)
+    )
+    return functools.reduce(jnp.multiply, factors, jnp.ones((len(t), 1)))
+
+
 def _monomials(
     local: Float[Array, "N d"], degrees: tuple[int, ...], scale: Float[Array, " N"] | None = None
 ) -> Float[Array, "N *powers"]:
     """With an axis for each direction: flattening them here would triple the time of a sum."""
-    factors = [jnp.asarray(powers(local[:, k], degree)) for k, degree in enumerate(degrees)]
+    factors = [_powers(local[:, k], degree) for k, degree in enumerate(degrees)]
     if scale is not None:
         factors[0] = factors[0] * scale[:, None]
     axes = set(range(1, len(degrees) + 1))
@@ -94,7 +101,7 @@ class Design(eqx.Module):
             terms = take(coefficients.reshape(-1, *np.add(degrees, 1)), rows[0])
             for axis in reversed(range(len(degrees))):
                 factor = jnp.expand_dims(
-                    powers(rows[1][:, axis], degrees[axis]), [*range(1, axis + 1)]
+                    _powers(rows[1][:, axis], degrees[axis]), [*range(1, axis + 1)]
                 )
                 terms = (terms * factor).sum(axis=-1)
             return terms

@@ -85,15 +85,16 @@ def test_a_square_in_pieces_bends_as_one_plate(name):
     )
 
 
-def test_design_products_without_the_matrix():
+@pytest.mark.parametrize("count", [300, 5000])
+def test_design_products_with_and_without_the_matrix(count):
     random = np.random.default_rng(0)
-    sites = igs.Sites(random.random((5000, 2)))
-    matrix, rows, vector = design(SPACE, sites), random.random(5000), random.normal(size=81)
+    sites = igs.Sites(random.random((count, 2)))
+    matrix, rows, vector = design(SPACE, sites), random.random(count), random.normal(size=81)
 
     @jax.jit
     def products(basis, sites):
         found = Design(basis, sites)
-        assert found.table is None
+        assert (found.table is None) == (count == 5000)
         gram = dense_matrix([Blocks(found.functions, found.gram(rows))], 81)
         blocks = gram[found.functions[:, :, None], found.functions[:, None]]
         return found.apply(vector), found.transpose(rows), gram, found.quadratic(blocks)
@@ -104,7 +105,7 @@ def test_design_products_without_the_matrix():
         (matrix @ vector, rows @ matrix, gram, (matrix @ gram * matrix).sum(1)),
     ):
         close(ours, theirs, 1e-12)
-    close(matrix.sum(axis=1), np.ones(5000), 1e-13)
+    close(matrix.sum(axis=1), np.ones(count), 1e-13)
 
 
 def test_sizes():
