@@ -139,12 +139,21 @@ def _descend(search: _Search, top: Vector) -> _Start:
     )
 
 
+def _at_limit(regression: Regression) -> Bool[Array, " rows"]:
+    return jnp.isinf(regression.family.link(jnp.asarray(regression.values)))
+
+
+def _runs_away(regression: Regression, mode: Mode) -> Bool[Array, ""]:
+    return _at_limit(regression).any() & (mode.last_change > RUNAWAY)
+
+
 def _polish(search: _Search, start: _Start) -> Minimum:
     """With the loss over its curvature, the first step of L-BFGS is Newton's."""
 
     def scaled_loss(numbers: Vector, mode: Mode) -> tuple[Scalar, Mode]:
         loss, mode = _evaluate(numbers, search._replace(start=mode))
-        return loss / start.curvature, mode
+        # Followed from step to step, such a mode would end where rounding hides that it moves.
+        return jnp.where(_runs_away(search.regression, mode), jnp.inf, loss / start.curvature), mode
 
     tolerance = LAST_GAIN / start.curvature
     found = minimise(
@@ -168,13 +177,13 @@ class FamilyFit(NamedTuple):
 def _status(regression: Regression, trial: DevianceTrial, mode: Mode) -> Int[AnyArray, ""]:
     values = jnp.asarray(regression.values)
     family = regression.family
-    at_limit = jnp.isinf(family.link(values))
+    at_limit = _at_limit(regression)
     misplaced = jnp.mean(jnp.abs(values - family.mean(trial.field)) > 0.5)
     faults = {
         Status.BAD_VALUES: ~jnp.isfinite(values + regression.offset).all(),
         Status.OUT_OF_RANGE: ~jnp.all(family.allows(values)),
         Status.ALL_ZERO: at_limit.all() & (values.min() == values.max()),
-        Status.SEPARATED: at_limit.any() & (mode.last_change > RUNAWAY),
+        Status.SEPARATED: _runs_away(regression, mode),
         Status.SINGULAR: ~jnp.isfinite(trial.edf + trial.rss),
         Status.NOT_CONVERGED: ~mode.converged,
         Status.NEARLY_SEPARATED: at_limit.all()
