@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._arrays import listing
+from ..model.families import Poisson
 from ..model.status import Status
 from ..spaces.space import Space
 from .fitted import FittedModel, Outcome
@@ -13,6 +14,7 @@ from .suitability import needs_curvature_length
 
 CROWDED = 0.6  # When the edf is above this share of the functions, more would change the fit.
 MANY_OUTLIERS = 0.05  # of the readings
+OVERDISPERSED = 1.5  # Pearson's dispersion, at which standard errors should be a fifth wider
 DOUBTFUL = (Status.NOT_CONVERGED, Status.NEARLY_SEPARATED)
 
 
@@ -67,12 +69,27 @@ def warnings_of(outcome: Outcome) -> list[str]:
     return messages
 
 
+def _overdispersion(fit: FittedModel) -> float | None:
+    """Pearson's dispersion of Poisson counts, if it is large, and too large to be chance."""
+    if fit.response is None or not isinstance(fit.response.family, Poisson):
+        return None
+    free = max(float(fit.problem.observations.count) - float(fit.edf), 1.0)
+    squares = np.asarray(fit.problem.weights) * np.asarray(fit.response.working_residuals) ** 2
+    dispersion = float(np.nansum(squares)) / free
+    return dispersion if dispersion > max(OVERDISPERSED, 1 + 4 * np.sqrt(2 / free)) else None
+
+
 def notes_of(fit: FittedModel) -> list[str]:
     problem = fit.problem
     status = Status(int(fit.status))
     active = np.asarray(problem.observations.active)
     notes = [] if status in (Status.OK, *DOUBTFUL) else [status.advice]
     notes += warnings_of(fit.outcome)
+    if dispersion := _overdispersion(fit):
+        notes.append(
+            f"The counts vary {dispersion:.1f} times as much as Poisson's would, so the field is "
+            "too rough and its errors are too narrow. Use the negative binomial family."
+        )
     dim = int(active[problem.space.layout.part].sum())
     if float(fit.edf) - len(fit.beta) > CROWDED * dim:
         notes.append(

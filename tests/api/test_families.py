@@ -147,6 +147,17 @@ def test_gradients_pass_through_the_mode_and_lambda():
     np.testing.assert_allclose(derivative, (ends[0] - ends[1]) / 2e-3, rtol=5e-3)
 
 
+def test_counts_that_vary_too_much_for_poisson_get_a_note():
+    def fit(values):
+        return igs.fit(SPACE, SITES, values, family=families.Poisson(), offset=OFFSET)
+
+    assert "vary" not in fit(COUNTS).summary()
+    counts = np.random.default_rng(1).negative_binomial(1, 1 / (1 + 3 * MEAN))
+    spread = fit(counts)
+    pearson = np.sum((counts - spread.fitted) ** 2 / spread.fitted) / (400 - spread.edf)
+    assert f"vary {pearson:.1f} times as much" in spread.summary()
+
+
 def test_values_that_no_fit_can_come_from_are_named():
     def fit(values, family):
         return igs.fit(SPACE, SITES, values, family=family, offset=OFFSET)
