@@ -60,6 +60,22 @@ def in_background(work: Callable[[], Any]) -> Future:
     return done
 
 
+class LastStep:
+    """A job's last step. Its rehearsal goes on in the background while the job starts again."""
+
+    def __init__(self) -> None:
+        self.rehearsing: Future | None = None
+
+    def take(self, step: Callable[[], Result]) -> Result | None:
+        if is_on():
+            context = contextvars.copy_context()
+            self.rehearsing = in_background(lambda: context.run(step))
+            return None
+        if self.rehearsing is not None:
+            self.rehearsing.result()
+        return step()
+
+
 def rehearsed(job: Callable[[], Result]) -> Result:
     """Run a job that may be run twice: it must write nothing, and use up no iterator."""
     if _ATTEMPT.get() is not None or jax.config.values["jax_disable_jit"]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import threading
 
 import jax
 import jax.monitoring
@@ -15,7 +16,7 @@ from igs_jax._blas_threads import FEW_ROWS, with_threads_for
 from igs_jax._compile import PROGRAMS_KEPT, compiled
 from igs_jax._errors import warn
 from igs_jax._padding import padded_length
-from igs_jax._rehearsal import rehearsed
+from igs_jax._rehearsal import LastStep, rehearsed
 from igs_jax._resident import on_device
 from igs_jax.selection import search
 from igs_jax.solvers.plan import available_bytes
@@ -113,6 +114,24 @@ def test_a_rehearsal_compiles_each_program_once_and_leaves_no_trace():
         assert rehearsed(job) == rehearsed(job) == 1 / 3
     assert seen == [0, 3, 3] and len(names) == 2
     assert [str(each.message) for each in caught] == ["saw 3.0"] * 2
+
+
+def test_a_last_step_is_rehearsed_aside_and_then_taken_in_earnest():
+    double, half = compiled(lambda x: 2 * x), compiled(lambda x: x / 2)
+    last = LastStep()
+    seen = []
+
+    def step(doubled):
+        seen.append((float(half(doubled)), threading.current_thread()))
+        return seen[-1][0]
+
+    def job():
+        doubled = double(np.array(3.0))
+        return last.take(lambda: step(doubled))
+
+    assert rehearsed(job) == 3
+    here = threading.current_thread()
+    assert [(value, thread is here) for value, thread in seen] == [(0, False), (3, True)]
 
 
 def test_a_spaces_tables_go_to_the_device_once():

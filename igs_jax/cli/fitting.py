@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._errors import AtRow, CovariateError
-from .._rehearsal import rehearsed
+from .._rehearsal import LastStep, rehearsed
 from ..api import complaints, inputs, learning, pooling, steps
 from ..api.fitting import fit
 from ..api.results import Fit
@@ -47,6 +47,7 @@ def _fit_alone(runs: Runs, recipe: Recipe, ledger: Ledger, run: int) -> None:
     rows = runs.rows_of(run)
     places = np.flatnonzero(rows >= 0)
     data = (recipe.space, recipe.points_at(places), runs.values[run, places])
+    details = LastStep()
 
     def job() -> tuple[Fit, Entry | None]:
         arguments = recipe.arguments(places)
@@ -62,7 +63,9 @@ def _fit_alone(runs: Runs, recipe: Recipe, ledger: Ledger, run: int) -> None:
             stds = {name: std[own] for name, own in parts.items()}
             totals = {name: values[own] for name, own in parts.items()}
             found = found.given(**totals, std=stds, about=ledger.loads.about)
-        return found, ledger.examine(run, found, places) if ledger.wants_details(run) else None
+        if not ledger.wants_details(run):
+            return found, None
+        return found, details.take(lambda: ledger.examine(run, found, places))
 
     try:
         with ledger.naming(run):

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._arrays import AnyArray
 from ..api.results import Fit
 from ..geometry.sites import Sites
 from ..posterior import evaluation
-from ..posterior.cuts import sectional_force
 from ..posterior.evaluation import Query
 from ..posterior.functionals import Combinations
 from ..posterior.learned import SmoothingLengths, is_adaptive, smoothing_lengths
+from ..spaces.integrals import PressureForce, Rule
 from ..spaces.sections import Plane, Section, section_of
 from ..spaces.space import Space
 from ..spaces.tessellation import Mesh, mesh_of
@@ -26,6 +27,19 @@ RAISED = 2e-3  # of the geometry's size
 STATIONS = 4 * LOADS_AT_ONCE
 
 
+class StationForce(NamedTuple):
+    """The pressure force on one section, before any fit is known."""
+
+    rule: Rule
+    load_vectors: AnyArray
+
+    @staticmethod
+    def of(space: Space, section: Section) -> "StationForce":
+        basis = space.basis()
+        rule = Rule.of(basis, section.nodes, section.weights, PressureForce.on(space.geometry))
+        return StationForce(rule, rule.load_vectors(basis))
+
+
 class Survey(NamedTuple):
     """Where a space is cut. Runs on one set of taps share this."""
 
@@ -34,7 +48,7 @@ class Survey(NamedTuple):
     span: np.ndarray | None = None  # the direction along which the load is shown
     lift: np.ndarray | None = None  # and that of the load
     stations: np.ndarray = np.zeros(0)
-    span_sections: Sequence[Section | None] = ()
+    station_forces: Sequence[StationForce | None] = ()
 
     @staticmethod
     def of(space: Space, taps: Sites, cuts: Sequence[Plane], lift: np.ndarray) -> "Survey":
@@ -62,13 +76,14 @@ class Survey(NamedTuple):
         lift = np.eye(3)[np.abs(span).argmin()] if abs(lift @ span) > 0.9 else lift
         heights = mesh.points @ span
         stations = heights.min() + np.ptp(heights) * (np.arange(STATIONS) + 0.5) / STATIONS
-        sections: list[Section | None] = [None] * STATIONS
+        forces: list[StationForce | None] = [None] * STATIONS
         for k, station in enumerate(stations):
             with contextlib.suppress(ValueError):  # It lies between two bodies.
-                sections[k] = section_of(geometry, mesh, Plane(station * span, span))
-        if not any(sections):
+                section = section_of(geometry, mesh, Plane(station * span, span))
+                forces[k] = StationForce.of(space, section)
+        if not any(forces):
             return survey
-        return survey._replace(span=span, lift=lift, stations=stations, span_sections=sections)
+        return survey._replace(span=span, lift=lift, stations=stations, station_forces=forces)
 
 
 class Profile(NamedTuple):
@@ -126,12 +141,11 @@ def _plain_readings(fit: Fit) -> np.ndarray:
 def _span_load(fit: Fit, survey: Survey, multiple: float) -> SpanLoad | None:
     if survey.span is None or survey.lift is None or fit.response is not None:
         return None
-    signs = np.asarray(fit.space.geometry.signs())
     of_field = np.zeros((fit.space.dim, STATIONS))
     of_beta = np.zeros((len(fit.beta), STATIONS))
-    for k, section in enumerate(survey.span_sections):
-        if section is not None:
-            force = jax.device_get(sectional_force(fit, section, signs))
+    for k, station in enumerate(survey.station_forces):
+        if station is not None:
+            force = jax.device_get(fit.functional_on(station.rule, station.load_vectors))
             of_field[:, k] = force.of_field @ survey.lift
             of_beta[:, k] = force.of_beta @ survey.lift
     groups = np.arange(STATIONS).reshape(-1, LOADS_AT_ONCE)

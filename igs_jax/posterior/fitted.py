@@ -228,8 +228,10 @@ class FittedModel(Handle):
             loads = evaluation.load_vectors(basis, cells, density)
         return self._with_baseline(loads, lambda b: Rule.over(basis, b.cells(space), density))
 
-    def functional_on(self, rule: Rule) -> Combinations:
-        return self._with_baseline(rule.load_vectors(self.problem.space.basis()), lambda _: rule)
+    def functional_on(self, rule: Rule, loads: AnyArray | None = None) -> Combinations:
+        """`loads` are the rule's load vectors, if they are known."""
+        loads = rule.load_vectors(self.problem.space.basis()) if loads is None else loads
+        return self._with_baseline(loads, lambda _: rule)
 
     def estimate(self, functional: Combinations, kind: str = "bayes") -> Estimate:
         return evaluation.estimate(self.posterior, functional, kind)
