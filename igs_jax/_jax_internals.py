@@ -5,6 +5,7 @@ Where JAX no longer answers as expected, each function falls back on what is slo
 
 import contextlib
 import functools
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,7 +18,12 @@ import numpy as np
 # older code generator compiles faster, and only on long arrays runs slower. These apply to our own
 # functions alone.
 CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-SHORT_CPU_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+SHORT_CPU_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    # XLA compiles a program in 32 parts, each with a cost of its own, however few the cores are.
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 
 @functools.cache
