@@ -24,7 +24,7 @@ from ..model.observations import Readings, Rows
 from ..model.status import Status, first_fault
 from ..posterior.fitted import Outcome, Response
 from ..posterior.outliers import FROM_SCRATCH, distrusted
-from ..selection.laplace import solve_family
+from ..selection.family_fit import solve_family
 from ..selection.problem import NO_FAULT, Fault, Problem, Settings
 from ..solvers.plan import direct_solver
 from ..spaces.averages import Averages, Members

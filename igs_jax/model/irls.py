@@ -38,6 +38,11 @@ class Regression(NamedTuple):
     def weights(self) -> Rows:
         return self.system.model.observations.points.weights * self.trials
 
+    @property
+    def at_limit(self) -> Bool[Array, " rows"]:
+        """The readings that only an infinite field would match, such as a count of 0."""
+        return jnp.isinf(self.family.link(jnp.asarray(self.values)))
+
     def linear_predictor(self, unknowns: Unknowns) -> Rows:
         affine = self.system.affine
         whole = unknowns if affine is None else unknowns + affine.origin

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     EDF_CAP = 3
     NOT_CONVERGED = 4
     NEARLY_SEPARATED = 5
+    NO_MINIMUM = 6
     BAD_VALUES = 10
     BAD_WEIGHTS = 11
     BAD_POINTS = 12
@@ -73,6 +74,10 @@ _ADVICE = {
     Status.NEARLY_SEPARATED: (
         "The field shows all but perfect separation of the zeros from the ones. Where it changes "
         "sign is well known, but its size and its errors are not."
+    ),
+    Status.NO_MINIMUM: (
+        "The criterion keeps falling as the field goes to match the zeros exactly, so REML chose λ "
+        "in its place."
     ),
     Status.OUT_OF_RANGE: f"A value cannot occur in this family: {ALLOWED}",
     Status.ALL_ZERO: (

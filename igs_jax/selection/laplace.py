@@ -1,4 +1,4 @@
-"""Fit a family: choose λ, and a negative binomial's θ, by a criterion on the deviance.
+"""Choose a family's λ, and a negative binomial's θ, by a criterion on the deviance.
 
 `REML` becomes Laplace's approximation to the restricted likelihood.
 """
@@ -7,26 +7,24 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from .. import _loops
-from .._arrays import AnyArray, Scalar, safe_sqrt, select, stop_gradient
-from .._compile import compiled
+from .._arrays import AnyArray, Scalar, select, stop_gradient
 from .._implicit import implicit_minimum
 from ..model.families import Family, NegativeBinomial
 from ..model.irls import ROUGH_TOLERANCE, TOLERANCE, DevianceTrial, Mode, Regression, find_mode
-from ..model.observations import on_live_parts
 from ..model.status import Status, first_fault
-from ..model.system import LogRange, System
+from ..model.system import LogRange
 from .criteria import REML, Criterion
 from .landscape import EDF_WALL, TOP_MARGIN, WALL_RATE
 from .lbfgs import Minimum, Vector, minimise
 from .search import score_of
-from .solution import Solution
 
 STRIDE = 2.0  # in log λ, on the way down from the smoothest fit
 CLEARLY_WORSE = 15.0  # A loss that has risen by this much has passed its minimum.
 FLAT_CURVATURE = 0.1  # With less, the rough losses do not show where the minimum lies.
+BELOW_REML = 3.0  # in log λ: how far a criterion that would collapse may go
 LAST_GAIN = 1e-7  # The step that expects no more is taken unseen.
 FOUND = 1e-3  # With no more than this left to gain, only rounding has stopped the search.
 MAX_EVALUATIONS = 60
@@ -50,6 +48,10 @@ class _Search(NamedTuple):
         family = self.regression.family
         return isinstance(family, NegativeBinomial) and family.theta is None
 
+    def numbers(self, log_lam: Scalar | float) -> Vector:
+        """With θ at 1."""
+        return jnp.zeros(1 + self.estimates_theta).at[0].set(log_lam)
+
     def at(self, numbers: Vector) -> tuple[Regression, Scalar]:
         regression = self.regression
         if self.estimates_theta:
@@ -57,7 +59,7 @@ class _Search(NamedTuple):
         return regression, jnp.exp(numbers[0]) if self.lam is None else self.lam
 
 
-def _log_score(regression: Regression, trial: DevianceTrial, criterion: Criterion) -> Scalar:
+def log_score(regression: Regression, trial: DevianceTrial, criterion: Criterion) -> Scalar:
     family = regression.family
     if not isinstance(criterion, REML) or family.scale is None:
         return jnp.log(criterion.score(trial))
@@ -74,7 +76,7 @@ def _evaluate(
     regression, lam = search.at(numbers)
     mode = find_mode(regression, lam, search.start, tolerance)
     trial = DevianceTrial(regression, lam, mode)
-    loss = trial.count * _log_score(regression, trial, search.criterion)
+    loss = trial.count * log_score(regression, trial, search.criterion)
     if not isinstance(search.criterion, REML):
         loss += trial.count * EDF_WALL * jnp.minimum(score_of(trial, search.criterion).room, 0) ** 2
     low, high = search.bounds
@@ -105,8 +107,9 @@ class _Start(NamedTuple):
     mode: Mode
 
 
-def _descend(search: _Search, top: Vector) -> _Start:
+def _descend(search: _Search) -> _Start:
     """Lower λ in strides, each from the last one's mode, and lay a parabola through the best."""
+    search = stop_gradient(search)
 
     def visit(state: _Descent) -> _Descent:
         last = state.last
@@ -125,7 +128,7 @@ def _descend(search: _Search, top: Vector) -> _Start:
         return (state.last.numbers[0] > search.bounds.low) & ~has_passed
 
     unknown = jnp.array(jnp.inf)
-    first = _Visit(top, unknown, search.start)
+    first = _Visit(search.numbers(search.bounds.high), unknown, search.start)
     _, best, above, below = _loops.while_loop(
         unfinished, visit, _Descent(first, first, unknown, unknown)
     )
@@ -139,12 +142,8 @@ def _descend(search: _Search, top: Vector) -> _Start:
     )
 
 
-def _at_limit(regression: Regression) -> Bool[Array, " rows"]:
-    return jnp.isinf(regression.family.link(jnp.asarray(regression.values)))
-
-
-def _runs_away(regression: Regression, mode: Mode) -> Bool[Array, ""]:
-    return _at_limit(regression).any() & (mode.last_change > RUNAWAY)
+def runs_away(regression: Regression, mode: Mode) -> Bool[Array, ""]:
+    return regression.at_limit.any() & (mode.last_change > RUNAWAY)
 
 
 def _polish(search: _Search, start: _Start) -> Minimum:
@@ -153,7 +152,7 @@ def _polish(search: _Search, start: _Start) -> Minimum:
     def scaled_loss(numbers: Vector, mode: Mode) -> tuple[Scalar, Mode]:
         loss, mode = _evaluate(numbers, search._replace(start=mode))
         # Followed from step to step, such a mode would end where rounding hides that it moves.
-        return jnp.where(_runs_away(search.regression, mode), jnp.inf, loss / start.curvature), mode
+        return jnp.where(runs_away(search.regression, mode), jnp.inf, loss / start.curvature), mode
 
     tolerance = LAST_GAIN / start.curvature
     found = minimise(
@@ -165,119 +164,69 @@ def _polish(search: _Search, start: _Start) -> Minimum:
     )
 
 
-class FamilyFit(NamedTuple):
-    system: System  # with Fisher's weights
-    solution: Solution
-    family: Family  # with what was estimated
-    working_values: Float[Array, " rows"]  # less the offset
-    working_residuals: Float[Array, " rows"]
-    deviance_residuals: Float[Array, " rows"]
+class Choice(NamedTuple):
+    lam: Scalar
+    family: Family  # with the θ that was estimated
+    mode: Mode
+    status: Int[AnyArray, ""]  # It tells if λ ended at a bound.
 
 
-def _status(regression: Regression, trial: DevianceTrial, mode: Mode) -> Int[AnyArray, ""]:
-    values = jnp.asarray(regression.values)
-    family = regression.family
-    at_limit = _at_limit(regression)
-    misplaced = jnp.mean(jnp.abs(values - family.mean(trial.field)) > 0.5)
-    faults = {
-        Status.BAD_VALUES: ~jnp.isfinite(values + regression.offset).all(),
-        Status.OUT_OF_RANGE: ~jnp.all(family.allows(values)),
-        Status.ALL_ZERO: at_limit.all() & (values.min() == values.max()),
-        Status.SEPARATED: _runs_away(regression, mode),
-        Status.SINGULAR: ~jnp.isfinite(trial.edf + trial.rss),
-        Status.NOT_CONVERGED: ~mode.converged,
-        Status.NEARLY_SEPARATED: at_limit.all()
-        & (misplaced < 0.01)
-        & (trial.field.max() > CERTAIN),
+def _choice_at(search: _Search, numbers: Vector, converged: Bool[Array, ""]) -> Choice:
+    regression, lam = search.at(numbers)
+    mode = find_mode(regression, lam, search.start)
+    ends = {
+        Status.LAMBDA_LOW: (search.lam is None) & (numbers[0] < search.bounds.low + 1),
+        Status.LAMBDA_HIGH: (search.lam is None) & (numbers[0] > search.bounds.high - 3),
     }
-    return first_fault(np.zeros((), np.int32), faults)
+    mode = mode._replace(converged=mode.converged & converged)
+    return Choice(lam, regression.family, mode, first_fault(np.zeros((), np.int32), ends))
 
 
-def _conclude(
-    regression: Regression, trial: DevianceTrial, criterion: Criterion, status: Int[AnyArray, ""]
-) -> FamilyFit:
-    model = regression.system.model
-    points = model.observations.points
-    family = regression.family
-    values = jnp.asarray(regression.values)
-    used = points.weights > 0
-    information = trial.system.model.observations.points.weights
-    working = regression.score(trial.field) / jnp.where(used, information, 1.0)
-    pearson = information @ working**2 / (trial.count - trial.edf)
-    affine = regression.system.affine
-    unknowns = trial.solution if affine is None else trial.solution + affine.origin
-    field, beta = jnp.split(unknowns, [model.dim])
-    spoiled = jnp.where(status < int(Status.BAD_VALUES), 0.0, jnp.nan)
-    predictor = regression.linear_predictor(trial.solution)
-    mean = jnp.where(on_live_parts(points.design, model.live), family.mean(predictor), jnp.nan)
-    solution = Solution(
-        lam=spoiled + trial.lam,
-        edf=spoiled + trial.edf,
-        sigma2=spoiled + (pearson if family.scale is None else family.scale),
-        score=spoiled + jnp.exp(_log_score(regression, trial, criterion)),
-        coefficients=spoiled + field - points.centre @ beta,
-        beta=spoiled + beta,
-        fitted=spoiled + mean,
-        residuals=jnp.zeros(0),
-        copies=jnp.zeros((), jnp.int32),
-        status=jnp.asarray(status, jnp.int32),
-    )
-    sizes = safe_sqrt(regression.weights * family.deviance(values, trial.field))
-    return FamilyFit(
-        system=trial.system,
-        solution=solution,
-        family=family,
-        working_values=trial.field - regression.offset + working,
-        working_residuals=spoiled + working,
-        deviance_residuals=spoiled + jnp.where(used, jnp.sign(working) * sizes, jnp.nan),
-    )
+def _settle(search: _Search, start: _Start) -> Choice:
+    found = _polish(stop_gradient(search), start)
+    search = search._replace(start=found.warm_start)
+    return _choice_at(search, implicit_minimum(_loss, found.point, search), found.converged)
 
 
-def _solve_family(
-    regression: Regression, criterion: Criterion, lam: Scalar | None, fault: Int[AnyArray, ""]
-) -> FamilyFit:
-    values = regression.values
-    if lam is not None:
-        fault = first_fault(fault, {Status.BAD_VALUES: ~((lam > 0) & (lam < np.inf))})
-    used = regression.system.model.observations.points.weights > 0
-    # Rows that are not in use may hold anything, so they copy one that is.
-    columns = (regression.values, regression.offset, regression.trials)
-    safe = (jnp.where(used, each, stop_gradient(each[jnp.argmax(used)])) for each in columns)
-    regression = Regression(regression.system, regression.family, *safe)
+def _with_reml_standing_by(search: _Search) -> Choice:
+    """Zeros that are matched exactly add nothing to the deviance, and nothing to the edf.
+
+    So with a rich basis, a criterion such as GCV falls to 0 with λ. Where it collapses so, take its
+    minimum near REML's λ, or else REML's λ itself.
+    """
+    regression = search.regression
+    start = _descend(search)
+    information = regression.family.information(regression.field(start.mode.unknowns))
+    collapsed = (regression.at_limit & (information < np.exp(-CERTAIN))).any()
+
+    reml = search._replace(criterion=REML())
+    reml_start = _descend(reml)
+    fallback = _settle(reml, reml_start)._replace(status=jnp.int32(Status.NO_MINIMUM))
+
+    low, high = search.bounds
+    low = jnp.where(collapsed, jnp.maximum(low, reml_start.numbers[0] - BELOW_REML), low)
+    own = _settle(search._replace(bounds=LogRange(low, high)), select(collapsed, reml_start, start))
+    return select(collapsed & (own.status == int(Status.LAMBDA_LOW)), fallback, own)
+
+
+def _new_search(regression: Regression, criterion: Criterion, lam: Scalar | None) -> _Search:
     start = stop_gradient(Mode.flat(regression))
     search = _Search(regression, criterion, lam, regression.system.log_range, start)
-    numbers = jnp.zeros(1 + search.estimates_theta)
     # The system's range of λ is for weights with a mean of 1.
-    first = search.at(numbers)[0]
+    first, _ = search.at(search.numbers(0.0))
+    used = regression.weights > 0
     shift = jnp.log(first.information(first.field(start.unknowns)).sum() / used.sum())
     low, high = search.bounds
-    search = search._replace(bounds=stop_gradient(LogRange(low + shift, high + shift - TOP_MARGIN)))
-    numbers = numbers.at[0].set(search.bounds.high)
-    converged = jnp.array(True)
-    if lam is None or search.estimates_theta:
-        held = stop_gradient(search)
-        if lam is None:
-            rough = _descend(held, numbers)
-        else:
-            middle = numbers.at[0].set((search.bounds.low + search.bounds.high) / 2)
-            rough = _Start(middle, jnp.ones(()), start)
-        found = _polish(held, rough)
-        search = search._replace(start=found.warm_start)
-        numbers = implicit_minimum(_loss, found.point, search)
-        converged = found.converged
-    regression, chosen = search.at(numbers)
-    mode = find_mode(regression, chosen, search.start)
-    trial = DevianceTrial(regression, chosen, mode)
-    mode = mode._replace(converged=mode.converged & converged)
-    ends = {
-        Status.LAMBDA_LOW: (lam is None) & (numbers[0] < search.bounds.low + 1),
-        Status.LAMBDA_HIGH: (lam is None) & (numbers[0] > search.bounds.high - 3),
-    }
-    status = first_fault(jnp.where(fault > 0, fault, _status(regression, trial, mode)), ends)
-    found = _conclude(regression, trial, criterion, status)
-    return found._replace(
-        solution=found.solution._replace(residuals=values - found.solution.fitted)
-    )
+    return search._replace(bounds=stop_gradient(LogRange(low + shift, high + shift - TOP_MARGIN)))
 
 
-solve_family = compiled(_solve_family, keep=6, optimise=True)
+def choose(regression: Regression, criterion: Criterion, lam: Scalar | None) -> Choice:
+    search = _new_search(regression, criterion, lam)
+    if lam is None and isinstance(criterion, REML):
+        return _settle(search, _descend(search))
+    if lam is None:
+        return _with_reml_standing_by(search)
+    middle = search.numbers((search.bounds.low + search.bounds.high) / 2)
+    if search.estimates_theta:
+        return _settle(search, _Start(middle, jnp.ones(()), search.start))
+    return _choice_at(search, middle, converged=jnp.array(True))

@@ -76,7 +76,8 @@ class Problem(eqx.Module):
     ) -> "Problem":
         plan = settings.plan_for(space, len(rows.sites))
         model = Model(observations, penalty, space.layout.part)
-        needs_logdet = settings.criterion.needs_logdet
+        # With a family, REML stands by for any other criterion.
+        needs_logdet = settings.criterion.needs_logdet or settings.family is not None
         system, fault = with_threads_for(
             space.dim, lambda: _factorise(model, plan, needs_logdet, fault)
         )

@@ -106,6 +106,28 @@ def test_deviance_gcv_is_least_at_its_lambda():
     assert best.score < min(fit(best.lam * factor).score for factor in (0.95, 1.05))
 
 
+@pytest.mark.slow
+def test_gcv_does_not_collapse_onto_the_zeros():
+    """On this basis, GCV's lowest score is at a field that reaches −1,000 or so."""
+    space = igs.Space(CYLINDER, 3, (20, 20))
+    truth = 2 * FIELD - 1
+    counts = np.random.default_rng(4).poisson(np.exp(truth), (6, 400)).astype(float)
+
+    def fits(criterion, lam=None):
+        smoother = igs.Smoother(space, SITES, family=families.Poisson(), criterion=criterion)
+        return jax.vmap(lambda values: smoother.fit(values, lam=lam))(counts)
+
+    gcv, reml = fits(igs.GCV()), fits(igs.REML())
+    assert (fits(igs.GCV(), 1e-9).score < gcv.score).all()
+    fell_back = np.asarray(gcv.status == igs.Status.NO_MINIMUM)
+    assert fell_back.any() and (gcv.status[~fell_back] == igs.Status.OK).all()
+    assert not fell_back.all()
+    close(gcv.lam[fell_back], reml.lam[fell_back], 1e-4)
+    assert rms(gcv.predict(SITES) - truth) < 1.2 * rms(reml.predict(SITES) - truth)
+    with pytest.warns(UserWarning, match="REML chose λ"):
+        igs.fit(space, SITES, counts[fell_back][0], family=families.Poisson(), criterion=igs.GCV())
+
+
 def test_both_scales_and_saving(poisson, tmp_path):
     field, error = poisson.predict(NEW), poisson.std(NEW)
     poisson.save(tmp_path / "fit.npz")

@@ -1,0 +1,111 @@
+"""A family's fit from start to end: its λ, its status, and what is read off its mode."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import AnyArray, Scalar, safe_sqrt, stop_gradient
+from .._compile import compiled
+from ..model.families import Family
+from ..model.irls import DevianceTrial, Mode, Regression
+from ..model.observations import on_live_parts
+from ..model.status import Status, first_fault
+from ..model.system import System
+from .criteria import Criterion
+from .laplace import CERTAIN, choose, log_score, runs_away
+from .solution import Solution
+
+
+class FamilyFit(NamedTuple):
+    system: System  # with Fisher's weights
+    solution: Solution
+    family: Family  # with what was estimated
+    working_values: Float[Array, " rows"]  # less the offset
+    working_residuals: Float[Array, " rows"]
+    deviance_residuals: Float[Array, " rows"]
+
+
+def _status(regression: Regression, trial: DevianceTrial, mode: Mode) -> Int[AnyArray, ""]:
+    values = jnp.asarray(regression.values)
+    family = regression.family
+    at_limit = regression.at_limit
+    misplaced = jnp.mean(jnp.abs(values - family.mean(trial.field)) > 0.5)
+    faults = {
+        Status.BAD_VALUES: ~jnp.isfinite(values + regression.offset).all(),
+        Status.OUT_OF_RANGE: ~jnp.all(family.allows(values)),
+        Status.ALL_ZERO: at_limit.all() & (values.min() == values.max()),
+        Status.SEPARATED: runs_away(regression, mode),
+        Status.SINGULAR: ~jnp.isfinite(trial.edf + trial.rss),
+        Status.NOT_CONVERGED: ~mode.converged,
+        Status.NEARLY_SEPARATED: at_limit.all()
+        & (misplaced < 0.01)
+        & (trial.field.max() > CERTAIN),
+    }
+    return first_fault(np.zeros((), np.int32), faults)
+
+
+def _conclude(
+    regression: Regression, trial: DevianceTrial, criterion: Criterion, status: Int[AnyArray, ""]
+) -> FamilyFit:
+    model = regression.system.model
+    points = model.observations.points
+    family = regression.family
+    values = jnp.asarray(regression.values)
+    used = points.weights > 0
+    information = trial.system.model.observations.points.weights
+    working = regression.score(trial.field) / jnp.where(used, information, 1.0)
+    pearson = information @ working**2 / (trial.count - trial.edf)
+    affine = regression.system.affine
+    unknowns = trial.solution if affine is None else trial.solution + affine.origin
+    field, beta = jnp.split(unknowns, [model.dim])
+    spoiled = jnp.where(status < int(Status.BAD_VALUES), 0.0, jnp.nan)
+    predictor = regression.linear_predictor(trial.solution)
+    mean = jnp.where(on_live_parts(points.design, model.live), family.mean(predictor), jnp.nan)
+    solution = Solution(
+        lam=spoiled + trial.lam,
+        edf=spoiled + trial.edf,
+        sigma2=spoiled + (pearson if family.scale is None else family.scale),
+        score=spoiled + jnp.exp(log_score(regression, trial, criterion)),
+        coefficients=spoiled + field - points.centre @ beta,
+        beta=spoiled + beta,
+        fitted=spoiled + mean,
+        residuals=jnp.zeros(0),
+        copies=jnp.zeros((), jnp.int32),
+        status=jnp.asarray(status, jnp.int32),
+    )
+    sizes = safe_sqrt(regression.weights * family.deviance(values, trial.field))
+    return FamilyFit(
+        system=trial.system,
+        solution=solution,
+        family=family,
+        working_values=trial.field - regression.offset + working,
+        working_residuals=spoiled + working,
+        deviance_residuals=spoiled + jnp.where(used, jnp.sign(working) * sizes, jnp.nan),
+    )
+
+
+def _solve_family(
+    regression: Regression, criterion: Criterion, lam: Scalar | None, fault: Int[AnyArray, ""]
+) -> FamilyFit:
+    values = regression.values
+    if lam is not None:
+        fault = first_fault(fault, {Status.BAD_VALUES: ~((lam > 0) & (lam < np.inf))})
+    used = regression.system.model.observations.points.weights > 0
+    # Rows that are not in use may hold anything, so they copy one that is.
+    columns = (regression.values, regression.offset, regression.trials)
+    safe = (jnp.where(used, each, stop_gradient(each[jnp.argmax(used)])) for each in columns)
+    regression = Regression(regression.system, regression.family, *safe)
+    choice = choose(regression, criterion, lam)
+    regression = regression._replace(family=choice.family)
+    trial = DevianceTrial(regression, choice.lam, choice.mode)
+    status = jnp.where(fault > 0, fault, _status(regression, trial, choice.mode))
+    status = jnp.where(status > 0, status, choice.status)
+    found = _conclude(regression, trial, criterion, status)
+    return found._replace(
+        solution=found.solution._replace(residuals=values - found.solution.fitted)
+    )
+
+
+solve_family = compiled(_solve_family, keep=6, optimise=True)
