@@ -102,10 +102,11 @@ def axes_layout(title: str, x: str, y: str, scale: str = "linear") -> dict[str, 
     """plotly reads a few HTML tags in its labels, so they are escaped."""
     style = {"type": scale, "automargin": True, "exponentformat": "power", "zeroline": False}
     return {
-        "title": {"text": escape(title), "x": 0.5, "y": 0.97, "font": {"size": 14}},
+        # The title lies below Plotly's buttons, which a touch screen always shows.
+        "title": {"text": escape(title), "x": 0.5, "y": 0.9, "font": {"size": 14}},
         "xaxis": {"title": {"text": escape(x)}, **style},
         "yaxis": {"title": {"text": escape(y[:60])}, **style},
-        "margin": {"l": 10, "r": 15, "t": 30, "b": 45},
+        "margin": {"l": 10, "r": 15, "t": 50 if title else 30, "b": 45},
         "showlegend": False,
     }
 
