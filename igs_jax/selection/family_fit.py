@@ -9,12 +9,12 @@ from jaxtyping import Array, Float, Int
 from .._arrays import AnyArray, Scalar, safe_sqrt, stop_gradient
 from .._compile import compiled
 from ..model.families import Family
-from ..model.irls import DevianceTrial, Mode, Regression
+from ..model.irls import DevianceTrial, Regression
 from ..model.observations import on_live_parts
 from ..model.status import Status, first_fault
 from ..model.system import System
 from .criteria import Criterion
-from .laplace import CERTAIN, choose, log_score, runs_away
+from .laplace import CERTAIN, Choice, choose, log_score, runs_away
 from .solution import Solution
 
 
@@ -27,7 +27,9 @@ class FamilyFit(NamedTuple):
     deviance_residuals: Float[Array, " rows"]
 
 
-def _status(regression: Regression, trial: DevianceTrial, mode: Mode) -> Int[AnyArray, ""]:
+def _status(
+    fault: Int[AnyArray, ""], regression: Regression, trial: DevianceTrial, choice: Choice
+) -> Int[AnyArray, ""]:
     values = jnp.asarray(regression.values)
     family = regression.family
     at_limit = regression.at_limit
@@ -36,14 +38,17 @@ def _status(regression: Regression, trial: DevianceTrial, mode: Mode) -> Int[Any
         Status.BAD_VALUES: ~jnp.isfinite(values + regression.offset).all(),
         Status.OUT_OF_RANGE: ~jnp.all(family.allows(values)),
         Status.ALL_ZERO: at_limit.all() & (values.min() == values.max()),
-        Status.SEPARATED: runs_away(regression, mode),
+        Status.SEPARATED: runs_away(regression, choice.mode),
         Status.SINGULAR: ~jnp.isfinite(trial.edf + trial.rss),
-        Status.NOT_CONVERGED: ~mode.converged,
+        Status.NOT_CONVERGED: ~choice.mode.converged,
         Status.NEARLY_SEPARATED: at_limit.all()
         & (misplaced < 0.01)
         & (trial.field.max() > CERTAIN),
+        Status.NO_MINIMUM: choice.fell_back,
+        Status.LAMBDA_LOW: choice.is_low,
+        Status.LAMBDA_HIGH: choice.is_high,
     }
-    return first_fault(np.zeros((), np.int32), faults)
+    return first_fault(fault, faults)
 
 
 def _conclude(
@@ -100,9 +105,7 @@ def _solve_family(
     choice = choose(regression, criterion, lam)
     regression = regression._replace(family=choice.family)
     trial = DevianceTrial(regression, choice.lam, choice.mode)
-    status = jnp.where(fault > 0, fault, _status(regression, trial, choice.mode))
-    status = jnp.where(status > 0, status, choice.status)
-    found = _conclude(regression, trial, criterion, status)
+    found = _conclude(regression, trial, criterion, _status(fault, regression, trial, choice))
     return found._replace(
         solution=found.solution._replace(residuals=values - found.solution.fitted)
     )

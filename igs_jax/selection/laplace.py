@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from .. import _loops
-from .._arrays import AnyArray, Scalar, select, stop_gradient
+from .._arrays import Scalar, select, stop_gradient
 from .._implicit import implicit_minimum
 from ..model.families import Family, NegativeBinomial
 from ..model.irls import ROUGH_TOLERANCE, TOLERANCE, DevianceTrial, Mode, Regression, find_mode
-from ..model.status import Status, first_fault
 from ..model.system import LogRange
 from .criteria import REML, Criterion
 from .landscape import EDF_WALL, TOP_MARGIN, WALL_RATE
@@ -168,18 +167,22 @@ class Choice(NamedTuple):
     lam: Scalar
     family: Family  # with the θ that was estimated
     mode: Mode
-    status: Int[AnyArray, ""]  # It tells if λ ended at a bound.
+    is_low: Bool[Array, ""]  # λ ended at its lower bound.
+    is_high: Bool[Array, ""]
+    fell_back: Bool[Array, ""]  # REML chose in the criterion's place.
 
 
 def _choice_at(search: _Search, numbers: Vector, converged: Bool[Array, ""]) -> Choice:
     regression, lam = search.at(numbers)
     mode = find_mode(regression, lam, search.start)
-    ends = {
-        Status.LAMBDA_LOW: (search.lam is None) & (numbers[0] < search.bounds.low + 1),
-        Status.LAMBDA_HIGH: (search.lam is None) & (numbers[0] > search.bounds.high - 3),
-    }
-    mode = mode._replace(converged=mode.converged & converged)
-    return Choice(lam, regression.family, mode, first_fault(np.zeros((), np.int32), ends))
+    return Choice(
+        lam=lam,
+        family=regression.family,
+        mode=mode._replace(converged=mode.converged & converged),
+        is_low=(search.lam is None) & (numbers[0] < search.bounds.low + 1),
+        is_high=(search.lam is None) & (numbers[0] > search.bounds.high - 3),
+        fell_back=jnp.array(False),
+    )
 
 
 def _settle(search: _Search, start: _Start) -> Choice:
@@ -201,12 +204,12 @@ def _with_reml_standing_by(search: _Search) -> Choice:
 
     reml = search._replace(criterion=REML())
     reml_start = _descend(reml)
-    fallback = _settle(reml, reml_start)._replace(status=jnp.int32(Status.NO_MINIMUM))
+    fallback = _settle(reml, reml_start)._replace(fell_back=jnp.array(True))
 
     low, high = search.bounds
     low = jnp.where(collapsed, jnp.maximum(low, reml_start.numbers[0] - BELOW_REML), low)
     own = _settle(search._replace(bounds=LogRange(low, high)), select(collapsed, reml_start, start))
-    return select(collapsed & (own.status == int(Status.LAMBDA_LOW)), fallback, own)
+    return select(collapsed & own.is_low, fallback, own)
 
 
 def _new_search(regression: Regression, criterion: Criterion, lam: Scalar | None) -> _Search:
