@@ -108,7 +108,7 @@ def test_deviance_gcv_is_least_at_its_lambda():
 
 @pytest.mark.slow
 def test_gcv_does_not_collapse_onto_the_zeros():
-    """On this basis, GCV's lowest score is at a field that reaches −1,000 or so."""
+    """On this basis, GCV's lowest score is at a λ near 0, which matches the zeros exactly."""
     space = igs.Space(CYLINDER, 3, (20, 20))
     truth = 2 * FIELD - 1
     counts = np.random.default_rng(4).poisson(np.exp(truth), (6, 400)).astype(float)
