@@ -1,6 +1,7 @@
 """What a release promises: its interface, and what its saved files hold.
 
-To pin a release, check it out and run `python -m tests.release FOLDER`. All data are synthetic.
+To pin a release, give it an entry in `RECIPES`, check out its source, and run
+`python -m tests.release COMMIT`. All data are synthetic.
 """
 
 import inspect
@@ -44,8 +45,7 @@ def readings(geometry, count):
     return sites, np.sin(3 * points[:, 0]) + points[:, -1] ** 2 + noise
 
 
-def recipes():
-    """For each sample's name, a function that makes its fit."""
+def first_recipes():
     shell = igs.Geometry(igs.shapes.quarter_cylinder(), unit="m")
     space = igs.Space(shell, 3, (7, 7))
     random = np.random.default_rng(1)
@@ -105,6 +105,60 @@ def recipes():
     }
 
 
+def second_recipes():
+    shell = igs.Geometry(igs.shapes.quarter_cylinder(), unit="m")
+    space = igs.Space(shell, 3, (7, 7))
+    families = igs.families
+    random = np.random.default_rng(2)
+    sites, values = readings(shell, 60)
+    field = values / 3
+    hours = random.uniform(2, 9, 60)
+    counts = random.poisson(hours * np.exp(field))
+    spread_counts = random.negative_binomial(3, 3 / (3 + 5 * np.exp(field)))
+    trials = random.integers(5, 30, 60)
+    shares = random.binomial(trials, 1 / (1 + np.exp(1 - 2 * field))) / trials
+    positive = np.exp(field) * random.gamma(20, 1 / 20, 60)
+    runs = values[:, None] * [1, 2, -1] + 0.1 * random.normal(size=(60, 3))
+    cover, covering = readings(shell, 300)
+    tiles = (np.asarray(cover.parameters) * 5).astype(int) @ [5, 1]
+    means = np.bincount(tiles, covering) / np.bincount(tiles)
+
+    def fit(values, **options):
+        return lambda: igs.fit(space, sites, values, **options)
+
+    def with_a_fitted_baseline():
+        known = igs.fit(igs.Space(shell, 3, (8, 8)), cover, covering)
+        return igs.fit(space, sites, 2 * values, baseline=known)
+
+    def with_a_balance():
+        totals = {"force": (-3.3, np.nan, np.nan), "moment": (np.nan, -4.9, np.nan)}
+        return igs.tune(space, sites, values).given(**totals, std=0.05, about=(0, 0, 0.1))
+
+    return {
+        "tuned": lambda: igs.tune(shell, sites, values),
+        "tuned_robustly": lambda: igs.tune(
+            space, sites, values + 5.0 * (np.arange(60) == 44), robust=True
+        ),
+        "tuned_poisson": lambda: igs.tune(
+            space, sites, counts, family=families.Poisson(), offset=np.log(hours)
+        ),
+        "poisson": fit(counts, family=families.Poisson(), offset=np.log(hours)),
+        "negative_binomial": fit(spread_counts, family=families.NegativeBinomial()),
+        "binomial": fit(shares, family=families.Binomial(trials)),
+        "gamma": fit(positive, family=families.Gamma(), criterion=igs.GCV()),
+        "quantile": fit(values, family=families.Quantile(0.8)),
+        "averages": lambda: igs.fit(space, igs.Averages(cover, tiles), means),
+        "function_baseline": fit(values, baseline=lambda x: jnp.sin(2.8 * x[0])),
+        "fitted_baseline": with_a_fitted_baseline,
+        "balance": with_a_balance,
+        "shared_penalty": lambda: jax.tree.map(lambda a: a[1], igs.tune(space, sites, runs)),
+    }
+
+
+# For each release, what makes its samples: by their names, a function that gives each fit.
+RECIPES = {"d21918a": first_recipes, "d7ca11c": second_recipes}
+
+
 def outcome(fit, sites):
     """The numbers that a user reads off a fit."""
     names = ("lam", "edf", "sigma2", "score", "n", "status", "beta", "fitted", "residuals")
@@ -121,6 +175,9 @@ def outcome(fit, sites):
         found[f"{name}_std"] = estimate.std
     if len(fit.fitted):
         found["leverages"] = fit.leverages()
+    if fit.response is not None:
+        found["mean"] = fit.predict(sites, scale="response")
+        found["deviance_residuals"] = fit.deviance_residuals()
     if fit.outliers is not None:
         found["outliers"] = fit.outliers
     return {name: np.asarray(value).tolist() for name, value in found.items()}
@@ -135,10 +192,28 @@ def arguments(function):
     ]
 
 
-def interface():
+def is_in_reference(owner, member):
+    """What a class inherits from an internal base is public only if its docstring lists it."""
+    internal = ("Patch", "Body", "Discretisation", "FittedModel")
+    for base in owner.__mro__:
+        own = {*vars(base), *vars(base).get("__annotations__", ())}
+        if member in own and base.__name__ in internal:
+            return f"{member}:" in owner.__doc__
+        if member in own:
+            break
+    return member not in (
+        "of",
+        "hyperparameters",
+        "calibrated",
+        "from_free",
+        "saturated_log_likelihood",
+    )
+
+
+def interface(is_wanted=lambda owner, member: True):
     """Every public name with its arguments, every status, and every command's flags."""
     named = {name: getattr(igs, name) for name in igs.__all__}
-    for module in ("plots", "shapes"):
+    for module in ("families", "plots", "shapes"):
         named |= {
             f"{module}.{name}": getattr(named[module], name) for name in named[module].__all__
         }
@@ -149,10 +224,8 @@ def interface():
             continue
         if name != "Fit":  # Only the library makes one.
             names[f"{name}.__init__"] = arguments(value.__init__)
-        # The reference leaves these out.
-        hidden = {"knobs", "of"}
-        for member in sorted({*dir(value), *value.__dataclass_fields__} - hidden):
-            if not member.startswith("_"):
+        for member in sorted({*dir(value), *value.__dataclass_fields__}):
+            if not member.startswith("_") and is_wanted(value, member):
                 found = getattr(value, member, None)
                 names[f"{name}.{member}"] = arguments(found) if inspect.isfunction(found) else None
     flags = {
@@ -182,20 +255,22 @@ COMMAND_FLAGS = [
 ]
 
 
-def pin(folder):
+def pin(release):
+    folder = Path(__file__).parent / "samples" / f"release_{release}"
+    folder.mkdir()
     expected = {}
-    for name, make in recipes().items():
-        fit = make()
-        fit.save(folder / f"{name}.npz")
+    for name, make in RECIPES[release]().items():
+        make().save(folder / f"{name}.npz")
+        fit = igs.load(folder / f"{name}.npz")
         sites = fit.space.geometry.sample(jax.random.key(5), 5)
         at = {"parameters": sites.parameters.tolist(), "patch": sites.patch.tolist()}
         expected[name] = {"sites": at, "outcome": outcome(fit, sites)}
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
-    (folder / "interface.json").write_text(json.dumps(interface()) + "\n")
+    (folder / "interface.json").write_text(json.dumps(interface(is_in_reference)) + "\n")
     pin_the_command(folder)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    pin(Path(sys.argv[1]))
+    pin(sys.argv[1])

@@ -12,9 +12,18 @@ from igs_jax.io import saved_settings
 from tests import release
 from tests.common import NEW, SAMPLES
 
-FOLDER = SAMPLES / "release_d21918a"
-EXPECTED = json.loads((FOLDER / "expected.json").read_text())
-PROMISED = json.loads((FOLDER / "interface.json").read_text())
+FOLDERS = {commit: SAMPLES / f"release_{commit}" for commit in release.RECIPES}
+
+
+def pinned(commit, name):
+    return json.loads((FOLDERS[commit] / f"{name}.json").read_text())
+
+
+EXPECTED = {
+    (commit, name): sample
+    for commit in FOLDERS
+    for name, sample in pinned(commit, "expected").items()
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*left out")
 
@@ -25,21 +34,28 @@ def assert_same(found, expected, tolerance):
         np.testing.assert_allclose(found[name], value, rtol=0, atol=tolerance * scale, err_msg=name)
 
 
-@pytest.mark.parametrize("name", EXPECTED)
-def test_a_released_fit_opens_whole_and_can_be_saved_again(name, tmp_path):
-    igs.load(FOLDER / f"{name}.npz").save(tmp_path / "again.npz")
-    found = release.outcome(igs.load(tmp_path / "again.npz"), igs.Sites(**EXPECTED[name]["sites"]))
-    assert_same(found, EXPECTED[name]["outcome"], 1e-7)
+@pytest.mark.parametrize(("commit", "name"), EXPECTED)
+def test_a_released_fit_opens_whole_and_can_be_saved_again(commit, name, tmp_path):
+    sample = EXPECTED[commit, name]
+    igs.load(FOLDERS[commit] / f"{name}.npz").save(tmp_path / "again.npz")
+    found = release.outcome(igs.load(tmp_path / "again.npz"), igs.Sites(**sample["sites"]))
+    assert_same(found, sample["outcome"], 1e-7)
 
 
 # That release's REML was wrong with a boundary value: this sample has a negative score.
 # test_estimator.py holds the right λ.
+CORRECTED = {("d21918a", "stream_with_boundary")}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in EXPECTED if name != "stream_with_boundary"])
-def test_a_released_program_gives_the_same_fit(name):
-    found = release.outcome(release.recipes()[name](), igs.Sites(**EXPECTED[name]["sites"]))
-    # An optimiser stops anywhere within its tolerance.
-    assert_same(found, EXPECTED[name]["outcome"], 1e-3 if name == "tuned" else 1e-6)
+@pytest.mark.parametrize(("commit", "name"), [key for key in EXPECTED if key not in CORRECTED])
+def test_a_released_program_gives_the_same_fit(commit, name):
+    sample = EXPECTED[commit, name]
+    fit = release.RECIPES[commit]()[name]()
+    found = release.outcome(fit, igs.Sites(**sample["sites"]))
+    # An optimiser stops anywhere within its tolerance, and a function is saved as a spline.
+    is_exact = fit.tuning is None and name != "function_baseline"
+    assert_same(found, sample["outcome"], 1e-6 if is_exact else 1e-3)
 
 
 def test_version_2_of_the_fit_format_opens_whole():
@@ -61,16 +77,18 @@ def test_a_class_may_gain_a_field_and_old_files_still_open(monkeypatch):
         return igs.AdaptivePlate(curvature_length, stretch, direction, tension=thickness)
 
     monkeypatch.setitem(saved_settings._BUILDERS, "ThinPlate", with_a_new_field)
-    assert igs.load(FOLDER / "thin_plate.npz").penalty.tension == 1
+    assert igs.load(FOLDERS["d21918a"] / "thin_plate.npz").penalty.tension == 1
 
 
-def test_released_names_arguments_and_flags_are_kept():
+@pytest.mark.parametrize("commit", FOLDERS)
+def test_released_names_arguments_and_flags_are_kept(commit):
+    promised = pinned(commit, "interface")
     now = release.interface()
-    assert PROMISED["status"].items() <= now["status"].items()
-    for command, flags in PROMISED["flags"].items():
+    assert promised["status"].items() <= now["status"].items()
+    for command, flags in promised["flags"].items():
         assert set(flags) <= set(now["flags"][command]), command
-    assert not set(PROMISED["names"]) - set(now["names"])
-    for name, arguments in PROMISED["names"].items():
+    assert not set(promised["names"]) - set(now["names"])
+    for name, arguments in promised["names"].items():
         if arguments is None:
             continue
         current = now["names"][name]
@@ -85,14 +103,16 @@ def test_options_that_were_passed_on_are_still_taken():
     def taken(name):
         return {each[0] for each in release.arguments(getattr(igs, name))}
 
-    options = {
-        each[0] for each in PROMISED["names"]["Smoother.__init__"] if each[1] == "KEYWORD_ONLY"
-    }
+    arguments = pinned("d21918a", "interface")["names"]["Smoother.__init__"]
+    options = {each[0] for each in arguments if each[1] == "KEYWORD_ONLY"}
     for name in ("fit", "tune", "score", "adapt", "monte_carlo", "exact_moments"):
         assert options <= taken(name) or "options" in taken(name), name
 
 
-def test_the_released_command_gives_the_same_summary_and_its_fit_predicts(tmp_path):
+@pytest.mark.parametrize("commit", FOLDERS)
+def test_the_released_command_gives_the_same_summary_and_its_fit_predicts(commit, tmp_path):
+    released = FOLDERS[commit]
+
     def run(*words):
         return CliRunner().invoke(app, [*map(str, words), "--json"], catch_exceptions=False).stdout
 
@@ -109,10 +129,15 @@ def test_the_released_command_gives_the_same_summary_and_its_fit_predicts(tmp_pa
             assert found == expected
 
     run(
-        "fit", FOLDER / "shell.json", FOLDER / "taps.csv", *release.COMMAND_FLAGS, "--out", tmp_path
+        "fit",
+        released / "shell.json",
+        released / "taps.csv",
+        *release.COMMAND_FLAGS,
+        "--out",
+        tmp_path,
     )
-    check(*(json.loads((folder / "summary.json").read_text()) for folder in (tmp_path, FOLDER)))
+    check(*(json.loads((folder / "summary.json").read_text()) for folder in (tmp_path, released)))
     predicted = json.loads(
-        run("predict", FOLDER / "command.npz", FOLDER / "taps.csv", "--out", tmp_path)
+        run("predict", released / "command.npz", released / "taps.csv", "--out", tmp_path)
     )
     check(predicted["fitted"], igs.read_table(tmp_path / "fitted.csv")["cp_fitted"].tolist())
