@@ -13,6 +13,8 @@ import json
 import os
 import pickle
 import re
+import stat
+import sys
 import warnings
 from collections.abc import Callable
 from importlib.metadata import PackageNotFoundError, version
@@ -24,19 +26,79 @@ if TYPE_CHECKING:
     from ..geometry.geometry import Geometry
 
 KERNELS = ("cadquery-ocp", "cadquery-ocp-novtk")
+SUBFOLDER = "igs_jax_cache"  # The folder that a user names may hold other things.
+ENTRY = re.compile("[0-9a-f]{40}")
 FILES_KEPT = {"traces": 400, "models": 20}
 LARGEST_MODEL = 50 * 2**20  # bytes
+
+
+def is_private(folder: Path) -> bool:
+    """Whether no other user can write to it, or put another folder in its place.
+
+    That matters because loading a cache entry runs code.
+    """
+    if sys.platform == "win32":  # Its modes say nothing, and a user's own folders are private.
+        return folder.resolve().is_relative_to(Path.home().resolve())
+    import grp
+    import pwd
+
+    def is_own_group(number: int) -> bool:
+        try:
+            group = grp.getgrgid(number)
+            return not group.gr_mem and group.gr_name == pwd.getpwuid(os.getuid()).pw_name
+        except KeyError:
+            return False
+
+    folder = folder.resolve()
+    for path in (folder, *folder.parents):
+        status = path.stat()
+        is_open = status.st_mode & stat.S_IWOTH or (
+            status.st_mode & stat.S_IWGRP and not is_own_group(status.st_gid)
+        )
+        # In a sticky folder, such as /tmp, only an entry's owner can replace it.
+        is_sticky = path != folder and status.st_mode & stat.S_ISVTX
+        if status.st_uid not in (0, os.getuid()) or (is_open and not is_sticky):
+            return False
+    return True
+
+
+def _own_folder() -> Path | None:
+    given = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if given is None:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "igs_jax")
+    elif given and "://" not in given:
+        folder = Path(given, SUBFOLDER)
+    else:
+        return None
+    parts = [folder, *(folder / kind for kind in FILES_KEPT)]
+    for part in parts:
+        part.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if all(map(is_private, parts)):
+        return folder
+    warnings.warn(
+        f"other users can write to {folder} or a folder above it, so compiled code is not kept. "
+        "Set JAX_COMPILATION_CACHE_DIR to a folder of your own.",
+        stacklevel=1,
+    )
+    return None
 
 
 def enable() -> None:
     import jax
 
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError, RuntimeError):  # With no home to write to, just compile.
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "igs_jax")
-            folder.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
+    try:
+        folder = _own_folder()
+    except (OSError, RuntimeError):  # With no home to write to, just compile.
+        folder = None
+    jax.config.update("jax_compilation_cache_dir", folder and str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _folder_in_use() -> Path | None:
+    import jax
+
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    return Path(folder) if folder else None
 
 
 @functools.cache
@@ -52,14 +114,9 @@ def _software() -> bytes:
 
 
 def _file(kind: str, description: bytes) -> Path | None:
-    import jax
-
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    if not folder or "://" in folder:
+    if (folder := _folder_in_use()) is None:
         return None
-    return Path(
-        folder, kind, hashlib.blake2b(_software() + description, digest_size=20).hexdigest()
-    )
+    return folder / kind / hashlib.blake2b(_software() + description, digest_size=20).hexdigest()
 
 
 def _file_for(call: "Call", arrays: list[Any]) -> Path | None:
@@ -80,23 +137,26 @@ def _keep(path: Path, content: bytes) -> None:
     from ..io.files import atomic
 
     with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
         with atomic(path) as scratch:
             scratch.write_bytes(hashlib.sha256(content).digest() + content)
-        for old in sorted(path.parent.iterdir(), key=os.path.getmtime)[
-            : -FILES_KEPT[path.parent.name]
-        ]:
-            old.unlink()
+            scratch.chmod(0o600)
+        entries = [each for each in path.parent.iterdir() if ENTRY.fullmatch(each.name)]
+        for old in sorted(entries, key=os.path.getmtime)[: -FILES_KEPT[path.parent.name]]:
+            if _content(old) is not None:  # Only we write this checksum.
+                old.unlink()
+
+
+def _content(path: Path) -> bytes | None:
+    whole = path.read_bytes()
+    return whole[32:] if hashlib.sha256(whole[32:]).digest() == whole[:32] else None
 
 
 def _kept(path: Path) -> bytes | None:
+    content = None
     with contextlib.suppress(OSError):
-        whole = path.read_bytes()
-        if hashlib.sha256(whole[32:]).digest() == whole[:32]:
-            with contextlib.suppress(OSError):
-                path.touch()
-            return whole[32:]
-    return None
+        content = _content(path)
+        path.touch()
+    return content
 
 
 def stored_trace(call: "Call", arrays: list[Any]) -> "Flat":
@@ -168,11 +228,8 @@ def drop_damaged_entry(warning: str) -> bool:
     only the function, so all of that function's entries go.
     """
     found = re.match(r"Error reading persistent compilation cache entry for '(\w+)'", warning)
-    if found is None:
+    if found is None or (folder := _folder_in_use()) is None:
         return False
-    import jax
-
-    folder = Path(jax.config.values["jax_compilation_cache_dir"])
     entries = list(folder.glob(f"{found[1]}-*-cache"))
     try:
         for entry in entries:

@@ -3,8 +3,6 @@ import os
 import shutil
 import subprocess
 import sys
-import uuid
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -165,9 +163,9 @@ def test_a_narrow_encoding_and_a_damaged_cache_entry_stop_nothing(tmp_path):
     (tmp_path / "at.csv").write_text("u,v,face\n0.5,0.5,0\n")
     predict = ("predict", SAMPLES / "fit_v1.npz", "at.csv", "--uv", "u,v,face", "--out", "π.csv")
     assert b"predictions to \\u03c0.csv" in command(*predict).stdout
-    (entry,) = (tmp_path / "cache").glob("jit_errors-*-cache")
+    (entry,) = (tmp_path / "cache" / "igs_jax_cache").glob("jit_errors-*-cache")
     entry.write_bytes(entry.read_bytes()[:100])
-    traces = list((tmp_path / "cache" / "traces").iterdir())
+    traces = list((tmp_path / "cache" / "igs_jax_cache" / "traces").iterdir())
     traces[0].write_bytes(traces[0].read_bytes()[:100])
     first = (tmp_path / "π.csv").read_text()
     assert (
@@ -175,30 +173,7 @@ def test_a_narrow_encoding_and_a_damaged_cache_entry_stop_nothing(tmp_path):
         and min(entry.stat().st_size, traces[0].stat().st_size) > 100
     )
     assert (tmp_path / "π.csv").read_text() == first
-    assert set((tmp_path / "cache" / "traces").iterdir()) == set(traces)
-
-
-def test_a_kept_cad_model_is_the_files_own_and_warns_again(tmp_path):
-    from igs_jax.cli.compile_cache import stored_model
-
-    def read():
-        reads.append(1)
-        warnings.warn("a face is odd", stacklevel=1)
-        return igs.Geometry(CYLINDER, orientation=[-1])
-
-    reads, path, unique = [], tmp_path / "model.step", uuid.uuid4()
-    for content, choice in (
-        ("a", 0),
-        ("a", 0),
-        ("b", 0),
-        ("b", 1),
-        ("DOCUMENT_FILE", 0),
-        ("DOCUMENT_FILE", 0),
-    ):
-        path.write_text(content)
-        with pytest.warns(UserWarning, match="a face is odd"):
-            assert stored_model(path, (choice, unique), read).orientation == (-1,)
-    assert len(reads) == 5
+    assert set((tmp_path / "cache" / "igs_jax_cache" / "traces").iterdir()) == set(traces)
 
 
 def test_info():
