@@ -7,6 +7,7 @@ nav:
   - Guide:
       - Your CAD file and table: your-data.md
       - A test campaign: campaign.md
+      - Loads for a solver: structures.md
       - Penalty and criterion: choosing.md
       - Boundaries, equations and more: extensions.md
       - Counts, averages, a balance and a baseline: readings.md

@@ -11,10 +11,11 @@ if TYPE_CHECKING:
     from . import plots
     from .api.adapting import adapt
     from .api.fitting import fit, score
-    from .api.loads import lift_and_drag, newtons
+    from .api.loads import lift_and_drag, loads, newtons
     from .api.results import Fit, load
     from .api.smoother import Smoother
     from .api.streaming import fit_stream
+    from .api.transfer import transfer
     from .api.tuning import tune
     from .geometry import shapes
     from .geometry.calculus import Field, Frame
@@ -45,19 +46,20 @@ __all__ = [
     "AdaptivePlate", "Averages", "Boundary", "Criterion", "CrossValidation", "Estimate", "Field",
     "Fit", "Frame", "GCV", "Geometry", "LaplaceBeltrami", "Nurbs", "PDE", "Penalty", "REML",
     "Sites", "Smoother", "Space", "Status", "Study", "ThinPlate", "adapt", "exact_moments",
-    "families", "fit", "fit_stream", "lift_and_drag", "load", "monte_carlo", "newtons", "plots",
-    "read_geometry", "read_table", "score", "shapes", "to_geometry", "tune", "write_geometry",
-    "write_report", "write_vtu",
+    "families", "fit", "fit_stream", "lift_and_drag", "load", "loads", "monte_carlo", "newtons",
+    "plots", "read_geometry", "read_table", "score", "shapes", "to_geometry", "transfer", "tune",
+    "write_geometry", "write_report", "write_vtu",
 ]  # fmt: skip
 
 _SUBMODULES = {"families": "model.families", "plots": "plots", "shapes": "geometry.shapes"}
 _HOMES = {
     "api.adapting": ("adapt",),
     "api.fitting": ("fit", "score"),
-    "api.loads": ("lift_and_drag", "newtons"),
+    "api.loads": ("lift_and_drag", "loads", "newtons"),
     "api.results": ("Fit", "load"),
     "api.smoother": ("Smoother",),
     "api.streaming": ("fit_stream",),
+    "api.transfer": ("transfer",),
     "api.tuning": ("tune",),
     "geometry.calculus": ("Field", "Frame"),
     "geometry.geometry": ("Geometry",),

@@ -3,8 +3,12 @@
 import contextvars
 import sys
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
+from ._arrays import listing
+
+MOST_ROWS_NAMED = 24
 _PACKAGE = str(Path(__file__).parent)
 # While this is a list, warnings wait in it.
 HELD_WARNINGS: contextvars.ContextVar[list[str | Warning] | None]
@@ -32,6 +36,20 @@ class RowError(AtRow, ValueError):
 
 class RowWarning(AtRow, UserWarning):
     pass
+
+
+class RowsWarning(UserWarning):
+    """A warning that ends with a list of rows, counted from 0."""
+
+    def __init__(self, text: str, rows: Sequence[int]) -> None:
+        self.text = text
+        self.rows = rows
+
+    def placed(self, word: str, numbers: Sequence[int]) -> str:
+        return f"{self.text}: {word} {listing(numbers, MOST_ROWS_NAMED)}"
+
+    def __str__(self) -> str:
+        return self.placed("at index", self.rows)
 
 
 class CovariateError(ValueError):

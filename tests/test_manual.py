@@ -16,6 +16,7 @@ import igs_jax as igs
 from igs_jax.cli.app import app
 from igs_jax.studies import cases
 from tests.common import close
+from tests.io.solvers import needs_calculix
 
 ROOT = Path(__file__).parent.parent
 
@@ -143,6 +144,16 @@ def test_the_m6_wing_from_its_original_table(example, data):
     scope = example("m6_wing.py", data("m6/AileM6_with_thick_TE.igs"), data("m6/case_2308.dat"))
     close(scope["xyz"], igs.read_table(data("m6/taps.csv")).coordinates(), 1e-5)
     assert 0.24 < scope["lift"].value < 0.28
+
+
+@pytest.mark.slow
+def test_calculix_holds_the_m6_with_the_fits_force_and_moment(data, tmp_path, monkeypatch):
+    needs_calculix()
+    files = [data("m6/AileM6_with_thick_TE.igs"), data("m6/taps.csv"), "--out", tmp_path]
+    monkeypatch.setattr(sys, "argv", ["m6_structure.py", *map(str, files)])
+    scope = runpy.run_path(str(ROOT / "examples" / "m6_structure.py"))
+    for part in (slice(3), slice(3, 6)):
+        close(scope["solved"][part], scope["fitted"][part], 0.005)
 
 
 @pytest.mark.slow

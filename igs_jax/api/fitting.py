@@ -56,7 +56,9 @@ def fit(
     settings = inputs.checked_settings(
         penalty, criterion, boundary, robust, solver, mesh, family, baseline
     )
-    values, weights = inputs.values_and_weights(inputs.geometry_of(where), points, values, weights)
+    values, weights = inputs.values_and_weights(
+        inputs.geometry_of(where), points, values, weights, family
+    )
     lam = inputs.checked_lam(lam)
 
     def job() -> Fit:

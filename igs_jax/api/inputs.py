@@ -13,7 +13,7 @@ from ..geometry.geometry import Geometry, as_geometry
 from ..geometry.nurbs import Nurbs
 from ..geometry.placing import place_inside
 from ..geometry.sites import Sites
-from ..model.families import Family, Gaussian, NegativeBinomial
+from ..model.families import Family, Gaussian, NegativeBinomial, trials_of
 from ..posterior.fitted import FittedModel
 from ..selection.criteria import GCV, REML, Criterion
 from ..selection.problem import Settings
@@ -143,7 +143,7 @@ def count_points(points: Any, geometry: Geometry) -> int:
     return shape[0]
 
 
-def checked_weights(weights: Any, count: int) -> Float[AnyArray, " N"]:
+def checked_weights(weights: Any, count: int, family: Any = None) -> Float[AnyArray, " N"]:
     weights = np.ones(count) if weights is None else as_floats(weights, "weights")
     if weights.shape != (count,):
         raise ValueError(f"weights has shape {weights.shape}, but there are {count} points")
@@ -152,7 +152,7 @@ def checked_weights(weights: Any, count: int) -> Float[AnyArray, " N"]:
         raise RowError(
             "weights must be finite and not negative, but the one", row, f"is {weights[row]:g}"
         )
-    return weights
+    return without(trials_of(family, count) == 0, weights)
 
 
 def checked_values(values: Any, count: int) -> Float[AnyArray, " N"]:
@@ -190,12 +190,12 @@ def without(rows: Bool[AnyArray, " N"], weights: Float[AnyArray, " N"]) -> Float
 
 
 def values_and_weights(
-    geometry: Geometry, points: Any, values: Any, weights: Any
+    geometry: Geometry, points: Any, values: Any, weights: Any, family: Any = None
 ) -> tuple[Float[AnyArray, " N"], Float[AnyArray, " N"]]:
     """The weights leave out the missing values, before anything is factorised."""
     count = count_points(points, geometry)
     values = checked_values(values, count)
-    weights = checked_weights(weights, count)
+    weights = checked_weights(weights, count, family)
     return values, without(missing_rows(values, weights), weights)
 
 

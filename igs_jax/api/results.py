@@ -39,7 +39,7 @@ from .summary import summary_of, summary_rows, total_rows
 Method = TypeVar("Method", bound=Callable)
 
 
-def _batchable(method: Method) -> Method:
+def batchable(method: Method) -> Method:
     """Let the result of a `vmap` be used as it is."""
 
     @functools.wraps(method)
@@ -179,7 +179,7 @@ class Fit(FittedModel):
     def _quantile(self, level: Any) -> Array:
         return evaluation.quantile(checked_level(level), self.posterior.dof)
 
-    @_batchable
+    @batchable
     def predict(
         self, points: Any, covariates: Any = None, *, scale: str = "link", offset: Any = None
     ) -> Float[Array, "*M"]:
@@ -190,7 +190,7 @@ class Fit(FittedModel):
         placed, query = self._asked(points, covariates)
         return self._on_scale(placed.restore(self._predictions(query)), scale, offset)
 
-    @_batchable
+    @batchable
     def gradient(self, points: Any) -> Float[Array, "*M D"]:
         """The field's surface gradient, as vectors in space."""
         geometry = self.space.geometry
@@ -200,7 +200,7 @@ class Fit(FittedModel):
             found = found + self.beta[-1] * baseline.gradient(geometry, placed.sites)
         return placed.restore(found)
 
-    @_batchable
+    @batchable
     def std(
         self,
         points: Any,
@@ -222,7 +222,7 @@ class Fit(FittedModel):
         _, change = jax.jvp(lambda at: self._on_scale(at, scale, offset), (field,), (errors,))
         return jnp.abs(change)
 
-    @_batchable
+    @batchable
     def interval(
         self,
         points: Any,
@@ -237,7 +237,7 @@ class Fit(FittedModel):
         ends = self._intervals(points, covariates, kind, self._quantile(level))
         return self._ends_on_scale(ends, scale, offset)
 
-    @_batchable
+    @batchable
     def prediction_interval(
         self, points: Any, level: Any = 0.95, covariates: Any = None
     ) -> Interval:
@@ -247,7 +247,7 @@ class Fit(FittedModel):
             raise ValueError(f"prediction_interval does not support the family {name}")
         return self._intervals(points, covariates, "bayes", self._quantile(level), self.sigma2)
 
-    @_batchable
+    @batchable
     def samples(self, points: Any, key: Any, count: int = 1) -> Float[Array, "count *M"]:
         """Posterior draws of the field, at the fit's λ and σ. `key` is a JAX random key."""
         placed, query = self._asked(points)
@@ -256,7 +256,7 @@ class Fit(FittedModel):
         last = len(placed.shape)
         return rearranged(placed.restore(draws), lambda array: array.transpose(last, *range(last)))
 
-    @_batchable
+    @batchable
     def band(
         self,
         points: Any,
@@ -283,17 +283,17 @@ class Fit(FittedModel):
     def _total(self, density: Density, kind: str) -> Estimate:
         return self.estimate(self.functional_of(density), inputs.checked_kind(kind))
 
-    @_batchable
+    @batchable
     def integral(self, kind: str = "bayes", *, faces: Any = None) -> Estimate:
         """∫ f ds over the parts that were fitted, or over those on the numbered `faces`."""
         return self._total(Uniform.on(self.space.geometry, faces), kind)
 
-    @_batchable
+    @batchable
     def force(self, kind: str = "bayes", *, faces: Any = None) -> Estimate:
         """The pressure force −∫ f n ds, with n outward, in the units of f times length squared."""
         return self._total(PressureForce.on(self.space.geometry, faces), kind)
 
-    @_batchable
+    @batchable
     def moment(
         self, about: Any = (0.0, 0.0, 0.0), kind: str = "bayes", *, faces: Any = None
     ) -> Estimate:
@@ -310,9 +310,9 @@ class Fit(FittedModel):
             cuts = [self.member(k).cut(origin, normal, kind) for k in range(len(self.lam))]
             return jax.tree.map(lambda *leaves: jnp.stack(leaves), *cuts)
         section = section_of(self.space.geometry, mesh_of(self.space), plane)
-        return _batchable(cut_of)(self, section, inputs.checked_kind(kind))
+        return batchable(cut_of)(self, section, inputs.checked_kind(kind))
 
-    @_batchable
+    @batchable
     def given(
         self,
         force: Any = None,
@@ -348,23 +348,23 @@ class Fit(FittedModel):
         status = jnp.where(lost, int(Status.BAD_VALUES), solution.status)
         return Fit(outcome._replace(solution=solution._replace(status=status)))
 
-    @_batchable
+    @batchable
     def beta_std(self, kind: str = "bayes") -> Float[Array, " q"]:
         """The standard errors of `beta`."""
         kind = inputs.checked_kind(kind)
         return evaluation.beta_errors(self.posterior, kind) if len(self.beta) else self.beta
 
-    @_batchable
+    @batchable
     def leverages(self) -> Float[Array, " N"]:
         """The diagonal of the hat matrix."""
         return self.influence().leverage
 
-    @_batchable
+    @batchable
     def loo_residuals(self) -> Float[Array, " N"]:
         """Each value less its prediction from all other readings, exactly, at the fit's λ."""
         return self.influence().loo_residual
 
-    @_batchable
+    @batchable
     def standardized_residuals(self) -> Float[Array, " N"]:
         """`loo_residuals` over their standard errors. Beyond about 3.5, a reading is suspect."""
         return by_rows(_standardized, self.influence(), self.sigma2)
@@ -373,7 +373,7 @@ class Fit(FittedModel):
         """The signed root of each reading's share of the deviance, and NaN in rows not in use."""
         if self.response is not None:
             return jnp.asarray(self.response.deviance_residuals)
-        return _batchable(_weighted_residuals)(self)
+        return batchable(_weighted_residuals)(self)
 
     def summary(self) -> str:
         """The fit in a few lines, with any warning about λ, the basis or faces left out."""

@@ -66,7 +66,7 @@ class Smoother(Handle):
             penalty, criterion, boundary, robust, solver, mesh, family, baseline
         )
         weights = inputs.checked_weights(
-            weights, inputs.count_points(points, inputs.geometry_of(space))
+            weights, inputs.count_points(points, inputs.geometry_of(space)), family
         )
         located = steps.locate(
             space, points, weights, covariates, max_distance, settings.mesh, offset

@@ -17,7 +17,9 @@ from .._sharding import Devices
 from ..geometry.geometry import Geometry
 from ..geometry.placing import place_inside
 from ..geometry.sites import Sites
+from ..geometry.skins import report_doubtful_skins
 from ..geometry.splines import take
+from ..model import quantiles
 from ..model.families import Binomial, Family, Quantile, trials_of
 from ..model.irls import Regression
 from ..model.observations import Readings, Rows
@@ -84,6 +86,7 @@ def locate(
     else:
         placed = place_inside(geometry, points, used, max_distance, mesh)
         rows = Rows(placed.sites, weights, covariates, offset)
+        report_doubtful_skins(geometry, points, placed.sites, used)
     faults = {
         Status.BAD_WEIGHTS: ~((weights >= 0) & (weights < np.inf)).all(),
         Status.BAD_POINTS: (used & ~placed.valid).any(),
@@ -147,14 +150,15 @@ def _smooth_family(
     count = len(values)
     complaints.check_values(problem, family, values, lam)
     given = family
+    length = problem.settings.length_for(count)
+    trials = trials_of(family, count)
     if isinstance(family, Quantile):
-        pilot = problem.solve(problem.readings(values), None)
-        rows = (pilot.residuals, problem.weights)
-        rows = pad_rows(rows, problem.settings.length_for(count), zeros=True)
-        family = _calibrated(family, *rows, pilot.edf)
+        family = _calibrated_quantile(problem, family, values)
+        # A known scale takes weights as counts of readings, so they must sum to the effective one.
+        weights = problem.observations.points.weights
+        trials = trials * quantiles.effective_count(weights) / weights.sum()
     offset = np.zeros(count) if problem.rows.offset is None else problem.rows.offset
-    columns = (values, offset, trials_of(family, count))
-    columns = pad_rows(columns, problem.settings.length_for(count))
+    columns = pad_rows((values, offset, trials), length)
     per_trial = Binomial() if type(family) is Binomial else family
     regression = Regression(problem.system, per_trial, *columns)
     criterion = problem.settings.criterion
@@ -165,6 +169,8 @@ def _smooth_family(
     by_row = (found.working_values, found.working_residuals, found.deviance_residuals)
     working_values, *both_residuals = trim_rows(by_row, count)
     estimated = given if isinstance(given, Binomial) else found.family
+    if isinstance(estimated, quantiles.LocalQuantile):
+        estimated = estimated.reported()
     return Outcome(
         problem=dataclasses.replace(problem, system=found.system),
         readings=Readings(working_values, None),
@@ -173,9 +179,31 @@ def _smooth_family(
     )
 
 
-@compiled
-def _calibrated(family: Quantile, residuals: Array, weights: Array, edf: Array) -> Quantile:
-    return family.calibrated(residuals, weights > 0, edf)
+_log_sizes = compiled(quantiles.log_sizes)
+_spread_from = compiled(quantiles.spread_from)
+_calibrated = compiled(quantiles.calibrated)
+
+
+def _calibrated_quantile(
+    problem: Problem, family: Quantile, values: Float[AnyArray, " N"]
+) -> Quantile:
+    """The first fit's error hides how quiet the quiet places are, so a second is weighted."""
+    weights = problem.observations.points.weights
+    readings = problem.readings(values)
+    bare = dataclasses.replace(problem, rows=problem.rows._replace(offset=None))
+
+    def padded(column: AnyArray) -> AnyArray:
+        return pad_rows(column, len(weights), zeros=True)
+
+    def spread_of(residuals: AnyArray) -> Array:
+        sizes = _log_sizes(padded(residuals), weights)
+        smoothed = bare.solve(Readings(trim_rows(sizes, len(values)), readings.first_copy), None)
+        return _spread_from(sizes, padded(smoothed.fitted), weights, smoothed.edf)
+
+    spread = trim_rows(spread_of(problem.solve(readings, None).residuals), len(values))
+    pilot = problem.with_weights(problem.weights / spread**2).solve(readings, None)
+    spread = spread_of(pilot.residuals)
+    return _calibrated(family, padded(pilot.residuals), weights, spread, pilot.edf)
 
 
 def _smooth_normal(problem: Problem, readings: Readings, lam: AnyArray | None) -> Outcome:

@@ -1,177 +1,212 @@
-"""Carry a fit over to another program's mesh: which nodes it covers, and their forces."""
+"""Carry a fit over to another program's mesh: the field at its nodes, and their forces."""
 
-from collections.abc import Sequence
+import dataclasses
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
+from .._arrays import listing
+from .._errors import warn
 from ..geometry.geometry import Geometry
-from ..geometry.placing import HUDDLED, NEAR, unit_hint
+from ..geometry.placing import FAR, HUDDLED, NEAR, unit_hint
 from ..geometry.sites import Sites
-from ..posterior.fitted import FittedModel
+from ..geometry.skins import ON_SURFACE, feet_facing
+from ..io.decks.deck import NodalResults
+from ..io.element_faces import Skin, quadrature_of, skin_of
+from ..io.elements import ABSENT, ElementMesh
+from ..io.files import PathLike
+from ..io.mesh_outputs import Destination
+from ..posterior.estimates import checked_level
+from .contacts import Contacts, contacts_of, past_edge, unit_vectors
+from .loads import check_is_pressure, newtons_per_unit
+from .results import Fit
 
-# Each face's corners, and then the nodes that a quadratic element has between them.
-FACES = {
-    "tetra": [([0, 2, 1], [6, 5, 4]), ([0, 1, 3], [4, 8, 7]), ([1, 2, 3], [5, 9, 8]),
-              ([2, 0, 3], [6, 7, 9])],
-    "hexahedron": [([0, 3, 2, 1], [11, 10, 9, 8, 24]), ([4, 5, 6, 7], [12, 13, 14, 15, 25]),
-                   ([0, 1, 5, 4], [8, 17, 12, 16, 22]), ([1, 2, 6, 5], [9, 18, 13, 17, 21]),
-                   ([2, 3, 7, 6], [10, 19, 14, 18, 23]), ([3, 0, 4, 7], [11, 16, 15, 19, 20])],
-    "wedge": [([0, 1, 2], [6, 7, 8]), ([3, 4, 5], [9, 10, 11]), ([0, 1, 4, 3], [6, 13, 9, 12]),
-              ([1, 2, 5, 4], [7, 14, 10, 13]), ([2, 0, 3, 5], [8, 12, 11, 14])],
-    "pyramid": [([0, 1, 2, 3], [5, 6, 7, 8]), ([0, 1, 4], [5, 10, 9]), ([1, 2, 4], [6, 11, 10]),
-                ([2, 3, 4], [7, 12, 11]), ([3, 0, 4], [8, 9, 12])],
-    "triangle": [([0, 1, 2], [3, 4, 5])],
-    "quad": [([0, 1, 2, 3], [4, 5, 6, 7, 8])],
-}  # fmt: skip
-# A facet stands for the surface if its middle is within this share of its size from it, as on a
-# circle of eight segments, and if it is tilted by less than about 60°.
-SAGITTA = 0.15
-LEAST_COSINE = 0.5
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+SAME_AREA = 0.03  # A mesh whose area is further from the fit's covers another surface.
+# Coarse facets get more Gauss points each way, up to about this many points in all.
+GAUSS_ORDERS = (3, 8)
+GAUSS_POINTS = 100_000
+PAST_EDGE = 0.02  # of a facet's size: a point so far beyond the surface's edge has no pressure
 
 
-class Facets(NamedTuple):
-    """A triangle is a quadrilateral whose last corner is repeated."""
+@dataclasses.dataclass(frozen=True)
+class Transfer:
+    """What `transfer` found at a mesh's nodes, in the mesh's own order.
 
-    corners: Int[np.ndarray, "facets 4"]
-    nodes: Int[np.ndarray, "facets 9"]  # all of them, with repeats
-    behind: Int[np.ndarray, " facets"]  # another corner of its solid cell, or −1
+    Attributes:
+        points: The nodes' global coordinates.
+        labels: Their numbers, as text, after any instance's name.
+        value: The field, or NaN at a node that is not on the surface.
+        std: Its standard error.
+        low: The lower end of its interval.
+        high: The upper end.
+        inside: Whether each node lies inside a solid.
+        forces: The nodal forces in the global axes, or None if they were not asked for.
+    """
 
-    def only(self, rows: Any) -> "Facets":
-        return Facets(*(each[rows] for each in self))
+    points: Float[np.ndarray, "nodes 3"]
+    labels: list[str] = dataclasses.field(repr=False)
+    value: Float[np.ndarray, " nodes"]
+    std: Float[np.ndarray, " nodes"]
+    low: Float[np.ndarray, " nodes"]
+    high: Float[np.ndarray, " nodes"]
+    inside: Bool[np.ndarray, " nodes"]
+    forces: Float[np.ndarray, "nodes 3"] | None
 
+    @property
+    def force(self) -> Float[np.ndarray, " 3"] | None:
+        """The sum of the nodal forces."""
+        return None if self.forces is None else self.forces.sum(axis=0)
 
-def _facets(blocks: Sequence[Any], kinds: Sequence[str]) -> Facets:
-    parts = [Facets(np.zeros((0, 4), int), np.zeros((0, 9), int), np.zeros(0, int))]
-    for block in blocks:
-        kind = block.type.rstrip("0123456789")
-        faces = FACES[kind] if kind in kinds else []
-        if kind == "polygon" and "triangle" in kinds:
-            faces = [([0, k, k + 1], []) for k in range(1, block.data.shape[1] - 1)]
-        for corners, others in faces:
-            nodes = corners + [k for k in others if k < block.data.shape[1]]
-            quad = (corners + corners[-1:])[:4]
-            behind = np.full(len(block.data), -1)
-            if block.dim == 3:
-                behind = block.data[:, min(set(range(5)) - set(corners))]
-            parts.append(Facets(block.data[:, quad], block.data[:, np.resize(nodes, 9)], behind))
-    return Facets(*map(np.concatenate, zip(*parts)))
-
-
-def _keys(facets: Facets) -> np.ndarray:
-    corners = facets.corners.copy()
-    corners[corners[:, 3] == corners[:, 2], 3] = -1
-    return np.sort(corners, axis=1)
-
-
-def skin_of(blocks: Sequence[Any]) -> Facets:
-    """The faces that only one solid cell has, and the surface cells, each once."""
-    faces = _facets(blocks, ("tetra", "hexahedron", "wedge", "pyramid"))
-    _, first, counts = np.unique(_keys(faces), axis=0, return_index=True, return_counts=True)
-    both = (faces.only(first[counts == 1]), _facets(blocks, ("triangle", "quad")))
-    skin = Facets(*map(np.concatenate, zip(*both)))
-    return skin.only(np.sort(np.unique(_keys(skin), axis=0, return_index=True)[1]))
+    @property
+    def moment(self) -> Float[np.ndarray, " 3"] | None:
+        """Their moment about the origin, with lengths in the geometry's unit."""
+        return None if self.forces is None else np.cross(self.points, self.forces).sum(axis=0)
 
 
-def _located(geometry: Geometry, points: np.ndarray) -> Sites:
-    return jax.device_get(geometry.locate(points))
-
-
-def _normals(geometry: Geometry, sites: Sites) -> np.ndarray:
-    chart = geometry.chart()
-    frame = chart.frame(chart.off_poles(sites.parameters, sites.patch, 1e-6), sites.patch)
-    return np.asarray(frame.normal) * np.asarray(geometry.signs())[sites.patch, None]
-
-
-class Cover(NamedTuple):
+class _Cover(NamedTuple):
     """Where a mesh meets a geometry."""
 
     covered: Bool[np.ndarray, " nodes"]
-    inside: Bool[np.ndarray, " nodes"]  # a solid mesh
+    inside: Bool[np.ndarray, " nodes"]
     sites: Sites  # of the covered nodes
-    facets: Facets  # on the surface, wound about its outward normal
+    skin: Skin
+    contacts: Contacts | None  # None if the mesh has no facets
 
 
-def _on_surface(geometry: Geometry, points: np.ndarray, skin: Facets, limit: float) -> Facets:
-    corners = points[skin.corners]
-    is_quad = (skin.corners[:, 3] != skin.corners[:, 2])[:, None]
-    middles = (corners[:, :3].sum(axis=1) + is_quad * corners[:, 3]) / (3 + is_quad)
-    sites = _located(geometry, middles)
-    areas = np.cross(corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1])
-    cosines = (areas * _normals(geometry, sites)).sum(axis=1) / (
-        np.linalg.norm(areas, axis=1) + 1e-300
-    )
-    sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
-    # A shell model may lie a little under the skin, but a facet beyond an edge has no load.
-    offsets = middles - np.asarray(geometry.chart().position(sites.parameters, sites.patch))
-    sideways = np.linalg.norm(np.cross(offsets, _normals(geometry, sites)), axis=1)
-    is_near = (np.asarray(sites.distance) <= limit + SAGITTA * sizes) & (
-        sideways <= SAGITTA * sizes
-    )
-    wound = np.where(cosines[:, None] < 0, skin.corners[:, ::-1], skin.corners)
-    kept = is_near & (np.abs(cosines) > LEAST_COSINE)
-    # Both sides of a thin wall are near. The loaded one is the nearer, on the whole.
-    faces_out = ((middles - points[skin.behind]) * areas).sum(axis=1) * cosines > 0
-    sides = [kept & (skin.behind >= 0) & (faces_out == out) for out in (False, True)]
-    if all(side.any() for side in sides):
-        kept &= ~max(sides, key=lambda side: float(np.median(np.asarray(sites.distance)[side])))
-    return skin._replace(corners=wound).only(kept)
-
-
-def cover_of(
-    geometry: Geometry, points: np.ndarray, blocks: Sequence[Any], max_distance: float | None
-) -> Cover:
+def _check_unit(geometry: Geometry, points: np.ndarray, is_near: np.ndarray) -> None:
     size = geometry.topology.size
-    limit = NEAR * size if max_distance is None else max_distance
-    skin = skin_of(blocks if geometry.topology.d == 2 else [])
-    outer = (
-        np.isin(np.arange(len(points)), skin.nodes)
-        if len(skin.nodes)
-        else np.ones(len(points), bool)
-    )
-    sites = _located(geometry, points[outer])
-    is_near = np.asarray(sites.distance) <= limit
-    spread = np.linalg.norm(np.ptp(points, axis=0))
-    if is_near.mean() < 0.5 or spread < HUDDLED * size:
-        sample = points[outer][:: max(1, outer.sum() // 50)]
+    if is_near.mean() < 0.5 or np.linalg.norm(np.ptp(points, axis=0)) < HUDDLED * size:
+        sample = points[:: max(1, len(points) // 50)]
         if hint := unit_hint(geometry, sample, size, share=0.5):
             raise ValueError(f"the mesh does not lie on the surface. {hint}")
-    covered = outer.copy()
-    covered[outer] = is_near
-    facets = _on_surface(geometry, points, skin, limit) if len(skin.nodes) else skin
-    if len(skin.nodes):
-        on_edge = np.zeros(len(points), bool)
-        on_edge[outer] = np.asarray(sites.distance) <= 1e-6 * size
-        covered = outer & (np.isin(np.arange(len(points)), facets.nodes) | on_edge)
+
+
+def _cover(geometry: Geometry, mesh: ElementMesh, max_distance: float | None) -> _Cover:
+    points = mesh.points
+    size = geometry.topology.size
+    limit, depth = (NEAR * size, FAR * size) if max_distance is None else (max_distance,) * 2
+    blocks = [block.split() for block in mesh.blocks] if geometry.topology.d == 2 else []
+    skin = skin_of(blocks, points)
+    every = np.arange(len(points))
+    solids = [block.nodes.ravel() for block in blocks if block.shape and block.shape.is_solid]
+    inside = np.isin(every, np.concatenate([[], *solids])) & ~np.isin(every, skin.nodes)
+    sites = jax.device_get(geometry.locate(points[~inside]))
+    distance = np.full(len(points), np.inf)
+    distance[~inside] = sites.distance
+    _check_unit(geometry, points[~inside], distance[~inside] <= limit)
+    parameters = np.zeros((len(points), geometry.topology.d))
+    patch = np.zeros(len(points), int)
+    parameters[~inside], patch[~inside] = sites.parameters, sites.patch
+    covered = distance <= (ON_SURFACE * size if len(skin.nodes) else limit)
+    contacts = contacts_of(geometry, points, skin, limit, depth) if len(skin.nodes) else None
+    if contacts is not None and len(contacts.facet):
+        # A node takes the skin of one of its facets. The first is the one that the facet faces.
+        nodes, first = np.unique(skin.nodes[contacts.facet], return_index=True)
+        nodes, first = nodes[nodes != ABSENT], first[nodes != ABSENT]
+        feet = feet_facing(geometry, points[nodes], contacts.normal[first // skin.nodes.shape[1]])
+        covered[nodes] |= np.linalg.norm(past_edge(points[nodes], feet), axis=1) <= limit
+        parameters[nodes], patch[nodes] = feet.sites.parameters, feet.sites.patch
     if not covered.any():
         raise ValueError(
-            "no part of the mesh lies on the surface. Check its unit and position, or raise "
-            "--max-distance."
+            f"no part of the mesh lies on the surface: its nearest node is {distance.min():.4g} "
+            f"{geometry.unit or 'units'} off. Check its unit and position, or raise max_distance "
+            "(--max-distance)."
         )
-    in_solids = [block.data.ravel() for block in blocks if block.dim == 3]
-    inside = ~outer & np.isin(np.arange(len(points)), np.concatenate([[], *in_solids]))
-    return Cover(covered, inside, sites[covered[outer]], facets)
+    return _Cover(covered, inside, Sites(parameters, patch)[covered], skin, contacts)
 
 
-class NodalForces(NamedTuple):
-    forces: Float[np.ndarray, "nodes 3"]
-    area: float  # of the facets that carry them
+def _nodal_forces(fit: Fit, mesh: ElementMesh, cover: _Cover) -> Float[np.ndarray, "nodes 3"]:
+    """Consistent forces: the integral of −f n times each node's own shape function."""
+    geometry = fit.space.geometry
+    contacts = cover.contacts
+    blocks = [block.split() for block in mesh.blocks]
+    if unknown := {block.kind for block in blocks if block.has_area and block.shape is None}:
+        raise ValueError(f"cells of kind {listing(sorted(unknown))} cannot be given nodal forces")
+    if contacts is None or not len(contacts.facet):
+        raise ValueError("nodal forces need cells that lie on the surface")
+    facets = cover.skin.only(contacts.facet)
+    order = int(np.clip(np.sqrt(GAUSS_POINTS / len(facets.nodes)), *GAUSS_ORDERS))
+    rule = quadrature_of(facets, mesh.points, order)
+    areas = rule.areas * contacts.side[:, None, None]
+    positions = rule.positions.reshape(-1, 3)
+    feet = feet_facing(geometry, positions, unit_vectors(areas).reshape(-1, 3))
+    pressure = np.asarray(fit.values_at(fit.query(feet.sites))).reshape(len(areas), -1)
+    beyond = np.linalg.norm(past_edge(positions, feet), axis=1) + 0 * feet.distance
+    sizes = np.linalg.norm(np.ptp(mesh.points[facets.corners], axis=1), axis=1)
+    is_loaded = np.isfinite(pressure) & (
+        beyond.reshape(pressure.shape) <= PAST_EDGE * sizes[:, None]
+    )
+    share = np.linalg.norm(areas[is_loaded], axis=1).sum() / geometry.topology.areas.sum()
+    if abs(share - 1) > SAME_AREA:
+        warn(f"the mesh's loaded area is {share:.0%} of the fitted surface's")
+    tractions = -np.where(is_loaded, pressure, 0)[..., None] * areas
+    forces = np.zeros_like(mesh.points)
+    np.add.at(forces, facets.nodes, rule.shapes.swapaxes(1, 2) @ tractions)
+    return forces
 
 
-def nodal_forces(fit: FittedModel, points: np.ndarray, facets: Facets) -> NodalForces:
-    """Share −f n among the corners by their shape functions, which keeps its sum and its moment."""
-    s, t = (each.ravel() for each in np.meshgrid((_NODES + 1) / 2, (_NODES + 1) / 2))
-    shapes = np.stack([(1 - s) * (1 - t), s * (1 - t), s * t, (1 - s) * t], axis=1)
-    along_s = np.stack([t - 1, 1 - t, t, -t], axis=1)
-    along_t = np.stack([s - 1, -s, s, 1 - s], axis=1)
-    corners = points[facets.corners]
-    weights = np.outer(_WEIGHTS, _WEIGHTS).ravel() / 4
-    areas = np.cross(along_s @ corners, along_t @ corners) * weights[:, None]
-    sites = _located(fit.problem.space.geometry, (shapes @ corners).reshape(-1, 3))
-    pressure = np.asarray(fit.values_at(fit.query(sites))).reshape(len(corners), -1, 1)
-    forces = np.zeros_like(points)
-    np.add.at(forces, facets.corners, shapes.T @ (-np.nan_to_num(pressure) * areas))
-    return NodalForces(forces, float(np.linalg.norm(areas * np.isfinite(pressure), axis=2).sum()))
+def transfer(
+    fit: Fit,
+    mesh: Any,
+    out: PathLike | None = None,
+    *,
+    forces: bool = False,
+    dynamic_pressure: float | None = None,
+    solver: str | None = None,
+    name: str = "field",
+    unit: str = "",
+    level: float = 0.95,
+    scale: str = "response",
+    max_distance: float | None = None,
+) -> Transfer:
+    """The field at the nodes of a mesh or a deck, and the nodal forces of its pressure.
+
+    Args:
+        fit: One fit.
+        mesh: A file, or a mesh of meshio, in the geometry's unit.
+        out: A file to write the mesh to, with the results: `.vtu`, `.csv`, `.inp` or `.bdf`.
+        forces: Whether to find nodal forces.
+        dynamic_pressure: In pascals. It gives the nodal forces of pressure coefficients in newtons.
+        solver: "calculix" for an `.inp` that CalculiX runs. Otherwise it is for Abaqus.
+        name: The field's, in a `.vtu` or `.csv` file.
+        unit: The readings', such as "kPa", if they are pressures and not coefficients.
+        level: The intervals' level.
+        scale: With a family, "response" or "link".
+        max_distance: How far off the surface the mesh may lie. The default is 1% of the
+            geometry's size, and 5% for a shell between two skins.
+    """
+    fit.check_single("transfer")
+    checked_level(level)
+    geometry = fit.space.geometry
+    forces = forces or dynamic_pressure is not None
+    if forces:
+        check_is_pressure(fit)
+        if geometry.topology.d != 2:
+            raise ValueError("nodal forces need a fit on a surface")
+    factor = 1.0 if dynamic_pressure is None else newtons_per_unit(geometry, dynamic_pressure, unit)
+    if fit.covariate_count:
+        warn("a mesh has no covariates, so it gets the field without their effects")
+    out = None if out is None else Path(out)
+    destination = Destination.of(mesh, out, solver)
+    if out is not None and out.exists() and any(map(out.samefile, destination.inputs)):
+        raise ValueError(f"the output {out} would overwrite an input. Choose another name.")
+    elements = destination.mesh
+    try:
+        cover = _cover(geometry, elements, max_distance)
+        nodal = factor * _nodal_forces(fit, elements, cover) if forces else None
+    except ValueError as error:
+        place = "".join(f"{path}: " for path in destination.inputs[:1])
+        raise ValueError(f"{place}{error}") from None
+    columns = np.full((4, len(elements.points)), np.nan)
+    columns[:, cover.covered] = [
+        fit.predict(cover.sites, scale=scale),
+        fit.std(cover.sites, scale=scale),
+        *fit.interval(cover.sites, level, scale=scale),
+    ]
+    value, std, low, high = columns
+    if out is not None:
+        destination.write(out, name, NodalResults(value, std, nodal), (low, high))
+    return Transfer(elements.points, destination.labels, value, std, low, high, cover.inside, nodal)

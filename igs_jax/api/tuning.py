@@ -70,7 +70,7 @@ def tune(
     if has_runs:
         values, weights = pooling.checked_runs(geometry, points, values, weights, settings)
     else:
-        values, weights = inputs.values_and_weights(geometry, points, values, weights)
+        values, weights = inputs.values_and_weights(geometry, points, values, weights, family)
     located = steps.locate(where, points, weights, covariates, max_distance, settings.mesh, offset)
     space = learning.space_for(where, settings, located, goal)
 

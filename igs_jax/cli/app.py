@@ -45,6 +45,7 @@ def fit(
     xyz: o.Xyz = None,
     lonlat: o.LonLat = None,
     uv: o.Uv = None,
+    face: o.Face = None,
     weight: Annotated[
         str | None, option("A column of relative weights.", "Table", metavar="COLUMN")
     ] = None,
@@ -229,7 +230,7 @@ def fit(
         from .fitting import run_fit
         from .reading import load_geometry
 
-        source = o.Source(xyz, lonlat, uv, encoding, decimal, sheet, max_distance)
+        source = o.Source(xyz, lonlat, uv, encoding, decimal, sheet, max_distance, face)
         model = o.Model(
             values=tuple(value or ()),
             covariates=tuple(covariate or ()),
@@ -306,6 +307,7 @@ def info(
     xyz: o.Xyz = None,
     lonlat: o.LonLat = None,
     uv: o.Uv = None,
+    face: o.Face = None,
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
@@ -325,7 +327,7 @@ def info(
             geometry, o.GeometryChoice(faces, flip, unit, crease_angle, tolerance)
         )
         if out is not None:
-            source = o.Source(xyz, lonlat, uv, encoding, decimal, sheet)
+            source = o.Source(xyz, lonlat, uv, encoding, decimal, sheet, face=face)
             draw_model(console, shape, [Path(geometry), *filter(None, [table])], source, out)
         elif table is not None:
             raise ValueError("a table is only drawn, so it needs --out")
@@ -343,6 +345,7 @@ def predict(
     xyz: o.Xyz = None,
     lonlat: o.LonLat = None,
     uv: o.Uv = None,
+    face: o.Face = None,
     covariate: Annotated[
         list[str] | None,
         option("The covariates' columns. Default: as in the fit.", "Table", metavar="COLUMN"),
@@ -364,17 +367,24 @@ def predict(
     dynamic_pressure: Annotated[
         float | None, option("In pascals. Gives the nodal forces of Cp in newtons.", "Output")
     ] = None,
+    solver: Annotated[
+        o.SolverName | None,
+        option(
+            "calculix, for an .inp that CalculiX runs. Default: abaqus.", "Output", metavar="NAME"
+        ),
+    ] = None,
     out: Annotated[
-        Path, option("CSV; for a mesh also .vtu, .inp or .bdf. Default: predictions.csv.", "Output")
-    ] = Path("predictions.csv"),
+        Path | None,
+        option("CSV; for a mesh also .vtu, .inp or .bdf. Default: predictions.csv.", "Output"),
+    ] = None,
     as_json: o.Json = False,
 ) -> None:
     """Evaluate a saved fit at a table's points or a mesh's nodes, with errors and intervals."""
     with running(as_json) as console:
         from .predicting import run_predict
 
-        source = o.Source(xyz, lonlat, uv, encoding, decimal, sheet, max_distance)
-        output = o.Prediction(level, scale, max_distance, forces, dynamic_pressure)
+        source = o.Source(xyz, lonlat, uv, encoding, decimal, sheet, max_distance, face)
+        output = o.Prediction(level, scale, max_distance, forces, dynamic_pressure, solver)
         run_predict(console, saved, table, source, covariate, offset, output, out)
 
 

@@ -16,7 +16,7 @@ from ..api.tuning import tune
 from ..geometry.geometry import Geometry
 from ..model.status import Status
 from .ledger import FEW_RUNS, Entry, Ledger
-from .loads import LoadCase
+from .loads import load_case
 from .modelling import Recipe, held_parameters, recipe_of, will_tune
 from .options import Request
 from .reading import load_table
@@ -176,10 +176,10 @@ def run_fit(screen: Screen, geometry: Geometry, request: Request) -> None:
     screen.step("Reading the table")
     table = load_table(request.table, request.source, request.model.values)
     runs = runs_of(screen, table, geometry, request)
-    loads = LoadCase.of(request.loads, geometry, runs)
+    loads = load_case(request.loads, geometry, runs)
     outputs = Outputs(screen, runs, request)
     recipe = recipe_of(screen, runs, geometry, request)
-    ledger = Ledger(screen, runs, recipe, loads, outputs.each_run, outputs.take)
+    ledger = Ledger(screen, runs, recipe, loads, request.loads, outputs.each_run, outputs.take)
     for run, message in runs.unreadable.items():
         ledger.fail([run], message)
     pending = [run for run in range(len(runs)) if run not in runs.unreadable]

@@ -12,10 +12,12 @@ import numpy as np
 
 from .._arrays import listing
 from .._rehearsal import in_background
+from ..api.loads import TOTALS, LoadCase, Quantity
 from ..api.numbers import labelled, unit_of
 from ..api.results import Fit
 from ..api.summary import summary_rows
 from ..geometry.sites import Sites
+from ..io.table_units import conversion
 from ..model.status import Status
 from ..plots.charts import views_of
 from ..plots.line_charts import plane_name
@@ -26,15 +28,15 @@ from ..posterior.estimates import Estimate
 from ..posterior.functionals import Combinations
 from ..posterior.notes import left_out_faces, notes_of
 from ..spaces.tessellation import mesh_of
-from .loads import TOTALS, LoadCase, Quantity
+from .loads import as_flags, cuts_of, phrases_of, titles_of
 from .modelling import Recipe
+from .options import Loads
 from .runs import Runs
 from .screen import Screen
 
 FEW_RUNS = 12  # So many are tuned one by one, and get files of their own.
 MOST_SHOWN = 48  # With more runs than this, the report shows only `SAMPLE` of them.
 SAMPLE = 10
-DIMENSIONLESS = ("-", "1")
 
 
 class Entry(NamedTuple):
@@ -54,6 +56,7 @@ class Ledger:
         runs: Runs,
         recipe: Recipe,
         loads: LoadCase,
+        options: Loads,
         details_of_all: bool,
         on_entry: Callable[[Entry, bool], None],
     ) -> None:
@@ -61,6 +64,8 @@ class Ledger:
         self.runs = runs
         self.recipe = recipe
         self.loads = loads
+        self.cuts = cuts_of(options)
+        self.titles = titles_of(loads, options)
         self.details_of_all = details_of_all
         self._on_entry = on_entry
         count = len(runs)
@@ -74,12 +79,12 @@ class Ledger:
         self.covariance = np.full((count, len(TOTALS), len(TOTALS)), np.nan)
         self.failures: dict[int, str] = {}
         self._functional: Combinations | None = None
-        options = loads.options
         if not recipe.has_loads and (options.dynamic_pressure or options.reference_area):
             raise ValueError(
                 "--dynamic-pressure and --reference-area cannot be combined with this --family"
             )
-        if loads.cuts:
+        self.quantities()  # This refuses options that do not suit the readings' unit.
+        if self.cuts:
             _ = self.survey  # A plane that misses the surface is refused before any fit.
 
     @property
@@ -95,7 +100,7 @@ class Ledger:
             if isinstance(recipe.points, Sites)
             else Sites(np.zeros((0, d)))
         )
-        survey = Survey.of(recipe.space, taps, self.loads.cuts, self.loads.up)
+        survey = Survey.of(recipe.space, taps, self.cuts, self.loads.up)
         # Next this thread waits for XLA, which leaves the interpreter free for the pictures.
         mesh = mesh_of(recipe.space)
         in_background(lambda: (importlib.import_module("matplotlib.figure"), views_of(mesh)))
@@ -110,14 +115,30 @@ class Ledger:
     def wants_details(self, run: int) -> bool:
         return self.details_of_all or run in self.shown
 
-    def unit_of(self, run: int) -> str:
-        unit = self.runs.table.units[self.runs.each[run].column]
-        return "" if unit in DIMENSIONLESS else unit
-
-    def quantities(self) -> dict[str, Quantity]:
+    def _quantities(self, runs: Any, like: int, totals: Estimate) -> dict[str, Quantity]:
+        """Of runs that are in the same unit as the run `like`."""
         if not self.recipe.has_loads:
             return {}
-        return self.loads.quantities(self.totals, self.covariance, self.unit_of(0))
+        unit, load_unit = self.runs.each[like].unit, self.runs.each[like].load_unit
+        factor = conversion(unit, load_unit) or 1.0
+        totals = Estimate(factor * totals.value, factor * totals.std, factor**2 * totals.covariance)
+        with as_flags():
+            return self.loads._replace(alpha=self.loads.alpha[runs]).quantities(totals, load_unit)
+
+    def quantities(self) -> dict[str, Quantity]:
+        """Of all runs. It is NaN in a run whose unit gives no such load."""
+        units = np.array([run.unit for run in self.runs.each])
+        std = np.sqrt(np.abs(np.diagonal(self.covariance, axis1=1, axis2=2)))
+        totals = Estimate(self.totals, std, self.covariance)
+        found: dict[str, Quantity] = {}
+        for like in np.sort(np.unique(units, return_index=True)[1]):
+            rows = units == units[like]
+            for key, each in self._quantities(slice(None), like, totals).items():
+                blank = jax.tree.map(lambda array: np.nan * array, each.estimate)
+                whole = found.setdefault(key, each._replace(estimate=blank)).estimate
+                for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(each.estimate)):
+                    target[rows] = source[rows]
+        return found
 
     @contextlib.contextmanager
     def naming(self, run: int) -> Iterator[None]:
@@ -160,7 +181,7 @@ class Ledger:
         self._on_entry(entry, entry.run in self.shown)
 
     def _cut_forces(self, fit: Fit) -> list[Estimate]:
-        if not (self.loads.cuts and self.recipe.has_loads):
+        if not (self.cuts and self.recipe.has_loads):
             return []
         geometry = self.loads.geometry
         factors = np.asarray(geometry.signs()) * geometry.chosen(self.loads.faces)
@@ -172,18 +193,17 @@ class Ledger:
     def examine(self, run: int, fit: Fit, places: np.ndarray) -> Entry:
         """It records nothing, so it can be rehearsed."""
         runs = self.runs
-        unit = self.unit_of(run)
+        unit = runs.each[run].unit
         length = self.loads.geometry.unit
         totals = jax.device_get(fit.estimate(self.functional(fit)))
-        own_case = self.loads._replace(alpha=self.loads.alpha[run : run + 1])
-        quantities = own_case.quantities(totals.value[None], totals.covariance[None], unit)
-        quantities = quantities if self.recipe.has_loads else {}
-        titles = self.loads.titles()
+        quantities = self._quantities(run, run, totals)
         load_rows = [
-            row for key, each in quantities.items() for row in _rows(titles[key], each.phrases(0))
+            row
+            for key, each in quantities.items()
+            for row in _rows(self.titles[key], phrases_of(each))
         ]
         cuts = []
-        for plane, force in zip(self.loads.cuts, self._cut_forces(fit)):
+        for plane, force in zip(self.cuts, self._cut_forces(fit)):
             phrases = labelled(TOTALS[1:4], force.value, force.std, unit_of(length, 1, unit))
             load_rows += _rows(f"Force per length at {plane_name(plane, length)}", phrases)
             cuts.append({**plane._asdict(), "force": {"value": force.value, "std": force.std}})
@@ -200,7 +220,7 @@ class Ledger:
             name=runs.each[run].name,
             field=runs.each[run].field,
             fit=fit,
-            answers=[p for key in keys if key in quantities for p in quantities[key].phrases(0)],
+            answers=[p for key in keys if key in quantities for p in phrases_of(quantities[key])],
             scene=scene_of(fit, self.survey),
             statistics=load_rows + statistics,
             checks=Checks.of(fit, lines),
@@ -215,7 +235,10 @@ class Ledger:
         whole, partly = left_out_faces(fit.space, np.asarray(fit.problem.observations.active))
         estimates: dict[str, Any] = {"force": None, "integral": None}
         for key, each in quantities.items():
-            estimates[key] = {"value": each.value[0].squeeze(), "std": each.std[0].squeeze()}
+            estimates[key] = {
+                "value": each.estimate.value.squeeze(),
+                "std": each.estimate.std.squeeze(),
+            }
         effects = [
             {"value": v, "std": s} for v, s in zip(*jax.device_get((fit.beta, fit.beta_std())))
         ]

@@ -8,31 +8,36 @@ import jax
 import numpy as np
 
 from .._arrays import listing
+from ..api.loads import TOTALS, newtons_per_unit
 from ..api.results import Fit, load
 from ..api.tuning import tune
 from ..geometry.geometry import Geometry
 from ..geometry.placing import HUDDLED, NEAR
 from ..geometry.sites import Sites
+from ..geometry.units import METRES
+from ..io.table_units import conversion, parse_unit
 from ..model import families
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..penalties.plates import LaplaceBeltrami, ThinPlate
 from ..selection.criteria import GCV, REML, Criterion, CrossValidation
 from ..spaces.averages import Averages
-from ..spaces.boundary import Mirror
+from ..spaces.boundary import Boundary
 from ..spaces.space import Space, size_for, space_for_tuning
-from .loads import TOTALS, planes_of
 from .options import CriterionName, FamilyName, Model, PenaltyName, Request, Source
 from .reading import (
     check_column,
     load_table,
     locate_rows,
     offset_column,
+    offset_name,
     point_columns,
     report_missing,
 )
-from .runs import Runs, is_number
+from .runs import Run, Runs, is_number, labels_of
 from .screen import Screen
+
+WITH_LOADS = (FamilyName.GAUSSIAN, FamilyName.QUANTILE)
 
 
 def held_parameters(model: Model) -> dict[str, Any]:
@@ -75,17 +80,12 @@ def _family_name(model: Model) -> FamilyName:
     return name
 
 
-def _mirrors(model: Model, geometry: Geometry) -> list[Mirror]:
-    mirrors = []
-    for plane in (plane for text in model.symmetry for plane in planes_of(text, "--symmetry")):
-        axis = int(np.abs(plane.normal).argmax())
-        if abs(plane.normal[axis]) < 1:
-            raise ValueError("--symmetry takes x, y or z, or a plane such as y=12")
-        mirrors.append(Mirror.in_plane(geometry.topology, axis, plane.origin[axis]))
-    return mirrors
+def _mirrors(model: Model, geometry: Geometry) -> list[Boundary]:
+    return [Boundary.symmetry(plane).on(geometry.topology) for plane in model.symmetry]
 
 
-def _baseline(screen: Screen, path: Path, geometry: Geometry, model: Model, field: str) -> Fit:
+def _baseline(screen: Screen, path: Path, geometry: Geometry, model: Model, run: Run) -> Fit:
+    field = run.field
     if path.suffix.lower() == ".npz":
         return load(path)
     screen.step("Fitting the baseline")
@@ -98,7 +98,8 @@ def _baseline(screen: Screen, path: Path, geometry: Geometry, model: Model, fiel
             names = listing(map(repr, left), 40)
             raise ValueError(f"{path}: choose the baseline's column with --baseline-value: {names}")
         name = left[0]
-    values = table[name]
+    # A baseline in a unit of another kind, such as Cp for pascals, just gets another factor.
+    values = table[name] * (conversion(table.unit_of(name), run.unit) or 1.0)
     report_missing(screen, table, name, np.isnan(values), "which the baseline leaves out")
     known = ~np.isnan(values)
     sites, located = locate_rows(screen, table, geometry, Source(max_distance=np.inf), known)
@@ -124,8 +125,29 @@ def _baseline(screen: Screen, path: Path, geometry: Geometry, model: Model, fiel
     )
 
 
-def _balance(model: Model, runs: Runs) -> np.ndarray | None:
+def _measured(
+    text: str, total: str, runs: Runs, geometry: Geometry, request: Request
+) -> np.ndarray:
+    """A number, or a column. One in newtons or the like is converted to the fit's own units."""
+    if is_number(text) or not runs.table.matches(text) or not parse_unit(runs.table.unit_of(text)):
+        return runs.by_run(text, "--balance")
+    pressure = request.loads.dynamic_pressure
+    units = [run.unit for run in runs.each]
+    if total == "integral" or not (pressure or all(conversion(unit, "Pa") for unit in units)):
+        raise ValueError(
+            f"--balance has {text!r} in {runs.table.unit_of(text)}, which cannot be converted to "
+            "the readings' unit times the geometry's. For a force or a moment of coefficients, "
+            "give --dynamic-pressure."
+        )
+    factors = np.array([newtons_per_unit(geometry, pressure, unit) for unit in units])
+    if total.startswith("M"):
+        return runs.by_run(text, "--balance", "Nm") / (factors * METRES[geometry.unit or "m"])
+    return runs.by_run(text, "--balance", "N") / factors
+
+
+def _balance(runs: Runs, geometry: Geometry, request: Request) -> np.ndarray | None:
     """For each run and each of the `TOTALS`, the measurement and its standard deviation."""
+    model = request.model
     measured = np.full((len(runs), len(TOTALS), 2), np.nan)
     for text in model.balance:
         found = re.fullmatch(r"(\w+)=(.+?)(?:\+-|\+/-|±)(.+)", text)
@@ -133,7 +155,9 @@ def _balance(model: Model, runs: Runs) -> np.ndarray | None:
             raise ValueError(
                 f"--balance is {text!r}, but must be like Fz=1900+-20, for {listing(TOTALS)}"
             )
-        parts = [runs.by_run(part.strip(), "--balance") for part in found.groups()[1:]]
+        parts = [
+            _measured(p.strip(), found[1], runs, geometry, request) for p in found.groups()[1:]
+        ]
         measured[:, TOTALS.index(found[1])] = np.column_stack(parts)
     return measured if model.balance else None
 
@@ -190,7 +214,7 @@ class Recipe(NamedTuple):
     @property
     def has_loads(self) -> bool:
         """The field of counts or proportions is no pressure, and is not even on their scale."""
-        return _family_name(self.model) in (FamilyName.GAUSSIAN, FamilyName.QUANTILE)
+        return _family_name(self.model) in WITH_LOADS
 
 
 def _points(
@@ -223,6 +247,19 @@ def _space(
     return Space(geometry, model.degree, size)
 
 
+def offset_unit(runs: Runs, model: Model) -> str:
+    """An offset is added to the readings, so it takes their unit. A logarithm keeps its own."""
+    if model.offset is None:
+        return ""
+    name = offset_name(runs.table, model.offset)
+    own = runs.table.unit_of(name)
+    if name != model.offset or _family_name(model) not in WITH_LOADS:
+        return own
+    if own and len({run.unit for run in runs.each}) > 1:
+        raise ValueError(f"--offset is in {own}, so the columns to smooth must be in one unit")
+    return runs.each[0].unit or own
+
+
 def recipe_of(screen: Screen, runs: Runs, geometry: Geometry, request: Request) -> Recipe:
     table = runs.table
     model = request.model
@@ -241,16 +278,20 @@ def recipe_of(screen: Screen, runs: Runs, geometry: Geometry, request: Request) 
         return numbers
 
     covariates = np.column_stack([*map(column, model.covariates)]) if model.covariates else None
+    in_use = (runs.weights[[run.block for run in runs.each]] > 0) & ~np.isnan(runs.values)
+    is_used = (in_use.sum(axis=0) > 0)[runs.places.group]
     offset = None
     if model.offset is not None:
-        offset = runs.by_place(model.offset, offset_column(screen, table, model.offset))
+        numbers = offset_column(screen, table, model.offset, offset_unit(runs, model), is_used)
+        offset = runs.by_place(model.offset, numbers)
     if model.trials is None or is_number(model.trials):
         trials = np.full(len(runs.places.first), float(model.trials or 1))
     else:
-        check_column(table, model.trials, table[model.trials] <= 0, "trials must be positive")
+        negative = (table[model.trials] < 0) & is_used
+        check_column(table, model.trials, negative, "trials must not be negative")
         trials = column(model.trials)
+        trials = np.where(trials > 0, trials, np.nan)  # A row with none is not used.
     needed = np.column_stack([each for each in (covariates, offset, trials) if each is not None])
-    in_use = (runs.weights[[run.block for run in runs.each]] > 0) & ~np.isnan(runs.values)
     complete = np.isnan(needed).sum(axis=1) == 0
     in_use &= complete
     screen.step("Locating the points")
@@ -258,9 +299,9 @@ def recipe_of(screen: Screen, runs: Runs, geometry: Geometry, request: Request) 
     in_use &= located
     sites = points[in_use.any(axis=0)] if isinstance(points, Sites) else None
     shared = {"penalty": penalty, "robust": model.robust, "boundary": _mirrors(model, geometry)}
-    balance = _balance(model, runs)
+    balance = _balance(runs, geometry, request)
     if model.baseline is not None:
-        shared["baseline"] = _baseline(screen, model.baseline, geometry, model, runs.each[0].field)
+        shared["baseline"] = _baseline(screen, model.baseline, geometry, model, runs.each[0])
     return Recipe(
         model=model,
         space=_space(geometry, model, penalty, int(in_use.sum(axis=1).max()), sites),
@@ -270,7 +311,7 @@ def recipe_of(screen: Screen, runs: Runs, geometry: Geometry, request: Request) 
         covariates=covariates,
         offset=offset,
         trials=np.nan_to_num(trials, nan=1.0),
-        groups=None if model.groups is None else table.text(model.groups)[runs.places.first],
+        groups=None if model.groups is None else labels_of(table, model.groups)[runs.places.first],
         shared=shared,
         balance=balance,
     )

@@ -34,6 +34,12 @@ class ScaleName(enum.StrEnum):
     RESPONSE = "response"
 
 
+class SolverName(enum.StrEnum):
+    ABAQUS = "abaqus"
+    CALCULIX = "calculix"
+    NASTRAN = "nastran"
+
+
 class StudyName(enum.StrEnum):
     SIMULATION_1 = "simulation-1"
     SIMULATION_2 = "simulation-2"
@@ -85,6 +91,10 @@ Uv = Annotated[
         metavar="U,V[,FACE]",
     ),
 ]
+Face = Annotated[
+    str | None,
+    option("A column of the face that each point lies on.", "Table", "--face", metavar="COLUMN"),
+]
 Encoding = Annotated[str | None, option("The text's encoding, such as cp1251.", "Table")]
 Decimal = Annotated[str | None, option("The decimal mark: '.' or ','.", "Table")]
 Sheet = Annotated[str | None, option("The workbook's sheet.", "Table")]
@@ -115,6 +125,7 @@ class Source:
     decimal: str | None = None
     sheet: str | None = None
     max_distance: float | None = None
+    face: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -188,3 +199,4 @@ class Prediction:
     max_distance: float | None
     forces: bool
     dynamic_pressure: float | None
+    solver: SolverName | None

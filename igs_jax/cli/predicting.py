@@ -9,7 +9,7 @@ import numpy as np
 
 from ..api.results import Fit
 from ..io import meshes, saved_fits
-from .options import Prediction, Source
+from .options import Prediction, SolverName, Source
 from .predicting_meshes import predict_on_mesh
 from .reading import load_table, locate_rows, offset_column, report_missing
 from .screen import Screen, check_outputs
@@ -23,22 +23,25 @@ def run_predict(
     covariates: Sequence[str] | None,
     offset: str | None,
     output: Prediction,
-    out: Path,
+    out: Path | None,
 ) -> None:
     is_mesh = meshes.is_mesh(path)
-    if out.is_dir() or not out.suffix:
-        out = out / ("predictions.vtu" if is_mesh else "predictions.csv")
+    deck = {None: None, SolverName.NASTRAN: ".bdf"}.get(output.solver, ".inp")
+    if out is None:
+        out = Path("predictions" + (deck or ".csv"))
+    elif out.is_dir() or not out.suffix:
+        out = out / ("predictions" + (deck or (".vtu" if is_mesh else ".csv")))
     check_outputs([out], [saved, path])
     screen.step("Reading the fit")
     outcome, labels = saved_fits.read(saved)
     fit = Fit(outcome)
     if is_mesh:
-        if covariates or offset:
-            raise ValueError("--covariate and --offset need a table, not a mesh")
-        predict_on_mesh(screen, fit, labels.get("value", "field"), path, output, out)
+        if covariates or offset or source.face:
+            raise ValueError("--covariate, --offset and --face need a table, not a mesh")
+        predict_on_mesh(screen, fit, labels, path, output, out)
         return
-    if output.forces or output.dynamic_pressure is not None:
-        raise ValueError("--forces and --dynamic-pressure need a mesh, not a table")
+    if output.forces or output.dynamic_pressure is not None or output.solver:
+        raise ValueError("--forces, --dynamic-pressure and --solver need a mesh, not a table")
     table = load_table(path, source)
     if not (source.xyz or source.lonlat or source.uv):
         earlier = {key: labels[key] for key in ("xyz", "lonlat", "uv") if labels.get(key)}
@@ -46,6 +49,8 @@ def run_predict(
             key: text for key, text in earlier.items() if all(map(table.matches, text.split(",")))
         }
         source = dataclasses.replace(source, **found)
+    if not (source.face or source.uv) and labels.get("face") and table.matches(labels["face"]):
+        source = dataclasses.replace(source, face=labels["face"])
     names = covariates or labels.get("covariates", [])
     if len(names) != fit.covariate_count:
         raise ValueError(
@@ -57,10 +62,12 @@ def run_predict(
     for name in names:
         report_missing(screen, table, name, np.isnan(table[name]), "which are left out")
         known &= ~np.isnan(table[name])
-    columns = np.nan_to_num(np.column_stack([table[name] for name in names])) if names else None
+    units = labels.get("covariate_units", [""] * len(names))
+    columns = [table[name] * table.factor_to(unit, name) for name, unit in zip(names, units)]
+    columns = np.nan_to_num(np.column_stack(columns)) if names else None
     options: dict[str, Any] = {"scale": output.scale, "covariates": columns}
     if offset := offset or labels.get("offset"):
-        options["offset"] = offset_column(screen, table, offset)
+        options["offset"] = offset_column(screen, table, offset, labels.get("offset_unit", ""))
     low, high = fit.interval(sites, output.level, **options)
     value = fit.predict(sites, **options)
     results = {"fitted": value, "std": fit.std(sites, **options), "low": low, "high": high}

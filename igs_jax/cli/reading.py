@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from .._arrays import AnyArray, first_index, listing
-from .._errors import AtRow, RowError
+from .._errors import AtRow, RowsWarning
 from ..geometry import shapes
 from ..geometry.geometry import MAX_FACES, Geometry
 from ..geometry.placing import place_inside
 from ..geometry.sites import Sites
+from ..geometry.skins import report_doubtful_skins
 from ..io.face_numbers import chosen_faces, flipped
 from ..io.geometries import read_geometry
 from ..io.meshes import is_mesh
@@ -124,6 +125,8 @@ def at_line(error: Exception, table: Table) -> str:
     """The library counts rows from 0, and a table's reader wants its lines."""
     if isinstance(error, AtRow):
         return error.placed(f"on line {table.lines[error.row]}")
+    if isinstance(error, RowsWarning):
+        return error.placed("on line", table.lines[error.rows].tolist())
     return str(error)
 
 
@@ -143,28 +146,31 @@ def locate_rows(
 ) -> tuple[Sites, np.ndarray]:
     """Every row's site, and whether it has one. Only the `used` rows must lie on the geometry."""
     kind, names = point_columns(table, geometry, source)
-    columns = table.coordinates(names, geometry.unit if kind == "xyz" else None)
+    if kind == "uv" and source.face is not None:
+        raise ValueError("with --uv, name the faces' column there, and not with --face")
+    width = geometry.topology.d if kind == "uv" else len(names)
+    columns = table.coordinates(names, {"xyz": geometry.unit, "lonlat": "deg", "uv": ""}[kind])
+    if source.face is not None:
+        names = [*names, source.face]
+        columns = np.column_stack([columns, table[source.face]])
     for name, column in zip(names, columns.T):
         report_missing(screen, table, name, np.isnan(column), "which are left out")
     known = ~np.isnan(columns).any(axis=1)
-    d = geometry.topology.d
     if not known.any():
         raise ValueError(f"{table.path}: no row has all of {', '.join(names)}")
     columns[~known] = columns[known][0]
+    points = columns[:, :width]
+    faces = columns[:, width] if len(names) > width else None
     try:
-        points = _on_sphere(geometry, columns) if kind == "lonlat" else columns
+        if kind == "lonlat":
+            points = _on_sphere(geometry, points)
         if kind == "uv":
-            matches = (
-                columns[:, d:] == geometry.faces
-                if len(names) > d
-                else np.ones((len(table), 1), bool)
-            )
-            if (stray := np.flatnonzero(~matches.any(axis=1))).size:
-                fault = f"is {columns[stray[0], d]:g}, not one of {listing(geometry.faces)}"
-                raise RowError("the face", int(stray[0]), fault)
-            points = Sites(columns[:, :d], matches.argmax(axis=1))
+            points = Sites(points, 0 if faces is None else geometry.patches_of(faces, faces.shape))
+            faces = None
         with warnings.catch_warnings(record=True) as caught:
-            placed = place_inside(geometry, points, used & known, source.max_distance)
+            placed = place_inside(geometry, points, used & known, source.max_distance, faces=faces)
+            if faces is None and source.max_distance != np.inf:
+                report_doubtful_skins(geometry, points, placed.sites, used & known)
     except ValueError as error:
         raise ValueError(f"{table.path}: {at_line(error, table)}") from None
     for warning in caught:
@@ -179,14 +185,17 @@ def offset_name(table: Table, text: str) -> str:
     return text if inner is None or text.strip() in table.names else inner[1]
 
 
-def offset_column(screen: Screen, table: Table, text: str) -> np.ndarray:
+def offset_column(
+    screen: Screen, table: Table, text: str, unit: str, used: np.ndarray | bool = True
+) -> np.ndarray:
+    """The column is converted to `unit` first. A row that is not used may have no logarithm."""
     name = offset_name(table, text)
-    column = table[name]
-    report_missing(screen, table, name, np.isnan(column), "which are left out")
+    column = table[name] * table.factor_to(unit, name)
+    report_missing(screen, table, name, np.isnan(column) & used, "which are left out")
     if name == text:
         return column
-    check_column(table, name, column <= 0, "it must be positive to take its log")
-    return np.log(column)
+    check_column(table, name, (column <= 0) & used, "it must be positive to take its log")
+    return np.log(np.where(column > 0, column, np.nan))
 
 
 def check_column(table: Table, name: str, bad: np.ndarray, rule: str) -> None:

@@ -1,13 +1,18 @@
 """Sort a table into runs, each with a value at some of one set of places."""
 
 import dataclasses
+import re
+from collections.abc import Iterable
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._arrays import first_index, listing
+from .._errors import warn
 from ..geometry.geometry import Geometry
+from ..io.table_units import Unit, parse_unit
 from ..io.tables import Table
 from ..model.copies import first_equal_rows
 from .options import Request
@@ -23,6 +28,21 @@ from .screen import Screen
 
 MOST_CELLS = 50_000_000  # runs times places
 MOST_WARNINGS = 12  # Missing values in more columns than this get one warning.
+
+
+def labels_of(table: Table, name: str) -> np.ndarray:
+    """Labels that are one number, such as 4 and 4.0, all take the first of their spellings."""
+    labels = table.text(name)
+    texts, first, label = np.unique(labels, return_index=True, return_inverse=True)
+    spellings: dict[Decimal | str, list[str]] = {}
+    for text in texts[np.argsort(first)].tolist():
+        plain = text.replace("−", "-").replace(",", ".")
+        is_finite = re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", plain)
+        spellings.setdefault(Decimal(plain) if is_finite else text, []).append(text)
+    if merged := [" and ".join(each) for each in spellings.values() if len(each) > 1]:
+        warn(f"column {name!r}: labels that are the same number count as one: {listing(merged)}")
+    chosen = {text: each[0] for each in spellings.values() for text in each}
+    return np.array([chosen[text] for text in texts.tolist()])[label]
 
 
 class Grouping(NamedTuple):
@@ -41,7 +61,7 @@ class Grouping(NamedTuple):
         if (blank := (labels == "") | (labels == "nan")).any():
             line = table.lines[first_index(blank)]
             raise ValueError(f"{table.path}, column {name!r}, line {line}: the label is missing")
-        return Grouping.by(labels)
+        return Grouping.by(labels_of(table, name))
 
     def gather(self, table: Table, name: str, column: np.ndarray, whole: str) -> np.ndarray:
         """Each group's number. Its rows may repeat that, or leave it out."""
@@ -68,7 +88,7 @@ def is_number(text: str) -> bool:
 def _place_columns(table: Table, geometry: Geometry, request: Request) -> list[str]:
     """All that the runs must share, to share a row of the model."""
     model = request.model
-    others = [model.offset and offset_name(table, model.offset)]
+    others = [request.source.face, model.offset and offset_name(table, model.offset)]
     others += [] if model.trials is None or is_number(model.trials) else [model.trials]
     points = point_columns(table, geometry, request.source)[1]
     return [*points, *model.covariates, *filter(None, others)]
@@ -138,6 +158,8 @@ class Run(NamedTuple):
     field: str
     column: int
     block: int  # of the rows that --by sets apart
+    unit: str  # of its readings
+    load_unit: str  # Pressures in several units have all of their loads in pascals.
 
 
 @dataclasses.dataclass
@@ -164,14 +186,14 @@ class Runs:
     def by_place(self, name: str, column: np.ndarray) -> Float[np.ndarray, " places"]:
         return self.places.gather(self.table, name, column, "average")
 
-    def by_run(self, text: str, flag: str) -> Float[np.ndarray, " runs"]:
-        """A number, or a column with one number for each run."""
+    def by_run(self, text: str, flag: str, unit: str = "") -> Float[np.ndarray, " runs"]:
+        """A number, or a column with one number for each run, which is converted to `unit`."""
         if is_number(text):
             return np.full(len(self), float(text))
         if not self.table.matches(text):
             raise ValueError(f"{flag} has {text!r}, which is neither a number nor a column")
         numbers = self.blocks.gather(self.table, text, self.table[text], "run")
-        return numbers[[run.block for run in self.each]]
+        return numbers[[run.block for run in self.each]] * self.table.factor_to(unit, text)
 
 
 def _report_gaps(screen: Screen, table: Table, gaps: dict[str, np.ndarray]) -> None:
@@ -182,6 +204,25 @@ def _report_gaps(screen: Screen, table: Table, gaps: dict[str, np.ndarray]) -> N
         return
     for name, missing in gaps.items():
         report_missing(screen, table, name, missing, "which its fit leaves out")
+
+
+def _units(table: Table, columns: Iterable[int], is_campaign: bool) -> dict[int, tuple[str, str]]:
+    """Of each column's readings, and of its loads."""
+    units = {k: table.unit_of(k) for k in columns}
+    units = {k: "" if parse_unit(unit) == Unit("ratio", 1) else unit for k, unit in units.items()}
+    known = {k: found for k, unit in units.items() if (found := parse_unit(unit))}
+    pressures = {k for k, unit in known.items() if unit.kind == "pressure"}
+    in_pascals = pressures if len({known[k] for k in pressures}) > 1 else set()
+    others = {known.get(k) for k in units if k not in in_pascals}
+    if is_campaign and len(others) + bool(in_pascals) > 1:
+        named = {known.get(k): repr(table.names[k]) for k in units}
+        raise ValueError(
+            f"{table.path}: the runs must be in one unit, or all be pressures, but the columns "
+            f"{listing(named.values())} are not. Narrow --value, or name the columns one by one."
+        )
+    if in_pascals:
+        warn("the pressures are in several units, so all of their loads are given in Pa")
+    return {k: (unit, "Pa" if k in in_pascals else unit) for k, unit in units.items()}
 
 
 def runs_of(screen: Screen, table: Table, geometry: Geometry, request: Request) -> Runs:
@@ -213,13 +254,14 @@ def runs_of(screen: Screen, table: Table, geometry: Geometry, request: Request) 
         return grid
 
     labels = [""] if by is None else table.subset(blocks.first).text(by).tolist()
+    units = _units(table, columns, is_campaign)
     each = []
     values = []
     unreadable = {}
     gaps = {}
     for index, field in columns.items():
         try:
-            values.append(spread(field, table.numbers(index)))
+            values.append(spread(field, table[index]))
         except ValueError as error:
             if not is_campaign:
                 raise
@@ -232,7 +274,7 @@ def runs_of(screen: Screen, table: Table, geometry: Geometry, request: Request) 
             gaps[field] = missing
         for block, label in enumerate(labels):
             name = field if by is None else f"{field}, {table.names[table.find(by)]} = {label}"
-            each.append(Run(name, label or field, field, index, block))
+            each.append(Run(name, label or field, field, index, block, *units[index]))
     _report_gaps(screen, table, gaps)
     weights = np.nan_to_num(
         spread(model.weight or model.sigma or "", _weights(screen, table, request))

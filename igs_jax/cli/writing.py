@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import listing
+from ..api.loads import Quantity
 from ..api.numbers import with_error
 from ..io import saved_fits
 from ..io.files import write_text
@@ -20,7 +21,7 @@ from ..plots.line_charts import Chart, figure_of, history_chart, plane_name
 from ..plots.report import TITLE, add_chapter
 from ..plots.vtu import write_mesh
 from .ledger import FEW_RUNS, MOST_SHOWN, Entry, Ledger
-from .loads import Quantity
+from .modelling import offset_unit
 from .options import Request
 from .runs import Runs
 from .screen import Screen, check_outputs, to_json
@@ -112,9 +113,14 @@ class Outputs:
         labels = {
             key: each
             for key, each in dataclasses.asdict(request.source).items()
-            if key in ("xyz", "lonlat", "uv")
+            if key in ("xyz", "lonlat", "uv", "face")
         }
         labels |= {"covariates": request.model.covariates, "offset": request.model.offset}
+        labels |= {
+            "unit": chapter.field_unit,
+            "covariate_units": [self.runs.table.unit_of(name) for name in request.model.covariates],
+            "offset_unit": offset_unit(self.runs, request.model),
+        }
         saved_fits.write(chapter.fit, saved, labels | {"value": chapter.field})
         if cuts:
             save_figure(figure_of(chapter.charts), cuts[0])
@@ -163,8 +169,8 @@ class Outputs:
         if len(runs) > len(runs.blocks.first) and self.request.campaign.by is not None:
             columns.append(("value", [run.field for run in runs.each]))
         for each in (quantities[key] for key in COLUMNS if key in quantities):
-            for name, value, std in zip(each.names, each.value.T, each.std.T):
-                columns += [(name + each.suffix, value), (f"{name}{each.suffix}_std", std)]
+            for name, load in each.components().items():
+                columns += [(name, load.value), (f"{name}_std", load.std)]
         numbers = ledger.numbers | {"n": np.nan_to_num(ledger.numbers["n"]).astype(int)}
         write_csv(
             self.out / "loads.csv", [*columns, *numbers.items(), ("status", self._statuses(ledger))]
@@ -177,7 +183,7 @@ class Outputs:
         return [
             history_chart(labels, self._label_name, name, each.unit, value, std)
             for each in _headline(quantities)
-            for name, value, std in zip(each.names, each.value.T, each.std.T)
+            for name, value, std in zip(each.names, each.estimate.value.T, each.estimate.std.T)
         ]
 
     def _overview(
@@ -196,9 +202,9 @@ class Outputs:
             cells = [
                 ""
                 if run in ledger.failures
-                else with_error(value, std, np.abs(each.value[run]).max())
+                else with_error(value, std, np.abs(each.estimate.value[run]).max())
                 for each in headline
-                for value, std in zip(each.value[run], each.std[run])
+                for value, std in zip(each.estimate.value[run], each.estimate.std[run])
             ]
             rows.append([self.runs.each[run].name, *cells, statuses[run].partition(":")[0]])
         return ["Run", *head, "Status"], rows

@@ -4,10 +4,20 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from .._arrays import AnyArray, Handle, is_traced, listing, namespace, stop_gradient
+from .._arrays import (
+    AnyArray,
+    Handle,
+    as_floats,
+    first_index,
+    is_traced,
+    listing,
+    namespace,
+    stop_gradient,
+)
 from .._compile import compiled
+from .._errors import RowError
 from .._jax_internals import known_value
 from . import validity
 from .chart import Chart
@@ -93,6 +103,22 @@ class Body(Handle):
                 f"faces is {list(wanted)}, but must be among {listing(self.faces, 50)}"
             )
         return np.isin(self.faces, wanted).astype(float)
+
+    def patches_of(self, faces: Any, shape: tuple[int, ...]) -> Int[AnyArray, " N"]:
+        """Each point's patch, from the number of its face. A traced one that is unknown gets −1."""
+        faces = as_floats(faces, "faces")
+        if faces.shape not in ((), shape):
+            raise ValueError(f"faces has shape {faces.shape}, but the points need () or {shape}")
+        xp = namespace(faces)
+        faces = xp.broadcast_to(faces, shape).reshape(-1)
+        order = np.argsort(self.faces).astype(np.int32)
+        numbers = np.array(self.faces, float)[order]
+        found = xp.searchsorted(numbers, faces).clip(0, len(order) - 1)
+        is_known = xp.take(numbers, found) == faces
+        if not is_traced(faces) and not is_known.all():
+            row = first_index(~is_known)
+            raise RowError("the face", row, f"is {faces[row]:g}, not one of {listing(self.faces)}")
+        return xp.where(is_known, xp.take(order, found), -1)
 
     def topology_holds(self) -> Bool[AnyArray, ""]:
         """Whether the seams, poles and joins that the topology lists are this body's own."""

@@ -142,9 +142,13 @@ class Geometry(Body):
         """The area of a surface, the length of a curve or the volume of a solid."""
         return _area(self.chart(), self.topology.fine_nodes)
 
-    def locate(self, points: Any) -> Sites:
-        """The closest site to each point, however far. Its `distance` says how far that was."""
-        return place(self, points, max_distance=np.inf).shaped()
+    def locate(self, points: Any, faces: Any = None) -> Sites:
+        """The closest site to each point, however far. Its `distance` says how far that was.
+
+        `faces` gives the number of the face that all points lie on, or that each one does. On a
+        thin body that settles which skin is meant.
+        """
+        return place(self, points, max_distance=np.inf, faces=faces).shaped()
 
     def position(self, sites: Any) -> Float[Array, "*N D"]:
         """The sites' coordinates."""

@@ -13,7 +13,7 @@ from .._padding import by_rows, rearranged
 from .._sharding import Devices
 from . import trims
 from .body import Body
-from .projection import closest
+from .projection import Targets, closest
 from .sites import Sites
 
 FAR = 0.05  # of the geometry's size: a point so far off is an error
@@ -62,9 +62,12 @@ def place(
     used: Bool[AnyArray, " rows"] | None = None,
     max_distance: Any = None,
     mesh: Devices | None = None,
+    faces: Any = None,
 ) -> Placed:
-    """Rows that `used` leaves out are not checked."""
+    """Rows that `used` leaves out are not checked. `faces` keeps each point to the face given."""
     if isinstance(points, Sites):
+        if faces is not None:
+            raise ValueError("faces is for coordinates: Sites name their patches already")
         return _given(body, points, used)
     points = as_floats(points, "points")
     width = body.coordinates
@@ -83,7 +86,8 @@ def place(
         raise RowError("the point", first_index(lost), f"is not finite: {points[lost][0].tolist()}")
     chart = body.chart()
     topology = body.topology
-    sites = by_rows(closest, points, chart, topology.tiles, mesh)
+    patch = None if faces is None else body.patches_of(faces, shape)
+    sites = by_rows(closest, Targets(points, patch), chart, topology.tiles, mesh)
     assert sites.distance is not None
     size = chart.diagonal * (1.0 if topology.blind else topology.size / topology.chart.diagonal)
     limit = FAR * size if max_distance is None else max_distance
@@ -104,9 +108,10 @@ def place_inside(
     used: Bool[AnyArray, " rows"] | None = None,
     max_distance: Any = None,
     mesh: Devices | None = None,
+    faces: Any = None,
 ) -> Placed:
     """As `place`, for a field, which has no value where a trim has cut the face away."""
-    placed = place(body, points, used, max_distance, mesh)
+    placed = place(body, points, used, max_distance, mesh, faces)
     sites = placed.sites
     if is_traced(sites, used) or sites.distance is not None:
         return placed
@@ -213,7 +218,7 @@ def unit_hint(
     """The change of unit, if any, that puts a share of the points far better on the surface."""
     scales = np.array([1.0, *SCALES])
     scaled = (scales[:, None, None] * sample).reshape(-1, 3)
-    sites = by_rows(closest, scaled, body.chart(), body.topology.tiles, None)
+    sites = by_rows(closest, Targets(scaled), body.chart(), body.topology.tiles, None)
     distance = np.asarray(sites.distance).reshape(len(scales), -1)
     spread = scales * np.linalg.norm(np.ptp(sample, axis=0)) + 1e-300
     misfit = np.quantile(distance, share, axis=1) / spread

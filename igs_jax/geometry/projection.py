@@ -21,6 +21,7 @@ from .tiles import Tiles
 
 MAX_TILES = 64
 MAX_STEPS = 40
+LEAST_FACING = 0.3  # a cosine: 60° from the normal at a site, and half a tile's turn more
 
 
 class Boxes(NamedTuple):
@@ -204,13 +205,21 @@ class _Tour(NamedTuple):
     best: _Found
 
 
-def _search(chart: Chart, tiles: Tiles, boxes: Boxes, points: Float[Array, "n 3"]) -> _Found:
+def _search(
+    chart: Chart,
+    tiles: Tiles,
+    boxes: Boxes,
+    points: Float[Array, "n 3"],
+    allowed: Bool[Array, "n tiles"] | None,
+) -> _Found:
     """Visit tiles in the order of their boxes' distance, until no box is closer than the best."""
     count = len(points)
     d = tiles.start.shape[1]
     along = [jnp.abs(points @ boxes.axes[:, k].T - boxes.middle[:, k]) for k in range(3)]
     outside = sum(jnp.maximum(each - boxes.half[:, k], 0) ** 2 for k, each in enumerate(along))
     bounds = jnp.sqrt(outside) + 1e-11 * sum(along)  # The second term breaks ties.
+    if allowed is not None:
+        bounds = jnp.where(allowed, bounds, jnp.inf)
 
     def done(tour: _Tour) -> Bool[Array, " n"]:
         return ~(tour.bounds.min(axis=1) < tour.best.distance - 1e-9 * chart.diagonal)
@@ -267,15 +276,34 @@ def _divide(
     return small_solve(reduced, (free * change[:, None, :]).sum(axis=-1))
 
 
+class Targets(NamedTuple):
+    """Points to locate, each of which may be kept to some of the tiles."""
+
+    points: Float[AnyArray, "N 3"]
+    patch: Int[AnyArray, " N"] | None = None
+    facing: Float[AnyArray, "N 3"] | None = None  # a unit vector, near the site's outward normal
+
+    def allowed(self, tiles: Tiles) -> Bool[Array, "N tiles"] | None:
+        if self.patch is not None:
+            return jnp.asarray(self.patch)[:, None] == tiles.patch
+        if self.facing is not None and tiles.normal is not None:
+            return jnp.asarray(self.facing) @ tiles.normal.T > LEAST_FACING
+        return None
+
+
 @compiled
-def closest(points: Float[Array, "N 3"], chart: Chart, tiles: Tiles, mesh: Devices | None) -> Sites:
-    """Each point's closest site. Its distance is NaN if the point is."""
+def closest(targets: Targets, chart: Chart, tiles: Tiles, mesh: Devices | None) -> Sites:
+    """Each point's closest site. Its distance is NaN if the point is, or if no tile is allowed."""
+    points = targets.points
     lost = ~jnp.isfinite(points).all(axis=1)
     points = jnp.where(lost[:, None], 0.0, points - chart.origin)
     size = int(np.clip(2**20 // len(tiles.patch), 64, 1024))
 
-    def search(shared: tuple[Chart, Tiles, Boxes], rows: Float[Array, "n 3"]) -> _Found:
-        return map_rows(lambda chunk: _search(*shared, chunk), rows, size)
+    def search(shared: tuple[Chart, Tiles, Boxes], rows: Targets) -> _Found:
+        def in_chunk(chunk: Targets) -> _Found:
+            return _search(*shared, jnp.asarray(chunk.points), chunk.allowed(shared[1]))
+
+        return map_rows(in_chunk, rows, size)
 
     def with_derivatives(rows: tuple[Float[Array, "n 3"], _Found]) -> _Found:
         points, found = rows
@@ -284,7 +312,9 @@ def closest(points: Float[Array, "N 3"], chart: Chart, tiles: Tiles, mesh: Devic
         return found._replace(site=site, distance=safe_sqrt((offset**2).sum(axis=1)))
 
     held = stop_gradient(chart)
-    found = sharded_map(search, (held, tiles, _boxes(held, tiles)), stop_gradient(points), mesh)
+    targets = stop_gradient(targets._replace(points=points))
+    found = sharded_map(search, (held, tiles, _boxes(held, tiles)), targets, mesh)
+    lost = lost | jnp.isinf(found.distance)
     found = map_rows(with_derivatives, (points, found), 4096)
     return replicated(
         Sites(found.site, found.patch, jnp.where(lost, jnp.nan, found.distance)), mesh

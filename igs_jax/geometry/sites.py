@@ -41,9 +41,11 @@ class Sites(eqx.Module):
             raise ValueError(
                 f"patch has shape {patch.shape}, but the parameters need () or {shape}"
             )
-        self.parameters = parameters
+        # A fit keeps its sites, so they must not share an array that the user may change.
+        self.parameters, self.distance = (
+            each.copy() if isinstance(each, np.ndarray) else each for each in (parameters, distance)
+        )
         self.patch = xp.broadcast_to(patch.astype(np.int32), shape)
-        self.distance = distance
 
     def __len__(self) -> int:
         return len(self.parameters)

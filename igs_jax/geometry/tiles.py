@@ -24,6 +24,7 @@ class Tiles(NamedTuple):
     start: Float[AnyArray, "tiles d"]  # a site inside the tile
     # what a trim leaves of the tile; None without trims
     outline: Float[AnyArray, "tiles segments 2 2"] | None
+    normal: Float[AnyArray, "tiles 3"] | None = None  # outward, where a search asks for it
 
 
 def tile_breaks(profile: Profile, least: int) -> np.ndarray:

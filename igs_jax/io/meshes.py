@@ -1,4 +1,4 @@
-"""Read other programs' meshes, through meshio."""
+"""Read other programs' meshes."""
 
 import contextlib
 import io
@@ -7,24 +7,52 @@ from typing import Any
 
 import numpy as np
 
+from . import vtk_files
+from .decks.abaqus import AbaqusDeck
+from .decks.deck import Deck
+from .decks.nastran import NastranDeck
+from .elements import Block, ElementMesh
 from .files import readable
 
-ABAQUS = (".inp",)
-NASTRAN = (".bdf", ".nas", ".fem")
-SUFFIXES = (".vtu", ".vtk", ".ply", ".msh", ".su2", ".stl", ".obj", ".avs", *ABAQUS, *NASTRAN)
+DECKS: dict[str, type[Deck]] = {
+    ".inp": AbaqusDeck,
+    **dict.fromkeys((".bdf", ".nas", ".fem"), NastranDeck),
+}
+SUFFIXES = (".vtu", ".vtk", ".ply", ".msh", ".su2", ".stl", ".obj", ".avs", *vtk_files.SUFFIXES)
 
 
 def is_mesh(path: Path) -> bool:
-    if path.suffix.lower() in (".vtp", ".vtm", ".cgns"):
+    if path.suffix.lower() == ".cgns":
         raise ValueError(f"{path}: this kind of mesh cannot be read. Save it as VTU.")
-    return path.suffix.lower() in SUFFIXES
+    return path.suffix.lower() in (*SUFFIXES, *DECKS)
 
 
-def read_mesh(path: Path) -> Any:
-    """A meshio mesh, with points in three dimensions."""
+def from_meshio(mesh: Any) -> ElementMesh:
+    blocks = []
+    for cells in mesh.cells:
+        if cells.type.startswith("polyhedron"):  # Each cell is a list of faces.
+            blocks.append(Block("polyhedron", np.zeros((len(cells.data), 0), int)))
+        else:
+            blocks.append(Block(cells.type, np.asarray(cells.data, int)))
+    return ElementMesh(mesh.points, blocks, dict(mesh.point_data), dict(mesh.cell_data))
+
+
+def checked_mesh(mesh: ElementMesh, name: object) -> ElementMesh:
+    """With points in three dimensions."""
+    points = np.asarray(mesh.points, float)
+    if points.ndim != 2 or not len(points) or not np.isfinite(points).all():
+        raise ValueError(f"{name}: the mesh has no nodes, or some are not finite")
+    for block in mesh.blocks:
+        if ((block.nodes < 0) | (block.nodes >= len(points))).any():
+            raise ValueError(f"{name}: a {block.kind} cell has a node that the mesh lacks")
+    mesh.points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    return mesh
+
+
+def _read_with_meshio(path: Path) -> ElementMesh:
     import meshio
 
-    path = readable(path)
+    is_vtk = path.suffix.lower() in (".vtu", ".vtk")
     said = io.StringIO()
     try:
         # meshio prints its errors and exits, and its parsers fail in many other ways.
@@ -32,14 +60,22 @@ def read_mesh(path: Path) -> Any:
             mesh = meshio.read(path)
     except (Exception, SystemExit) as error:
         cause = " ".join((said.getvalue() or str(error)).split())[:200]
-        raise ValueError(
-            f"{path}: this mesh cannot be read, and may be damaged ({cause})"
-        ) from None
-    points = np.asarray(mesh.points, float)
-    if points.ndim != 2 or not len(points) or not np.isfinite(points).all():
-        raise ValueError(f"{path}: the mesh has no nodes, or some are not finite")
-    mesh.points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    return mesh
+        fault = f"this mesh cannot be read, and may be damaged ({cause})"
+        if not is_vtk:
+            raise ValueError(f"{path}: {fault}") from None
+        return vtk_files.read_with_vtk(path, fault)
+    if is_vtk and (complaint := " ".join(said.getvalue().split())):
+        return vtk_files.read_with_vtk(path, f"meshio would skip a part of it ({complaint[:200]})")
+    return from_meshio(mesh)
+
+
+def read_mesh(path: Path) -> ElementMesh:
+    path = readable(path)
+    if (deck := DECKS.get(path.suffix.lower())) is not None:
+        return deck(path).mesh
+    reason = vtk_files.reason_for_vtk(path)
+    mesh = _read_with_meshio(path) if reason is None else vtk_files.read_with_vtk(path, reason)
+    return checked_mesh(mesh, path)
 
 
 def _own(data: dict[str, Any]) -> dict[str, Any]:
@@ -55,9 +91,9 @@ def columns_of(path: Path, at: str | None) -> tuple[list[str], np.ndarray]:
     points = mesh.points
     data = _own(mesh.point_data)
     if at == "cells" or (at is None and not data and _own(mesh.cell_data)):
-        if not mesh.cells or any(block.type.startswith("polyhedron") for block in mesh.cells):
+        if not mesh.blocks or any(block.kind == "polyhedron" for block in mesh.blocks):
             raise ValueError(f"{path}: the mesh has no cells, or has polyhedra")
-        points = np.concatenate([points[block.data].mean(axis=1) for block in mesh.cells])
+        points = np.concatenate([points[block.nodes].mean(axis=1) for block in mesh.blocks])
         data = {name: np.concatenate(blocks) for name, blocks in _own(mesh.cell_data).items()}
     names = list("xyz")
     columns = [points]

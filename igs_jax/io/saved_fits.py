@@ -118,6 +118,7 @@ def write(fit: FittedModel, path: PathLike, labels: dict[str, Any] | None = None
         "geometry": geometry_json.to_document(problem.space.geometry),
         **_basis_header(layout),
         **{key: encode(getattr(problem.settings, key)) for key in SETTINGS_KEYS},
+        "boundary": [encode(each.on(layout.topology)) for each in problem.settings.boundary],
         "tuning": tuning,
         "penalty_blocks": len(penalty.blocks),
         "labels": labels or {},

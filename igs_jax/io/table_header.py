@@ -6,14 +6,12 @@ from collections.abc import Callable, Sequence
 
 from .._arrays import listing
 from .._errors import warn
-from ..geometry.units import unit_named
 from .table_numbers import is_missing, marks_of
 from .table_rows import COMMENT, Row
+from .table_units import parse_unit
 
 SAMPLE_CELLS = 50_000
-OTHER_UNITS = frozenset(
-    {"pa", "kpa", "bar", "psi", "k", "deg", "°", "°c", "rad", "1", "-", "", "%", "s"}
-)
+ALSO_NAMES = ("n", "N", "h", "H", "min", "day")  # Units that more often name a column.
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -29,7 +27,7 @@ def _uncommented(cells: list[str]) -> list[str]:
 
 def _is_units(cells: Sequence[str]) -> bool:
     known = [
-        bool(re.fullmatch(r"[\[(].*[\])]", c) or unit_named(c) or c.lower() in OTHER_UNITS)
+        bool(re.fullmatch(r"([\[(].*[\])])?", c) or (parse_unit(c) and c not in ALSO_NAMES))
         for c in cells
     ]
     return sum(known) >= 0.6 * len(cells) and any(

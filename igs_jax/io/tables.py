@@ -14,12 +14,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._arrays import listing
-from ..geometry.units import METRES, unit_named
+from .._errors import warn
+from ..geometry.units import unit_named
 from . import meshes
 from .files import PathLike, atomic, readable
+from .sentinels import sentinels
 from .table_header import find_table
 from .table_numbers import evident_marks, marks_of, parse_column
 from .table_rows import decode, split_text
+from .table_units import BARE_UNIT, conversion, parse_unit
 from .tecplot import is_tecplot, tecplot_table
 from .workbooks import sheet_rows
 
@@ -43,6 +46,14 @@ def _name_and_unit(header: str) -> tuple[str, str]:
 @functools.lru_cache(maxsize=2**15)
 def _key(name: str) -> str:
     return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+
+
+@functools.lru_cache(maxsize=2**15)
+def _as_number(header: str) -> float | str:
+    """So that 4 finds the column 4.0, or 4,0."""
+    name = _name_and_unit(header)[0].replace("−", "-")
+    is_number = re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)", name)
+    return float(name.replace(",", ".")) if is_number else header
 
 
 class _Axis(NamedTuple):
@@ -91,6 +102,7 @@ class Cells:
         self._is_text = cells.dtype != float
         self._marks = evident_marks(cells[:1000].ravel().tolist()) if self._is_text else set()
         self._parsed = {}
+        self._checked: set[int] = set()  # for sentinels
         self._matches: dict[str, list[int]] = {}
 
     def subset(self, rows: np.ndarray) -> Self:
@@ -123,13 +135,39 @@ class Cells:
         return self._matches[name]
 
     def _search(self, name: str) -> list[int]:
-        for form in (str.strip, _key, lambda header: _key(_name_and_unit(header)[0])):
-            if found := [k for k, header in enumerate(self.names) if form(header) == form(name)]:
+        own_unit = _name_and_unit(name)[1]
+
+        def without_unit(header: str) -> str:
+            return _key(_name_and_unit(header)[0])
+
+        for form in (str.strip, _key, without_unit, _as_number):
+            found = [k for k, header in enumerate(self.names) if form(header) == form(name)]
+            if form is without_unit and own_unit:
+                found = [k for k in found if _key(self.units[k]) in ("", _key(own_unit))]
+            if found:
                 break
         else:
             axes = map(_axis_of, self.names)
             found = [k for k, axis in enumerate(axes) if axis and axis.letter == name.lower()]
         return found[:1] if all(self._agree(found[0], other) for other in found[1:]) else found
+
+    def unit_of(self, column: Column) -> str:
+        """From the header's brackets or the row of units, or else from a name such as p_kPa."""
+        index = self.find(column)
+        axis = _axis_of(self.names[index])
+        bare = BARE_UNIT.search(self.names[index])
+        return self.units[index] or (axis.unit if axis else bare[1] if bare else "")
+
+    def factor_to(self, unit: str, column: Column) -> float:
+        """What converts a column to this unit. One that names no unit is taken to be in it."""
+        own = self.unit_of(column)
+        if (factor := conversion(own, unit) if own and unit else 1.0) is not None:
+            return factor
+        where = f"{self.path}, column {self.names[self.find(column)]!r}"
+        if (known := parse_unit(own)) is not None and known != ("ratio", 1):
+            raise ValueError(f"{where}: {own} cannot be converted to {unit}, which is needed")
+        warn(f"{where}: {own!r} cannot be converted to {unit}, so the numbers are taken as {unit}")
+        return 1.0
 
     def _agree(self, first: int, second: int) -> bool:
         if self.units[first] != self.units[second]:
@@ -149,6 +187,12 @@ class Cells:
         found = self.matches(column)
         position = re.fullmatch(r"#?([1-9][0-9]*)", column.strip())
         if not found and position and int(position[1]) <= count:
+            if "#" not in column and any(isinstance(_as_number(n), float) for n in self.names):
+                raise ValueError(
+                    f"{self.path}: no column is named {column}, though some are named by numbers. "
+                    f"The one at that position is {self.names[int(position[1]) - 1]!r}: pick it as "
+                    f"'#{position[1]}'."
+                )
             return int(position[1]) - 1
         if len(found) > 1:
             raise ValueError(
@@ -198,7 +242,16 @@ class Table(Cells):
         return f"Table({len(self)} rows of {listing(map(repr, self.names), 12)})"
 
     def __getitem__(self, name: Column) -> np.ndarray:
-        return self.numbers(self.find(name))
+        index = self.find(name)
+        column = self.numbers(index)
+        if index not in self._checked and (odd := sentinels(column)).any():
+            warn(
+                f"{self.path}, column {self.names[index]!r}: {column[odd][0]:g} looks like a mark "
+                "for a missing reading, but is taken as a number. If it is one, empty the cell: "
+                f"line {listing(self.lines[odd], 24)}"
+            )
+        self._checked.add(index)
+        return column
 
     def text(self, name: Column) -> np.ndarray:
         """A column as text."""
@@ -212,14 +265,9 @@ class Table(Cells):
                 f"{self.path}: there is no column 'z' among {listing(map(repr, self.names), 40)}. "
                 f"For a geometry with fewer coordinates, pass their names: coordinates({present})."
             )
-        columns = []
-        for index in map(self.find, names):
-            axis = _axis_of(self.names[index])
-            own = unit_named(self.units[index] or (axis.unit if axis else ""))
-            columns.append(
-                self.numbers(index) * (METRES[own] / METRES[unit] if own and unit else 1)
-            )
-        return np.column_stack(columns)
+        if unit is None:  # Then the columns must at least agree with each other.
+            unit = next((own for own in map(self.unit_of, names) if unit_named(own)), "")
+        return np.column_stack([self[name] * self.factor_to(unit, name) for name in names])
 
 
 def _inert(text: str) -> str:

@@ -1,4 +1,4 @@
-"""Find rows that were listed twice: equal in place, in covariates and in value.
+"""Find rows that were listed twice: equal in place, covariates and value, but for rounding.
 
 A copy says nothing new about the noise, but a criterion would take its perfect agreement for proof
 that there is none. So copies keep their weight in the fit, and count as one reading in N.
@@ -18,50 +18,120 @@ from ..spaces.basis import Basis
 from ..spaces.design import CHUNK
 
 SAME_PLACE = 1e-7  # of the geometry's size: well above the error of a projection
+ROUNDED_PLACE = 1e-3  # of the size: the furthest that rounding is taken to move a point
+ISOLATED = 20  # Twins are this many times closer to each other than to their fourth neighbour.
+# By chance under 1% of points are such twins, and a few copies do no harm.
+FEWEST_TWINS = 6
+LEAST_SHARE_OF_TWINS = 0.03
+ROUNDED_VALUE = 1e-3  # of the values' range: the most that rounding is taken to change one
+SINGLE_PRECISION = 1e-7  # of the range
 
 
 def _places(basis: Basis, sites: Sites) -> Float[AnyArray, "n 4"]:
-    """Positions, unlike parameters, agree at a seam or a pole.
+    """Positions in units of the size, which unlike parameters agree at a seam or a pole.
 
     The part tells a crease's sides apart.
     """
     xp = namespace(basis.chart.origin, sites.parameters)
-    position = basis.chart.local_jet(sites.parameters, sites.patch, 0).value
-    cell = xp.round(position / (SAME_PLACE * basis.chart.diagonal))
-    return xp.column_stack([cell, basis.part_of(basis.find(sites.parameters, sites.patch))])
+    position = basis.chart.local_jet(sites.parameters, sites.patch, 0).value / basis.chart.diagonal
+    return xp.column_stack([position, basis.part_of(basis.find(sites.parameters, sites.patch))])
+
+
+def _first_of_runs(order: Int[AnyArray, " n"], is_same: Bool[AnyArray, " pairs"]) -> Any:
+    """`is_same` says whether each row in that order goes with the one before it."""
+    xp = namespace(order, is_same)
+    run = xp.concatenate([np.zeros(1, int), xp.cumsum(~is_same)])
+    if xp is np:
+        first = np.empty_like(order)
+        first[order] = np.minimum.reduceat(order, np.flatnonzero(np.diff(run, prepend=-1)))[run]
+        return first
+    return jnp.zeros_like(order).at[order].set(jax.ops.segment_min(order, run, len(order))[run])
 
 
 def first_equal_rows(columns: Float[AnyArray, "n columns"]) -> Int[AnyArray, " n"]:
     """For each row, the first row that equals it. A row with a NaN equals only itself."""
-    xp = namespace(columns)
-    order = xp.lexsort(columns.T)
+    order = namespace(columns).lexsort(columns.T)
     ordered = columns[order]
-    is_new = xp.concatenate([np.ones(1, bool), (ordered[1:] != ordered[:-1]).any(axis=1)])
-    starts = xp.where(is_new, xp.arange(len(order)), 0)
-    if xp is np:
-        first = np.empty_like(order)
-        first[order] = order[np.maximum.accumulate(starts)]
-        return first
-    return jnp.zeros_like(order).at[order].set(order[jax.lax.cummax(starts)])
+    return _first_of_runs(order, (ordered[1:] == ordered[:-1]).all(axis=1))
+
+
+def _agree_with_next(values: Float[AnyArray, " n"], extent: Any) -> Bool[AnyArray, " pairs"]:
+    """Whether each is the next, or one of the two is the other with fewer digits."""
+    xp = namespace(values)
+    gap = xp.abs(xp.diff(values))
+    is_close = (gap > 0) & (gap <= ROUNDED_VALUE * extent)
+    last_digit = 10 ** xp.ceil(xp.log10(2 * xp.where(is_close, gap, 1.0)) - 1e-6)
+
+    def is_multiple(number: Any, step: Any) -> Any:
+        return xp.abs(number / step - xp.round(number / step)) < 1e-6
+
+    # Two readings of one instrument differ in their last digit, and no rounding shows there.
+    pair = (values[1:], values[:-1])
+    is_short = [is_multiple(each, last_digit) for each in pair]
+    is_long = [~is_multiple(each, last_digit / 10) | (gap < 1e-4 * extent) for each in pair]
+    is_rounded = (is_short[0] & is_long[1]) | (is_short[1] & is_long[0])
+    return (gap <= SINGLE_PRECISION * extent) | (is_close & is_rounded)
+
+
+def _first_copies(keys: Float[AnyArray, "n k"], values: Float[AnyArray, " n"], extent: Any) -> Any:
+    order = namespace(keys, values).lexsort((values, *keys.T))
+    ordered = keys[order]
+    same_keys = (ordered[1:] == ordered[:-1]).all(axis=1)
+    return _first_of_runs(order, same_keys & _agree_with_next(values[order], extent))
+
+
+def _extent(values: Float[AnyArray, " n"]) -> Any:
+    xp = namespace(values)
+    return xp.nanmax(values) - xp.nanmin(values)
 
 
 @compiled
-def _traced_first_copies(
+def _with_traced_sites(
     basis: Basis,
     sites: Sites,
     covariates: Float[Array, "N q"],
     used: Bool[Array, " N"],
     values: Float[Array, " N"],
-) -> Int[AnyArray, " N"]:
-    places = map_rows(lambda rows: _places(basis, rows), sites, CHUNK)
-    return first_equal_rows(
-        jnp.column_stack([places, covariates, jnp.where(used, values, jnp.nan)])
+) -> Int[Array, " N"]:
+    cells = jnp.round(map_rows(lambda rows: _places(basis, rows), sites, CHUNK) / SAME_PLACE)
+    values = jnp.where(used, values, jnp.nan)
+    return _first_copies(jnp.column_stack([cells, covariates]), values, _extent(values))
+
+
+@compiled
+def _with_traced_values(
+    keys: Float[Array, "n k"], rows: Int[Array, " n"], used: Bool[Array, " N"], values: Array
+) -> Int[Array, " N"]:
+    first = _first_copies(keys, values[rows], _extent(jnp.where(used, values, jnp.nan)))
+    return jnp.arange(len(values)).at[rows].set(rows[first])
+
+
+def _place_numbers(places: Float[np.ndarray, "n 4"]) -> Int[np.ndarray, " n"]:
+    """Rows at one place get one number."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    distinct, number = np.unique(
+        first_equal_rows(np.round(places / SAME_PLACE)), return_inverse=True
     )
+    distance, neighbour = KDTree(places[distinct]).query(places[distinct], 5)
+    _, nearest, *_, far = np.transpose(distance)
+    is_twin = (nearest <= ROUNDED_PLACE) & (ISOLATED * nearest < far)
+    if is_twin.sum() < max(FEWEST_TWINS, LEAST_SHARE_OF_TWINS * len(distinct)):
+        is_twin = nearest <= SAME_PLACE
+    pairs = (np.flatnonzero(is_twin), np.asarray(neighbour)[is_twin, 1])
+    links = coo_array((np.ones(is_twin.sum()), pairs), shape=(len(distinct),) * 2)
+    return connected_components(links, directed=False)[1][number]
 
 
-def _repeated(values: Float[np.ndarray, " N"]) -> Bool[np.ndarray, " N"]:
+def _suspects(values: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    """Noisy values seldom agree, so most tables need no look at their places."""
     ordered = np.sort(values)
-    return np.isin(values, ordered[1:][ordered[1:] == ordered[:-1]])
+    agree = _agree_with_next(ordered, _extent(values))
+    if 2 * agree.sum() >= max(FEWEST_TWINS, LEAST_SHARE_OF_TWINS * len(values)):
+        return np.ones(len(values), bool)
+    return np.isin(values, np.concatenate([ordered[1:][agree], ordered[:-1][agree]]))
 
 
 def first_copies(
@@ -72,20 +142,25 @@ def first_copies(
     values: Float[AnyArray, " N"],
 ) -> Int[AnyArray, " N"] | None:
     """For each row, the first that it is a copy of, or itself. None if there can be no copies."""
-    arguments: Any = (basis, sites, covariates, used, values)
     if is_traced(basis, sites, covariates, used):
-        return _traced_first_copies(*stop_gradient(arguments))
-    known = [] if is_traced(values) else [np.asarray(values)]
-    # Noisy values seldom repeat, so most tables need no look at their places.
-    rows = np.flatnonzero(np.asarray(used) & (_repeated(known[0]) if known else True))
+        return _with_traced_sites(*stop_gradient((basis, sites, covariates, used, values)))
+    rows = np.flatnonzero(np.asarray(used))
+    if not is_traced(values):
+        values = np.asarray(values)
+        rows = rows[np.isfinite(values[rows])]
+        rows = rows[_suspects(values[rows])] if len(rows) else rows
     if not len(rows):
         return None
     host_sites = jax.device_get(sites)
     chunks = np.array_split(rows, -(-len(rows) // 2**15))
-    places = np.concatenate([_places(basis, host_sites[chunk]) for chunk in chunks])
-    columns = np.column_stack([places, np.asarray(covariates)[rows], *(v[rows] for v in known)])
-    first = np.arange(len(values))
-    first[rows] = rows[first_equal_rows(columns)]
-    if np.array_equal(first, np.arange(len(values))):
+    place = _place_numbers(np.concatenate([_places(basis, host_sites[each]) for each in chunks]))
+    is_shared = np.bincount(place)[place] > 1
+    if not is_shared.any():
         return None
-    return first if known else _traced_first_copies(*arguments[:-1], stop_gradient(values))
+    rows = rows[is_shared]
+    keys = np.column_stack([place[is_shared], np.asarray(covariates)[rows]])
+    if is_traced(values):
+        return _with_traced_values(keys, rows, used, stop_gradient(values))
+    first = np.arange(len(values))
+    first[rows] = rows[_first_copies(keys, values[rows], _extent(values[np.asarray(used)]))]
+    return None if np.array_equal(first, np.arange(len(values))) else first

@@ -22,7 +22,6 @@ __all__ = ["Binomial", "Family", "Gamma", "Gaussian", "NegativeBinomial", "Poiss
 
 Numbers = Float[Array, "*n"]
 MAX_LOG_THETA = 12.0  # A larger θ is Poisson's family to any data.
-LEAST_BANDWIDTH = 0.05  # of the residuals' spread. A sharper corner only slows the search.
 
 
 def _x_log_x(x: Numbers) -> Numbers:
@@ -176,15 +175,17 @@ class Binomial(Family):
     """Proportions from 0 to 1, with the logit link.
 
     Args:
-        trials: How many trials each proportion is of: one number, or one for each reading.
+        trials: How many trials each proportion is of: one number, or one for each reading. A
+            reading with none is not used.
     """
 
     trials: Float[Array, "..."]
 
     def __init__(self, trials: Any = 1) -> None:
         self.trials = as_leaf(trials, "trials")
-        if self.trials.ndim > 1 or not (is_traced(trials) or np.all(np.asarray(self.trials) > 0)):
-            raise ValueError("trials must be one positive number, or one for each reading")
+        known = np.ones(1) if is_traced(trials) else np.asarray(self.trials)
+        if self.trials.ndim > 1 or not (np.all(known >= 0) and known.any()):
+            raise ValueError("trials must be one positive number, or a count for each reading")
 
     def link(self, mean: Numbers) -> Numbers:
         return jnp.log(mean) - jnp.log1p(-mean)
@@ -235,7 +236,8 @@ class Quantile(Family):
 
     The loss is the pinball loss, with its corner rounded over `bandwidth`. It is divided by the
     noise's `density` at the quantile, which gives the errors their right size. The fit takes both
-    from the residuals of a first, Gaussian fit.
+    from the residuals of a first, Gaussian fit. Where the noise's size changes from place to place,
+    they follow it.
 
     Args:
         level: The share, such as 0.9.
@@ -249,24 +251,6 @@ class Quantile(Family):
         self.level = checked_scalar(level, "level", "between 0 and 1", lambda v: 0 < v < 1)
         self.bandwidth = as_leaf(bandwidth, "bandwidth")
         self.density = as_leaf(density, "density")
-
-    def calibrated(self, residuals: Numbers, used: Bool[Array, "*n"], edf: Scalar) -> "Quantile":
-        """A fit's own error lets too many new readings past an outer quantile.
-
-        Rounding the corner acts as logistic noise on the readings, and moves that quantile outward.
-        If this noise has the variance of the fit's error, the two cancel.
-        """
-        known = jnp.where(used, residuals, jnp.nan)
-        low, high, place = jnp.nanquantile(known, jnp.stack([0.25, 0.75, self.level]))
-        safe = jnp.where(used, residuals, 0.0)
-        # With many tied values the quartiles can meet, so the mean size is a floor.
-        spread = jnp.maximum((high - low) / 1.349, 0.1 * jnp.abs(safe).sum() / used.sum()) + 1e-100
-        width = 0.6 * spread * used.sum() ** -0.2  # Silverman's rule, for a logistic kernel
-        share = jax.nn.sigmoid((safe - place) / width)
-        density = jnp.sum(used * share * (1 - share)) / (used.sum() * width)
-        error = jnp.sqrt(self.level * (1 - self.level) * edf / used.sum()) / density
-        bandwidth = jnp.clip(np.sqrt(3) / np.pi * error, LEAST_BANDWIDTH * spread, spread)
-        return Quantile(self.level, bandwidth=bandwidth, density=density)
 
     def link(self, mean: Numbers) -> Numbers:
         return mean
@@ -289,7 +273,15 @@ class Quantile(Family):
         return self.level * (1 - self.level) / self.density**2
 
 
-def trials_of(family: Family, count: int) -> Float[AnyArray, " N"]:
+def has_identity_link(family: Family) -> bool:
+    """Whether the field is on the readings' own scale, so that its integrals are loads."""
+    probe = np.array([-1.5, 0.5])
+    with jax.ensure_compile_time_eval():
+        mean = family.mean(jnp.asarray(probe))
+    return not is_traced(mean) and np.allclose(mean, probe)
+
+
+def trials_of(family: Family | None, count: int) -> Float[AnyArray, " N"]:
     if not isinstance(family, Binomial):
         return np.ones(count)
     if family.trials.shape not in ((), (count,)):

@@ -4,8 +4,9 @@ import numpy as np
 
 from ..api.results import Fit
 from ..geometry.geometry import Geometry
-from ..io.decks import xml_name
-from ..io.files import PathLike, atomic
+from ..io.elements import Block, ElementMesh
+from ..io.files import PathLike
+from ..io.vtu_writer import write_grid
 from ..spaces.tessellation import Mesh, mesh_of
 from .diagnostics import fields_at
 
@@ -13,16 +14,10 @@ from .diagnostics import fields_at
 def write_mesh(
     geometry: Geometry, mesh: Mesh, value: np.ndarray, std: np.ndarray, path: PathLike, name: str
 ) -> None:
-    import meshio
-
-    name = xml_name(name)
     faces = np.array(geometry.faces)[np.asarray(mesh.sites.patch)[mesh.cells[:, 0]]]
     kind = {2: "line", 3: "triangle", 8: "hexahedron"}[mesh.cells.shape[1]]
-    grid = meshio.Mesh(
-        mesh.points, [(kind, mesh.cells)], {name: value, f"{name}_std": std}, {"face": [faces]}
-    )
-    with atomic(path) as scratch:
-        grid.write(scratch, "vtu")
+    data = {name: value, f"{name}_std": std}
+    write_grid(ElementMesh(mesh.points, [Block(kind, mesh.cells)], data, {"face": [faces]}), path)
 
 
 def write_vtu(fit: Fit, path: PathLike, name: str = "field") -> None:

@@ -30,26 +30,33 @@ class Estimate(eqx.Module):
         dof: The degrees of freedom with which the noise was estimated, or None if it is known.
     """
 
-    value: Float[Array, "..."]
-    std: Float[Array, "..."]
-    covariance: Float[Array, "..."]
-    dof: Float[Array, "..."] | None = None
+    value: Float[AnyArray, "..."]
+    std: Float[AnyArray, "..."]
+    covariance: Float[AnyArray, "..."]
+    dof: Float[AnyArray, "..."] | None = None
 
     def interval(self, level: Any = 0.95) -> Interval:
         """An interval for each component, as (low, high), from Student's t."""
         return _interval(self, checked_level(level))
 
     def scaled(self, factor: Any) -> "Estimate":
-        """The estimate times a number."""
+        """The estimate times a number. A batch may have one for each of its members."""
+        factor = jnp.asarray(factor, dtype=float)
+        is_vector = self.covariance.ndim > self.value.ndim
+        if is_vector and self.value.ndim > 1 and factor.ndim:
+            factor = factor[..., None]
+        factor = jnp.broadcast_to(factor, jnp.broadcast_shapes(factor.shape, self.value.shape))
+        square = factor[..., :, None] * factor[..., None, :] if is_vector else factor**2
         return Estimate(
-            factor * self.value, abs(factor) * self.std, factor**2 * self.covariance, self.dof
+            factor * self.value, abs(factor) * self.std, square * self.covariance, self.dof
         )
 
     def along(self, direction: Any) -> "Estimate":
-        """The product of a vector estimate with a vector."""
+        """The product of a vector estimate with a vector, or with one for each of a batch."""
         direction = jnp.asarray(direction, dtype=float)
-        variance = self.covariance @ direction @ direction
-        return Estimate(self.value @ direction, safe_sqrt(variance), variance, self.dof)
+        value = jnp.einsum("...i,...i->...", self.value, direction)
+        variance = jnp.einsum("...i,...ij,...j->...", direction, self.covariance, direction)
+        return Estimate(value, safe_sqrt(variance), variance, self.dof)
 
 
 @compiled
@@ -58,4 +65,5 @@ def _interval(estimate: Estimate, level: Scalar) -> Interval:
     quantile = two_sided_quantile(level, dof)
     components = (1,) * (jnp.ndim(estimate.std) - dof.ndim)
     half = quantile.reshape(dof.shape + components) * estimate.std
-    return estimate.value - half, estimate.value + half
+    value = jnp.asarray(estimate.value)
+    return value - half, value + half

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._arrays import listing
-from ..model.families import Poisson
+from ..model.families import Binomial, NegativeBinomial, Poisson, trials_of
 from ..model.status import Status
 from ..spaces.space import Space
 from .fitted import FittedModel, Outcome
@@ -66,17 +66,41 @@ def warnings_of(outcome: Outcome) -> list[str]:
                 f"The robust fit left out {dropped} of {total} readings. So many may be a feature "
                 "that the penalty cannot follow, and no faults: look at them."
             )
-    return messages
+    return messages + _wrong_dispersion(outcome)
 
 
-def _overdispersion(fit: FittedModel) -> float | None:
-    """Pearson's dispersion of Poisson counts, if it is large, and too large to be chance."""
-    if fit.response is None or not isinstance(fit.response.family, Poisson):
-        return None
-    free = max(float(fit.problem.observations.count) - float(fit.edf), 1.0)
-    squares = np.asarray(fit.problem.weights) * np.asarray(fit.response.working_residuals) ** 2
-    dispersion = float(np.nansum(squares)) / free
-    return dispersion if dispersion > max(OVERDISPERSED, 1 + 4 * np.sqrt(2 / free)) else None
+def _wrong_dispersion(outcome: Outcome) -> list[str]:
+    """Counts and proportions have a known scale, which Pearson's dispersion may contradict."""
+    response = outcome.response
+    if response is None or not isinstance(family := response.family, Poisson | Binomial):
+        return []
+    weights = np.asarray(outcome.problem.weights)
+    free = max(float(outcome.problem.observations.count) - float(outcome.solution.edf), 1.0)
+    dispersion = float(np.nansum(weights * np.asarray(response.working_residuals) ** 2)) / free
+    bound = max(OVERDISPERSED, 1 + 4 * np.sqrt(2 / free))  # large, and too large to be chance
+    trials = np.asarray(trials_of(family, len(weights)))[weights > 0]
+    counts = np.asarray(response.values)[weights > 0] * trials
+    are_whole = np.allclose(counts, np.round(counts), rtol=0, atol=1e-6)
+    is_binomial = isinstance(family, Binomial)
+    name = type(family).__name__
+    if dispersion * bound < 1 and not are_whole:
+        advice = "each proportion's number of trials as Binomial(trials) or --trials"
+        return [
+            f"The readings are not whole counts, and vary only {dispersion:.2g} times as much as "
+            f"{name} expects, so the errors are too wide. Weights are only relative: give "
+            f"{advice if is_binomial else 'counts, with the log of their exposure as the offset'}."
+        ]
+    if dispersion <= bound or (is_binomial and trials.max() == 1):
+        return []
+    advice = "Use the negative binomial family."
+    if isinstance(family, NegativeBinomial):
+        advice = "Give a smaller theta, or none, so that it is estimated."
+    if is_binomial:
+        advice = f"The trials are not independent: divide their numbers by {dispersion:.1f}."
+    return [
+        f"The readings vary {dispersion:.1f} times as much as {name} expects, so the field is too "
+        f"rough and its errors are too narrow. {advice}"
+    ]
 
 
 def notes_of(fit: FittedModel) -> list[str]:
@@ -85,11 +109,6 @@ def notes_of(fit: FittedModel) -> list[str]:
     active = np.asarray(problem.observations.active)
     notes = [] if status in (Status.OK, *DOUBTFUL) else [status.advice]
     notes += warnings_of(fit.outcome)
-    if dispersion := _overdispersion(fit):
-        notes.append(
-            f"The counts vary {dispersion:.1f} times as much as Poisson's would, so the field is "
-            "too rough and its errors are too narrow. Use the negative binomial family."
-        )
     dim = int(active[problem.space.layout.part].sum())
     if float(fit.edf) - len(fit.beta) > CROWDED * dim:
         notes.append(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from .._arrays import AnyArray, Scalar, safe_sqrt, stop_gradient
 from .._compile import compiled
 from ..model.families import Family
-from ..model.irls import DevianceTrial, Regression
+from ..model.irls import DevianceTrial, Mode, Regression
 from ..model.observations import on_live_parts
 from ..model.status import Status, first_fault
 from ..model.system import System
@@ -102,13 +102,20 @@ def _solve_family(
     columns = (regression.values, regression.offset, regression.trials)
     safe = (jnp.where(used, each, stop_gradient(each[jnp.argmax(used)])) for each in columns)
     regression = Regression(regression.system, regression.family, *safe)
+    # A free constant goes into the offset, since a large one would cost the penalty its digits.
+    constant = stop_gradient(Mode.flat(regression).unknowns)[: regression.system.model.dim]
+    constant = jnp.where(jnp.isfinite(constant), constant, 0.0)
+    level = constant[jnp.argmax(regression.system.model.live)]
+    regression = regression._replace(offset=regression.offset + level)
     choice = choose(regression, criterion, lam)
     regression = regression._replace(family=choice.family)
     trial = DevianceTrial(regression, choice.lam, choice.mode)
     found = _conclude(regression, trial, criterion, _status(fault, regression, trial, choice))
-    return found._replace(
-        solution=found.solution._replace(residuals=values - found.solution.fitted)
+    solution = found.solution._replace(
+        coefficients=found.solution.coefficients + constant,
+        residuals=values - found.solution.fitted,
     )
+    return found._replace(solution=solution, working_values=found.working_values + level)
 
 
 solve_family = compiled(_solve_family, keep=6, optimise=True)

@@ -1,5 +1,6 @@
 """Readings that are means of the field."""
 
+import re
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -7,17 +8,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import AnyArray, as_floats, first_index, is_traced
+from .._arrays import AnyArray, as_floats, first_index, is_traced, listing
+from .._errors import warn
 from ..geometry.sites import Sites
 from ..geometry.splines import take
 from .basis import Basis
 from .design import Design
 
 
+def _ranked(labels: np.ndarray, categories: Any) -> tuple[np.ndarray, Int[np.ndarray, " M"]]:
+    """The distinct labels in their order, and each point's place among them."""
+    if categories is not None:
+        code = {name: k for k, name in enumerate(categories)}
+        present, rank = np.unique([code[name] for name in labels], return_inverse=True)
+        return np.asarray(categories)[present], rank
+    names, rank = np.unique(labels, return_inverse=True)
+    if isinstance(names[0], str):
+        padded = [re.sub(r"\d+", lambda digits: digits[0].zfill(30), name) for name in names]
+        if padded != sorted(padded):
+            warn(
+                f"the labels are sorted as text, so the readings must be in the order "
+                f"{listing(names)} For another order, give numbers or a pandas Categorical."
+            )
+    return names, rank
+
+
 class Averages(eqx.Module):
     """In place of points: each reading is a mean of the field over a region or a line.
 
-    Reading k is the weighted mean over the points whose label is the k-th smallest.
+    Reading k is the weighted mean over the points whose label is the k-th smallest. The labels of a
+    pandas `Categorical` are in the order of its categories.
 
     Args:
         points: Coordinates (M, 3), or `Sites`, that cover the regions.
@@ -33,7 +53,8 @@ class Averages(eqx.Module):
     def __init__(self, points: Any, labels: Any, weights: Any = None) -> None:
         if is_traced(labels):
             raise TypeError("labels cannot be traced, since they decide the number of readings")
-        self.points = points if isinstance(points, Sites) else as_floats(points, "points")
+        self.points = points if isinstance(points, Sites) else as_floats(points, "points").copy()
+        categories = getattr(getattr(labels, "dtype", None), "categories", None)
         labels = np.asarray(labels)
         weights = np.ones(len(points)) if weights is None else as_floats(weights, "weights")
         for name, given in (("labels", labels), ("weights", weights)):
@@ -41,7 +62,7 @@ class Averages(eqx.Module):
                 raise ValueError(f"{name} has shape {given.shape}, for {len(points)} points")
         if (unnamed := labels != labels).any():
             raise ValueError(f"the label at index {first_index(unnamed)} is NaN")
-        names, self.reading = np.unique(labels, return_inverse=True)
+        names, self.reading = _ranked(labels, categories)
         self.count = len(names)
         if is_traced(weights):
             totals = jnp.zeros(self.count).at[self.reading].add(weights)

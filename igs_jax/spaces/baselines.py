@@ -5,7 +5,9 @@ integrals include it.
 """
 
 import abc
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import AnyArray, as_floats
+from .._arrays import AnyArray, as_floats, is_traced
 from .._compile import compiled
 from .._padding import by_rows
 from ..geometry.geometry import Geometry
@@ -22,6 +24,8 @@ from .basis import Basis
 from .design import Design, field_gradients
 from .layout import Cells
 from .space import Space
+
+PROBES = 5  # points, which is more than a point has coordinates
 
 
 class Baseline(eqx.Module):
@@ -62,6 +66,20 @@ class SplineBaseline(Baseline):
         return self.space.layout.cells
 
 
+def _tried(function: Callable, points: np.ndarray) -> Any:
+    try:
+        return function(points)
+    except (TypeError, ValueError, IndexError):
+        return None
+
+
+def _point_by_point(function: Callable, points: Float[AnyArray, "n D"]) -> Float[AnyArray, " n"]:
+    try:
+        return jax.vmap(function)(points)
+    except jax.errors.JAXTypeError:  # It is written with NumPy, or branches on a value.
+        return np.array([function(point) for point in np.asarray(points)])
+
+
 class FunctionBaseline(Baseline):
     function: Callable = eqx.field(static=True)  # of positions (n, D)
 
@@ -69,13 +87,19 @@ class FunctionBaseline(Baseline):
     def of(function: Callable, geometry: Geometry) -> "FunctionBaseline":
         """The user's function may take one position, or many."""
         nodes = geometry.topology.coarse_nodes
-        rows = np.arange(5) % len(nodes.patch)
+        rows = np.linspace(0, len(nodes.patch) - 1, PROBES).astype(int)
         probes = geometry.topology.chart.position(nodes.parameters[rows], nodes.patch[rows])
-        try:
-            takes_many = np.shape(function(probes[:, : geometry.coordinates])) == (5,)
-        except (TypeError, ValueError, IndexError):
-            takes_many = False
-        return FunctionBaseline(function if takes_many else jax.vmap(function))
+        probes = np.asarray(probes)[:, : geometry.coordinates]
+        with jax.ensure_compile_time_eval():
+            together = _tried(function, probes)
+            alone = [_tried(function, probe) for probe in probes]
+        if np.shape(together) == (PROBES,):
+            # A function of one point may accept many, and mix them, as a norm does.
+            if any(each is None or np.ndim(each) for each in alone):
+                return FunctionBaseline(function)
+            if not is_traced(together, alone) and np.allclose(together, alone, 1e-9, 0, True):
+                return FunctionBaseline(function)
+        return FunctionBaseline(functools.partial(_point_by_point, function))
 
     def at(self, geometry: Geometry, sites: Sites) -> Float[AnyArray, " n"]:
         positions = geometry.chart().position(sites.parameters, sites.patch)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from .. import _user_code
 from .._arrays import AnyArray, listing
+from ..geometry.directions import planes_in
 from ..geometry.sides import Side
 from ..geometry.topology import Topology
 from ..penalties.functions import Coefficient, evaluate, optional_coefficient
@@ -56,20 +57,44 @@ class Boundary(eqx.Module):
         """Zero value and zero slope: on all edges, the paper's space H²₀."""
         return Boundary(0.0, 0.0, edges)
 
+    @staticmethod
+    def symmetry(plane: str) -> "Boundary":
+        """A half model: no slope across the free edges in a plane, such as "y" or "y=12"."""
+        planes_in(plane, "the plane of symmetry")
+        return Mirror(plane=plane)
+
+    def on(self, topology: Topology) -> "Boundary":
+        """The same condition, with any edges that it only describes found on this geometry."""
+        return self
+
 
 class Mirror(Boundary):
     """No slope across edges that lie in a plane of symmetry. It leaves constants free."""
 
-    @staticmethod
-    def in_plane(topology: Topology, axis: int, place: float) -> "Mirror":
-        def lies_in_plane(side: Side) -> bool:
-            points = topology.chart.position(side.corners, np.full(len(side.corners), side.patch))
-            return np.abs(points[:, axis] - place).max() <= topology.widest_gap
+    plane: str | None = eqx.field(static=True)
 
-        edges = [(side.patch, side.name) for side in topology.free_sides if lies_in_plane(side)]
-        if not edges:
-            raise ValueError(f"no free edge lies in the plane {'xyz'[axis]} = {place:g}")
-        return Mirror(None, np.zeros(()), tuple(edges))
+    def __init__(
+        self, value: Any = None, slope: Any = 0.0, edges: Any = None, plane: str | None = None
+    ) -> None:
+        super().__init__(value, slope, edges)
+        self.plane = plane
+
+    def on(self, topology: Topology) -> "Mirror":
+        if self.plane is None:
+            return self
+        normal, places = planes_in(self.plane, "the plane of symmetry")
+
+        def lies_at(side: Side, place: float) -> bool:
+            points = topology.chart.position(side.corners, np.full(len(side.corners), side.patch))
+            return np.abs(points @ normal - place).max() <= topology.widest_gap
+
+        edges = []
+        for place in places:
+            if not (sides := [side for side in topology.free_sides if lies_at(side, place)]):
+                axis = self.plane.partition("=")[0]
+                raise ValueError(f"no free edge lies in the plane {axis} = {place:g}")
+            edges += [(side.patch, side.name) for side in sides]
+        return Mirror(edges=edges)
 
 
 _user_code.register(
@@ -126,7 +151,7 @@ def _sides(boundary: Boundary, layout: Layout) -> list[Side]:
 
 def conditions_of(boundaries: Sequence[Boundary], layout: Layout) -> tuple[Condition, ...]:
     conditions = []
-    for boundary in boundaries:
+    for boundary in (each.on(layout.topology) for each in boundaries):
         sides = _sides(boundary, layout)
         parts = [layout.facets([side]) for side in sides]
         strength = [ALONG_TRIM if side.name.startswith("trim") else ALONG_KNOTS for side in sides]

@@ -1,0 +1,1 @@
+"""Abaqus, CalculiX and Nastran decks: read the nodes and elements, and add results and loads."""
