@@ -1,22 +1,24 @@
 """Helpers that let one piece of code serve host (NumPy) and traced (JAX) arrays."""
 
+import contextlib
+import functools
 import hashlib
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-
-from ._jax_internals import is_tracer, outside_transforms
 
 AnyArray = Array | np.ndarray
 Scalar = Float[Array, ""]
 Number = float | np.floating | Float[AnyArray, ""]
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable)
 
 
 def require_x64() -> None:
@@ -28,7 +30,33 @@ def require_x64() -> None:
 
 
 def is_traced(*trees: object) -> bool:
-    return any(map(is_tracer, jax.tree.leaves(trees)))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def known_value(array: Any) -> np.ndarray | None:
+    """The array's value, if there is one: there is under `grad`, but not under `jit` or `vmap`."""
+    if is_traced(array):
+        array = jax.lax.stop_gradient(array)
+    return None if is_traced(array) else np.asarray(array)
+
+
+def outside_transforms() -> contextlib.AbstractContextManager[Any]:
+    """Run JAX operations at once, whatever `jit`, `vmap` or `grad` surrounds the caller."""
+    return jax.core.eval_context()
+
+
+def with_standard_promotion(function: Function) -> Function:
+    """Our code broadcasts and mixes integers with floats, whatever the user asks of their own.
+
+    JAX calls a custom derivative's rule long after the function, so each rule needs this too.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return cast(Function, call)
 
 
 def stop_gradient(tree: Tree) -> Tree:

@@ -1,6 +1,5 @@
 """Errors and warnings that carry their place, so that the command can name a line or a column."""
 
-import contextvars
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,9 +9,6 @@ from ._arrays import listing
 
 MOST_ROWS_NAMED = 24
 _PACKAGE = str(Path(__file__).parent)
-# While this is a list, warnings wait in it.
-HELD_WARNINGS: contextvars.ContextVar[list[str | Warning] | None]
-HELD_WARNINGS = contextvars.ContextVar("held_warnings", default=None)
 
 
 class AtRow:
@@ -63,9 +59,6 @@ class CovariateError(ValueError):
 
 def warn(message: str | Warning) -> None:
     """Warn at the user's own line, however deep in the library this is called."""
-    if (held := HELD_WARNINGS.get()) is not None:
-        held.append(message)
-        return
     frame = sys._getframe()
     level = 1
     while frame.f_back is not None:

@@ -26,11 +26,11 @@ def pytest_configure():
     checked = ("solvers", "model", "selection", "posterior", "penalties")
     install_import_hook([f"igs_jax.{folder}" for folder in checked], "beartype.beartype")
 
-    from igs_jax import _jax_internals
+    from igs_jax.runtime import compiling
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    _jax_internals.SHORT_CPU_OPTIONS["xla_backend_optimization_level"] = 0
+    compiling.SHORT_CPU_OPTIONS["xla_backend_optimization_level"] = 0
 
 
 @pytest.fixture(scope="session")

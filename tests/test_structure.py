@@ -13,7 +13,7 @@ from tests.common import SITES, SPACE, VALUES, flat_patch
 
 PACKAGE = Path(igs.__file__).parent
 LAYERS = [
-    *("geometry", "penalties", "solvers", "spaces", "model", "selection", "posterior"),
+    *("runtime", "geometry", "penalties", "solvers", "spaces", "model", "selection", "posterior"),
     *("io", "api", "studies", "plots", "cli"),
 ]
 TREES = {

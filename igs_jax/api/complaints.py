@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _rehearsal
 from .._arrays import first_index, is_traced, listing
-from .._compile import compiled
 from .._errors import CovariateError, RowError, warn
 from ..model.families import Family
 from ..model.identifiability import fewest_points
@@ -14,18 +12,15 @@ from ..model.status import ALLOWED, Status
 from ..model.system import System
 from ..posterior.fitted import Outcome
 from ..posterior.notes import describe_left_out, warnings_of
+from ..runtime.compiling import compiled
 from ..selection.problem import Problem
 
 _spanned_covariates = compiled(System.spanned_covariates)
 
 
-def _is_known(tree: object) -> bool:
-    return not (is_traced(tree) or _rehearsal.is_on())
-
-
 def check_problem(problem: Problem, offered: int) -> None:
     """`offered` is the number of readings that had a weight."""
-    if not _is_known(problem):
+    if is_traced(problem):
         return
     layout = problem.space.layout
     fault = Status(int(problem.fault))
@@ -87,11 +82,11 @@ def check_values(problem: Problem, family: Family, values: Any, lam: Any) -> Non
 
 
 def check_status(outcome: Outcome) -> None:
-    if _is_known(outcome) and (status := int(outcome.solution.status)) >= Status.BAD_VALUES:
+    if not is_traced(outcome) and (status := int(outcome.solution.status)) >= Status.BAD_VALUES:
         raise ValueError(Status(status).advice)
 
 
 def check_outcome(outcome: Outcome) -> None:
     check_status(outcome)
-    for message in warnings_of(outcome) if _is_known(outcome) else ():
+    for message in () if is_traced(outcome) else warnings_of(outcome):
         warn(message)

@@ -60,15 +60,9 @@ def fit(
         inputs.geometry_of(where), points, values, weights, family
     )
     lam = inputs.checked_lam(lam)
-
-    def job() -> Fit:
-        located = steps.locate(
-            where, points, weights, covariates, max_distance, settings.mesh, offset
-        )
-        space = located.space_in(where)
-        return steps.finish(steps.pose_and_smooth(space, settings, located, values, lam))
-
-    return steps.run(job, settings, where, points, values, weights, covariates, offset, lam)
+    located = steps.locate(where, points, weights, covariates, max_distance, settings.mesh, offset)
+    space = located.space_in(where)
+    return steps.finish(steps.pose_and_smooth(space, settings, located, values, lam))
 
 
 def score(

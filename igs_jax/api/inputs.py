@@ -8,13 +8,13 @@ from jaxtyping import Bool, Float
 
 from .._arrays import AnyArray, as_floats, first_index, is_traced, listing, namespace, require_x64
 from .._errors import CovariateError, RowError, warn
-from .._sharding import devices_of
 from ..geometry.geometry import Geometry, as_geometry
 from ..geometry.nurbs import Nurbs
 from ..geometry.placing import place_inside
 from ..geometry.sites import Sites
 from ..model.families import Family, Gaussian, NegativeBinomial, trials_of
 from ..posterior.fitted import FittedModel
+from ..runtime.sharding import devices_of
 from ..selection.criteria import GCV, REML, Criterion
 from ..selection.problem import Settings
 from ..spaces.averages import Averages

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays import AnyArray, is_traced, row_count, select
-from .._padding import pad_rows
 from ..model.observations import Readings
 from ..model.status import Status
 from ..penalties.adaptive import AdaptivePlate, with_blank_fields
 from ..penalties.base import Penalty
 from ..posterior.fitted import Alternative, Outcome, Tuning
 from ..posterior.outliers import SUSPICION, VERDICT, distrusted
+from ..runtime.padding import pad_rows
 from ..selection.criteria import REML
 from ..selection.landscape import Task
 from ..selection.problem import Problem, Settings

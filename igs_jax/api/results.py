@@ -11,9 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import as_floats, is_traced, require_x64, safe_sqrt
-from .._compile import compiled
 from .._errors import warn
-from .._padding import by_rows, rearranged
 from ..geometry.placing import Placed, place_inside
 from ..geometry.sites import Sites
 from ..io import saved_fits
@@ -28,6 +26,8 @@ from ..posterior.evaluation import Pointwise, Query
 from ..posterior.fitted import FittedModel, Outcome
 from ..posterior.influence import Influence
 from ..posterior.notes import notes_of
+from ..runtime.compiling import compiled
+from ..runtime.padding import by_rows, rearranged
 from ..selection.criteria import Criterion
 from ..spaces.integrals import Density, PressureForce, PressureMoment, Uniform
 from ..spaces.sections import Plane, section_of

@@ -1,19 +1,13 @@
 """The one way from a user's input to a `Fit`: locate, pose, smooth, finish."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import AnyArray, is_traced, with_column
-from .._blas_threads import with_threads_for
-from .._compile import compiled
-from .._padding import pad_rows, trim_rows
-from .._rehearsal import rehearsed
-from .._sharding import Devices
 from ..geometry.geometry import Geometry
 from ..geometry.placing import place_inside
 from ..geometry.sites import Sites
@@ -26,6 +20,9 @@ from ..model.observations import Readings, Rows
 from ..model.status import Status, first_fault
 from ..posterior.fitted import Outcome, Response
 from ..posterior.outliers import FROM_SCRATCH, distrusted
+from ..runtime.compiling import compiled
+from ..runtime.padding import pad_rows, trim_rows
+from ..runtime.sharding import Devices
 from ..selection.family_fit import solve_family
 from ..selection.problem import NO_FAULT, Fault, Problem, Settings
 from ..solvers.plan import direct_solver
@@ -35,13 +32,6 @@ from ..spaces.space import Space
 from . import complaints, inputs
 from .inputs import Where
 from .results import Fit
-
-Result = TypeVar("Result")
-
-
-def run(job: Callable[[], Result], settings: Settings, *given: Any) -> Result:
-    """Take the steps in `job`, which is `given` these. An eager job compiles them side by side."""
-    return job() if settings.mesh is not None or is_traced(settings, given) else rehearsed(job)
 
 
 class Located(NamedTuple):
@@ -162,9 +152,7 @@ def _smooth_family(
     per_trial = Binomial() if type(family) is Binomial else family
     regression = Regression(problem.system, per_trial, *columns)
     criterion = problem.settings.criterion
-    found = with_threads_for(
-        problem.space.dim, lambda: solve_family(regression, criterion, lam, problem.fault)
-    )
+    found = solve_family(regression, criterion, lam, problem.fault)
     fitted, residuals = trim_rows((found.solution.fitted, found.solution.residuals), count)
     by_row = (found.working_values, found.working_residuals, found.deviance_residuals)
     working_values, *both_residuals = trim_rows(by_row, count)

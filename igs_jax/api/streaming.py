@@ -8,15 +8,15 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._arrays import is_traced
-from .._compile import compiled
-from .._padding import pad_rows, padded_length
-from .._sharding import Devices
 from ..geometry.sites import Sites
 from ..model.copies import first_copies
 from ..model.observations import Readings, Rows
 from ..model.sums import Sums
 from ..penalties.base import Penalty
 from ..posterior.fitted import Outcome
+from ..runtime.compiling import compiled
+from ..runtime.padding import pad_rows, padded_length
+from ..runtime.sharding import Devices
 from ..selection.criteria import Criterion
 from ..selection.problem import Problem
 from ..selection.solution import solve

@@ -73,12 +73,7 @@ def tune(
         values, weights = inputs.values_and_weights(geometry, points, values, weights, family)
     located = steps.locate(where, points, weights, covariates, max_distance, settings.mesh, offset)
     space = learning.space_for(where, settings, located, goal)
-
-    def job() -> Fit:
-        problem = learning.pose(space, settings, located, goal)
-        return steps.finish(learning.smooth(problem, values, goal))
-
+    problem = learning.pose(space, settings, located, goal)
     if has_runs:
-        problem = learning.pose(space, settings, located, goal)
         return pooling.fit_runs(problem, values, goal, solver)
-    return steps.run(job, settings, space, located, values)
+    return steps.finish(learning.smooth(problem, values, goal))

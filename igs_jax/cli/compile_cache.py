@@ -22,8 +22,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .._compile import Call, Flat
     from ..geometry.geometry import Geometry
+    from ..runtime.compiling import Call, Flat
 
 KERNELS = ("cadquery-ocp", "cadquery-ocp-novtk")
 SUBFOLDER = "igs_jax_cache"  # The folder that a user names may hold other things.
@@ -164,7 +164,7 @@ def stored_trace(call: "Call", arrays: list[Any]) -> "Flat":
     import jax.export
     import numpy as np
 
-    from .._compile import split
+    from ..runtime.compiling import split
 
     if (path := _file_for(call, arrays)) is None:
         return call.flat

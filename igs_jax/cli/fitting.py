@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from .._errors import AtRow, CovariateError
-from .._rehearsal import LastStep, rehearsed
 from ..api import complaints, inputs, learning, pooling, steps
 from ..api.fitting import fit
 from ..api.results import Fit
@@ -47,7 +46,6 @@ def _fit_alone(runs: Runs, recipe: Recipe, ledger: Ledger, run: int) -> None:
     rows = runs.rows_of(run)
     places = np.flatnonzero(rows >= 0)
     data = (recipe.space, recipe.points_at(places), runs.values[run, places])
-    details = LastStep()
 
     def job() -> tuple[Fit, Entry | None]:
         arguments = recipe.arguments(places)
@@ -65,11 +63,11 @@ def _fit_alone(runs: Runs, recipe: Recipe, ledger: Ledger, run: int) -> None:
             found = found.given(**totals, std=stds, about=ledger.loads.about)
         if not ledger.wants_details(run):
             return found, None
-        return found, details.take(lambda: ledger.examine(run, found, places))
+        return found, ledger.examine(run, found, places)
 
     try:
         with ledger.naming(run):
-            found, entry = rehearsed(job)
+            found, entry = job()
     except ValueError as error:
         ledger.fail([run], _in_words(error, recipe, runs.table.lines[rows[places]]))
     else:
@@ -94,7 +92,7 @@ def _shared_penalty(runs: Runs, recipe: Recipe, pending: list[int]) -> pooling.S
         problem = learning.pose(recipe.space, settings, located, goal)
         return pooling.shared_penalty(problem, values, goal)
 
-    return rehearsed(job)
+    return job()
 
 
 def _fit_in_batches(
@@ -146,9 +144,7 @@ def _fit_in_batches(
                 elif ledger.wants_details(run):
                     member = fits.member(index).outcome
                     with ledger.naming(run):
-                        entry = rehearsed(
-                            lambda r=run, o=member: ledger.examine(r, steps.finish(o), places)
-                        )
+                        entry = ledger.examine(run, steps.finish(member), places)
                     ledger.hand_over(entry)
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import importlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,6 @@ import jax
 import numpy as np
 
 from .._arrays import listing
-from .._rehearsal import in_background
 from ..api.loads import TOTALS, LoadCase, Quantity
 from ..api.numbers import labelled, unit_of
 from ..api.results import Fit
@@ -19,7 +17,6 @@ from ..api.summary import summary_rows
 from ..geometry.sites import Sites
 from ..io.table_units import conversion
 from ..model.status import Status
-from ..plots.charts import views_of
 from ..plots.line_charts import plane_name
 from ..plots.report import Chapter, Checks
 from ..plots.scenes import Survey, scene_of
@@ -27,7 +24,6 @@ from ..posterior.cuts import sectional_force
 from ..posterior.estimates import Estimate
 from ..posterior.functionals import Combinations
 from ..posterior.notes import left_out_faces, notes_of
-from ..spaces.tessellation import mesh_of
 from .loads import as_flags, cuts_of, phrases_of, titles_of
 from .modelling import Recipe
 from .options import Loads
@@ -100,11 +96,7 @@ class Ledger:
             if isinstance(recipe.points, Sites)
             else Sites(np.zeros((0, d)))
         )
-        survey = Survey.of(recipe.space, taps, self.cuts, self.loads.up)
-        # Next this thread waits for XLA, which leaves the interpreter free for the pictures.
-        mesh = mesh_of(recipe.space)
-        in_background(lambda: (importlib.import_module("matplotlib.figure"), views_of(mesh)))
-        return survey
+        return Survey.of(recipe.space, taps, self.cuts, self.loads.up)
 
     def functional(self, fit: Fit) -> Combinations:
         """Only a baseline's share depends on which parts a run has readings on."""
@@ -191,7 +183,6 @@ class Ledger:
         return jax.device_get(forces)
 
     def examine(self, run: int, fit: Fit, places: np.ndarray) -> Entry:
-        """It records nothing, so it can be rehearsed."""
         runs = self.runs
         unit = runs.each[run].unit
         length = self.loads.geometry.unit

@@ -107,7 +107,7 @@ class Screen:
 def _configured_jax() -> Iterator[None]:
     import jax
 
-    from .._compile import STORE
+    from ..runtime.compiling import STORE
 
     jax.config.update("jax_enable_x64", True)
     compile_cache.enable()

@@ -12,13 +12,13 @@ from .._arrays import (
     as_floats,
     first_index,
     is_traced,
+    known_value,
     listing,
     namespace,
     stop_gradient,
 )
-from .._compile import compiled
 from .._errors import RowError
-from .._jax_internals import known_value
+from ..runtime.compiling import compiled
 from . import validity
 from .chart import Chart
 from .orientation import is_mirrored, outward_signs

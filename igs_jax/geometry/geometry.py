@@ -7,11 +7,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import as_leaf, is_traced, map_rows
-from .._compile import compiled
+from .._arrays import as_leaf, is_traced, known_value, map_rows
 from .._errors import warn
-from .._jax_internals import known_value
-from .._padding import by_rows
+from ..runtime.compiling import compiled
+from ..runtime.padding import by_rows
 from .body import Body
 from .calculus import Frame
 from .chart import Chart

@@ -6,8 +6,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import AnyArray, Handle, Keyed, as_floats, as_leaf, first_index, is_traced, namespace
-from .._jax_internals import known_value
+from .._arrays import (
+    AnyArray,
+    Handle,
+    Keyed,
+    as_floats,
+    as_leaf,
+    first_index,
+    is_traced,
+    known_value,
+    namespace,
+)
 from . import bspline
 
 

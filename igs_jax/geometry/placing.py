@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float
 
 from .._arrays import AnyArray, as_floats, first_index, is_traced, namespace
 from .._errors import RowError, RowWarning, warn
-from .._padding import by_rows, rearranged
-from .._sharding import Devices
+from ..runtime.padding import by_rows, rearranged
+from ..runtime.sharding import Devices
 from . import trims
 from .body import Body
 from .projection import Targets, closest

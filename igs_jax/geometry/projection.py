@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import _loops
 from .._arrays import AnyArray, map_rows, safe_sqrt, select, stop_gradient
-from .._compile import compiled
-from .._implicit import implicit_root
-from .._sharding import Devices, replicated, sharded_map
+from ..runtime import loops
+from ..runtime.compiling import compiled
+from ..runtime.implicit import implicit_root
+from ..runtime.sharding import Devices, replicated, sharded_map
 from .calculus import Frame, norm, product, small_solve, unit, whitening
 from .chart import Chart
 from .quadrature import lattice
@@ -196,7 +196,7 @@ def _descend(
         closest=_Quadratic(start, points, box.jacobian, start, square),
         found=_Found(start, tile.patch, jnp.full(count, jnp.inf), square),
     )
-    return _loops.while_loop(unfinished, step, first).found
+    return loops.while_loop(unfinished, step, first).found
 
 
 class _Tour(NamedTuple):
@@ -241,7 +241,7 @@ def _search(
         distance=jnp.full(count, jnp.inf),
         free=jnp.zeros((count, d, d)),
     )
-    return _loops.while_loop(unfinished, visit, _Tour(jnp.array(0), bounds, nothing)).best
+    return loops.while_loop(unfinished, visit, _Tour(jnp.array(0), bounds, nothing)).best
 
 
 class _Projection(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray
-from .._compile import compiled
+from ..runtime.compiling import compiled
 from . import bspline, quadrature, tiles, trims
 from .sites import Sites
 from .splines import take

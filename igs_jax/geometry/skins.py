@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from .._arrays import AnyArray, as_floats, is_traced
 from .._errors import RowsWarning, warn
-from .._padding import by_rows
+from ..runtime.padding import by_rows
 from .body import Body
 from .projection import Targets, closest
 from .sites import Sites

@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Keyed, digest
-from .._jax_internals import known_value
-from .._resident import resident
+from .._arrays import Keyed, digest, known_value
 from . import bspline, joins, quadrature, sides, tiles, trims
 from .chart import Chart
 from .orientation import Bulge, Elements, outward_signs
@@ -73,7 +71,6 @@ class Topology(Keyed):
         self.chart = Chart.of(
             self.splines, [o.points for o in outlines], [o.weights for o in outlines]
         )
-        resident(self.chart)
         if not self.chart.diagonal > 0:
             raise ValueError("all control points coincide, so the geometry has no size")
         self.regions = [
@@ -152,7 +149,7 @@ class Topology(Keyed):
 
     @functools.cached_property
     def tiles(self) -> tiles.Tiles:
-        return resident(tiles.tiles_of(self.profiles, self.regions, 12 if self.blind else 1))
+        return tiles.tiles_of(self.profiles, self.regions, 12 if self.blind else 1)
 
     def _nodes(self, counts: tuple[int, ...], with_knots: bool) -> Nodes:
         rules = []
@@ -207,7 +204,7 @@ class Topology(Keyed):
     def signs(self) -> np.ndarray:
         if self.d == 3:
             return np.ones(len(self.outlines))
-        return resident(np.asarray(outward_signs(self.chart, self.coarse_nodes, self.contacts)))
+        return np.asarray(outward_signs(self.chart, self.coarse_nodes, self.contacts))
 
     @functools.cached_property
     def bulge(self) -> Bulge:

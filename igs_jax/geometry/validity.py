@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, map_rows
-from .._compile import compiled
+from ..runtime.compiling import compiled
 from .calculus import norm, unit
 from .chart import Chart
 from .sides import Side

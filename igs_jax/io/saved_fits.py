@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._compile import compiled
 from ..geometry.geometry import Geometry
 from ..geometry.sites import Sites
 from ..model.observations import Observations, PointObservations, Readings, Rows
 from ..posterior.conditioning import Totals
 from ..posterior.fitted import Alternative, FittedModel, Outcome, Response, Tuning
 from ..posterior.functionals import Combinations
+from ..runtime.compiling import compiled
 from ..selection.problem import Problem, Settings
 from ..selection.solution import Solution
 from ..solvers.base import Blocks

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, is_traced, map_rows, namespace, stop_gradient
-from .._compile import compiled
 from ..geometry.sites import Sites
+from ..runtime.compiling import compiled
 from ..spaces.basis import Basis
 from ..spaces.design import CHUNK
 

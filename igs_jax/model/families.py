@@ -14,9 +14,9 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
-from .. import _user_code
 from .._arrays import AnyArray, Scalar, as_leaf, is_traced, namespace
 from ..penalties.functions import checked_scalar
+from ..runtime import user_code
 
 __all__ = ["Binomial", "Family", "Gamma", "Gaussian", "NegativeBinomial", "Poisson", "Quantile"]
 
@@ -71,7 +71,7 @@ class Family(eqx.Module):
         return slope**2 / self.variance(mean)
 
 
-_user_code.register(
+user_code.register(
     Family,
     dry_run=lambda f, x: (f.link(x), f.mean(x), f.information(x), f.deviance(x, x), f.scale),
     examples=lambda _: [np.ones(2)],

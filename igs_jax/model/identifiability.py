@@ -18,9 +18,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, stop_gradient
-from .._sharding import sharded_sum
 from ..geometry.calculus import product, whitening
 from ..geometry.sites import Sites
+from ..runtime.sharding import sharded_sum
 from ..spaces.basis import Basis
 from ..spaces.design import CHUNK
 

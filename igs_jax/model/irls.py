@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import _loops
 from .._arrays import AnyArray, Scalar, select, stop_gradient
-from .._implicit import implicit_root
+from ..runtime import loops
+from ..runtime.implicit import implicit_root
 from .families import Family
 from .system import System
 from .trial import Trial
@@ -127,7 +127,7 @@ def find_mode(
         def too_long(share: Scalar) -> Bool[Array, ""]:
             return ~(objective(share) <= before + 100 * TOLERANCE * size) & (share > SHORTEST_STEP)
 
-        share = _loops.while_loop(too_long, lambda share: share / 2, jnp.ones(()))
+        share = loops.while_loop(too_long, lambda share: share / 2, jnp.ones(()))
         moved = Mode(
             unknowns=mode.unknowns + share * change,
             slope=mode.slope + share * slope_change,
@@ -141,7 +141,7 @@ def find_mode(
     def unfinished(state: _State) -> Bool[Array, ""]:
         return (state.steps < MAX_STEPS) & ~state.finished
 
-    return _loops.while_loop(unfinished, step, _State(start, jnp.array(0), jnp.array(False))).mode
+    return loops.while_loop(unfinished, step, _State(start, jnp.array(0), jnp.array(False))).mode
 
 
 def _unit(regression: Regression) -> Scalar:

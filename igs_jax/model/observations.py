@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Scalar, stop_gradient
-from .._padding import pad_rows
-from .._sharding import Devices, replicated
 from ..geometry.sites import Sites
 from ..geometry.splines import take
+from ..runtime.padding import pad_rows
+from ..runtime.sharding import Devices, replicated
 from ..spaces.averages import AveragedDesign, Members
 from ..spaces.basis import Basis
 from ..spaces.design import Design

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import Scalar
-from .._sharding import Devices
 from ..geometry.splines import take
+from ..runtime.sharding import Devices
 from ..spaces.basis import Basis
 from ..spaces.design import Design
 from .identifiability import Spread, fewest_points

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Scalar, stop_gradient
-from .._linalg import cholesky
 from ..geometry.splines import take
+from ..runtime.linalg import cholesky
 from ..solvers.banded import Banded
 from ..solvers.base import Blocks, Solver, dense_matrix
 from ..solvers.bordered import Bordered

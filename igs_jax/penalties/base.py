@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import _user_code
 from ..geometry.calculus import Field, Frame
+from ..runtime import user_code
 from .hyperparameters import Hyperparameter, TuningScope, all_arrays
 
 
@@ -43,7 +43,7 @@ def _example(d: int) -> tuple[Field, Frame]:
     return frame.field(np.zeros(()), np.zeros(d), square), frame
 
 
-_user_code.register(
+user_code.register(
     Penalty,
     dry_run=lambda penalty, example: penalty.integrand(*example),
     examples=lambda _: [_example(d) for d in (1, 2, 3)],

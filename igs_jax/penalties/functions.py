@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import AnyArray, Scalar, as_leaf
-from .._jax_internals import known_value
+from .._arrays import AnyArray, Scalar, as_leaf, known_value
 
 Coefficient = AnyArray | Callable
 Shapes = tuple[tuple[int, ...], ...]

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, as_leaf, is_traced
-from .._jax_internals import known_value
+from .._arrays import Scalar, as_leaf, is_traced, known_value
 from ..geometry.calculus import Field, Frame, product, unit, whitening
 from .base import Penalty
 from .functions import checked_scalar

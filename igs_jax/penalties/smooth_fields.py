@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .. import _loops
 from .._arrays import AnyArray, Scalar
-from .._linalg import cholesky, solve_lower
 from ..geometry.calculus import Frame, norm
+from ..runtime import loops
+from ..runtime.linalg import cholesky, solve_lower
 
 JITTER = 1e-6  # Keeps the prior definite when centres coincide.
 TIE_BREAK = 1e-6  # On a symmetric shape, rounding errors must not decide between equal distances.
@@ -87,5 +87,5 @@ def _farthest_points(points: Float[Array, "n 6"], count: int) -> Int[Array, " co
         return jnp.minimum(gaps, distances(points[index])), index
 
     first = jnp.argmin(distances(points.mean(axis=0)))
-    _, others = _loops.scan(take_next, distances(points[first]), length=count - 1)
+    _, others = loops.scan(take_next, distances(points[first]), length=count - 1)
     return jnp.concatenate([first[None], others])

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._compile import compiled
 from ..api.results import Fit
 from ..model.observations import Readings
 from ..model.system import System
 from ..posterior.evaluation import Query
 from ..posterior.outliers import CUTOFF
+from ..runtime.compiling import compiled
 from ..selection.criteria import Criterion
 from ..selection.search import fastest_objective, has_spectrum
 

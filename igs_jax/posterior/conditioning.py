@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import AnyArray, Scalar
-from .._compile import compiled
 from ..model.system import System
+from ..runtime.compiling import compiled
 from ..solvers.updated import Updated
 from .functionals import Combinations
 from .posterior import Gaussian

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import AnyArray, Scalar, as_floats, is_traced, safe_sqrt
-from .._compile import compiled
+from ..runtime.compiling import compiled
 from .student import two_sided_quantile
 
 Interval = tuple[Float[Array, "..."], Float[Array, "..."]]

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Scalar, safe_sqrt, select
-from .._compile import compiled
 from ..geometry.sites import Sites
 from ..geometry.splines import take
+from ..runtime.compiling import compiled
 from ..spaces import integrals
 from ..spaces.basis import Basis
 from ..spaces.design import Design, field_gradients

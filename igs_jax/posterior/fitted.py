@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Handle, Keyed, Scalar, as_leaf, is_traced, with_column
-from .._compile import compiled
-from .._padding import by_rows, pad_rows, rearranged, trim_rows
 from ..geometry.sites import Sites
 from ..geometry.splines import take
 from ..model.families import Family
 from ..model.observations import Readings
 from ..model.system import System
+from ..runtime.compiling import compiled
+from ..runtime.padding import by_rows, pad_rows, rearranged, trim_rows
 from ..selection.problem import Problem
 from ..selection.solution import Solution
 from ..spaces.baselines import Baseline

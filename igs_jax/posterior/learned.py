@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Scalar
-from .._compile import compiled
-from .._padding import pad_rows
 from ..geometry.calculus import Frame, product
 from ..geometry.sites import Sites
 from ..penalties.adaptive import AdaptivePlate, local_plate
+from ..runtime.compiling import compiled
+from ..runtime.padding import pad_rows
 from ..spaces.basis import Basis
 from ..spaces.design import CHUNK
 from .fitted import FittedModel

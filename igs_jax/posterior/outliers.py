@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .. import _loops
 from .._arrays import AnyArray, Scalar, is_traced, safe_sqrt, stop_gradient
-from .._compile import compiled
-from .._padding import pad_rows, trim_rows
 from ..model.observations import PointObservations, Readings
 from ..model.system import Model, factorise
+from ..runtime import loops
+from ..runtime.compiling import compiled
+from ..runtime.padding import pad_rows, trim_rows
 from ..selection.criteria import Criterion
 from ..selection.problem import NO_FAULT, Problem
 from ..selection.solution import solve_readings
@@ -93,7 +93,7 @@ def _distrusted(
         return jnp.where(this.is_soft, student, z < this.cutoff), None
 
     trust = 1.0 - pad_rows(suspects, len(used))
-    return _loops.scan(reweigh, trust, rounds)[0] == 0
+    return loops.scan(reweigh, trust, rounds)[0] == 0
 
 
 def distrusted(

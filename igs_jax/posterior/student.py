@@ -5,8 +5,8 @@ import numpy as np
 from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Array, Float
 
-from .. import _loops
 from .._arrays import Scalar
+from ..runtime import loops
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 NEWTON_STEPS = 24  # enough for a level of 1 − 1e-8 at one degree of freedom
@@ -31,6 +31,6 @@ def two_sided_quantile(level: Scalar, dof: Float[Array, "*batch"]) -> Float[Arra
         mass = u * jnp.tensordot(_WEIGHTS / 2, density(jnp.multiply.outer((_NODES + 1) / 2, u)), 1)
         return u + (level - mass) / density(u), None
 
-    u, _ = _loops.scan(improve, jnp.arcsinh(z / jnp.sqrt(nu)), length=NEWTON_STEPS)
+    u, _ = loops.scan(improve, jnp.arcsinh(z / jnp.sqrt(nu)), length=NEWTON_STEPS)
     series = z + (z**3 + z) / (4 * jnp.maximum(dof, NORMAL))
     return jnp.where(dof < NORMAL, jnp.sqrt(nu) * jnp.sinh(u), series)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from .. import _user_code
 from .._arrays import AnyArray, Scalar
 from ..model.trial import Trial
 from ..penalties.functions import checked_scalar
+from ..runtime import user_code
 
 # With more functions than points, a criterion can run to interpolation. This share of N leaves
 # enough residual degrees of freedom to judge a fit by.
@@ -48,7 +48,7 @@ def _dry_run(criterion: Criterion, numbers: dict[str, Any]) -> tuple[Scalar, Sca
     return criterion.score(trial), criterion.edf_limit(trial.count)
 
 
-_user_code.register(
+user_code.register(
     Criterion, _dry_run, examples=lambda _: [{name: np.ones(()) for name in _TRIAL_NUMBERS}]
 )
 

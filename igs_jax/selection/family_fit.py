@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar, safe_sqrt, stop_gradient
-from .._compile import compiled
 from ..model.families import Family
 from ..model.irls import DevianceTrial, Mode, Regression
 from ..model.observations import on_live_parts
 from ..model.status import Status, first_fault
 from ..model.system import System
+from ..runtime.compiling import compiled
 from .criteria import Criterion
 from .laplace import CERTAIN, Choice, choose, log_score, runs_away
 from .solution import Solution

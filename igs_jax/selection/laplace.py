@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .. import _loops
 from .._arrays import Scalar, select, stop_gradient
-from .._implicit import implicit_minimum
 from ..model.families import Family, NegativeBinomial
 from ..model.irls import ROUGH_TOLERANCE, TOLERANCE, DevianceTrial, Mode, Regression, find_mode
 from ..model.system import LogRange
+from ..runtime import loops
+from ..runtime.implicit import implicit_minimum
 from .criteria import REML, Criterion
 from .landscape import EDF_WALL, TOP_MARGIN, WALL_RATE
 from .lbfgs import Minimum, Vector, minimise
@@ -128,7 +128,7 @@ def _descend(search: _Search) -> _Start:
 
     unknown = jnp.array(jnp.inf)
     first = _Visit(search.numbers(search.bounds.high), unknown, search.start)
-    _, best, above, below = _loops.while_loop(
+    _, best, above, below = loops.while_loop(
         unfinished, visit, _Descent(first, first, unknown, unknown)
     )
     slope = (above - below) / (2 * STRIDE)

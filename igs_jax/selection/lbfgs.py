@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import _loops
 from .._arrays import Scalar, select
+from ..runtime import loops
 
 MEMORY = 30  # pairs of steps and gradients; each costs nothing beside an evaluation
 LONGEST_STEP = 2.0  # The numbers are logarithms or standard scores, so this is far.
@@ -101,7 +101,7 @@ def minimise(
     zero = jnp.zeros_like(start)
     nowhere = _Line(start, jnp.array(jnp.inf), zero, zero, optimiser.init(start), warm_start)
     first = _State(nowhere, jnp.ones(()), jnp.array(0), jnp.array(0), jnp.array(False))
-    final = _loops.while_loop(unfinished, step, first)
+    final = loops.while_loop(unfinished, step, first)
     line = final.line
     remaining = jnp.where(jnp.isfinite(line.value), line.expected_gain, jnp.inf)
     converged = remaining < NEGLIGIBLE * tolerance

@@ -9,16 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, is_traced
-from .._blas_threads import with_threads_for
-from .._compile import compiled
-from .._padding import padded_length, trim_rows
-from .._sharding import Devices
 from ..model.copies import first_copies
 from ..model.families import Family
 from ..model.observations import Observations, Readings, Rows, observe
 from ..model.status import Status, first_fault
 from ..model.system import Model, System, factorise
 from ..penalties.base import Penalty
+from ..runtime.compiling import compiled
+from ..runtime.padding import padded_length, trim_rows
+from ..runtime.sharding import Devices
 from ..solvers.plan import Plan, plan_for
 from ..spaces.assembly import PenaltyMatrix, Quadrature, assemble, ignores_constants
 from ..spaces.baselines import Baseline
@@ -78,9 +77,7 @@ class Problem(eqx.Module):
         model = Model(observations, penalty, space.layout.part)
         # With a family, REML stands by for any other criterion.
         needs_logdet = settings.criterion.needs_logdet or settings.family is not None
-        system, fault = with_threads_for(
-            space.dim, lambda: _factorise(model, plan, needs_logdet, fault)
-        )
+        system, fault = _factorise(model, plan, needs_logdet, fault)
         return Problem(space, settings, rows, system, fault)
 
     @staticmethod

@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import polynomial
 
-from .. import _loops
 from .._arrays import Scalar, stop_gradient
-from .._implicit import implicit_root
 from ..geometry.splines import take
 from ..model.observations import SufficientStatistics
 from ..model.status import Status
 from ..model.system import LOWEST_LAMBDA, LogRange, System
 from ..model.trial import SpectralTrial, Spectrum, Trial
+from ..runtime import loops
+from ..runtime.implicit import implicit_root
 from ..solvers.spectral import Spectral
 from .criteria import Criterion
 
@@ -137,7 +137,7 @@ def _polish(objective: Objective, start: _Start, last_step: float, secant: bool)
     no = jnp.array(False)
     at = start.log_lam
     first = _NewtonState(jnp.array(0), no, start.bracket, at, at, _Condition(at, no))
-    return _loops.while_loop(unfinished, step, first)
+    return loops.while_loop(unfinished, step, first)
 
 
 def search_range(system: System, count: Scalar, criterion: Criterion) -> LogRange:
@@ -172,7 +172,7 @@ def _start_from(grid: Float[Array, " grid"], scores: Score, window: int) -> _Sta
         bend = at(bends, place)
         return place - at(slopes, place) / bend, bend
 
-    found, bend = _loops.scan(newton, (best - middle).astype(float), length=4)
+    found, bend = loops.scan(newton, (best - middle).astype(float), length=4)
     shift = found + middle - best
     usable = (best > 0) & (best < count - 1) & (bend[-1] > 0) & (jnp.abs(shift) < 1)
     below, above = jnp.clip(best + np.array([-1, 1]), 0, count - 1)
@@ -228,7 +228,7 @@ def _scores_near_best(objective: Objective, grid: Float[Array, " grid"]) -> Scor
         ), None
 
     unknown = jnp.nan * grid
-    return _loops.scan(visit, Score(unknown, unknown), np.arange(len(coarse) + 4))[0]
+    return loops.scan(visit, Score(unknown, unknown), np.arange(len(coarse) + 4))[0]
 
 
 def _search(

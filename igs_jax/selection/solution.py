@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
-from .._sharding import replicated
 from ..model.observations import Readings, SufficientStatistics, on_live_parts
 from ..model.status import Status
 from ..model.system import System
 from ..model.trial import Trial
+from ..runtime.sharding import replicated
 from .criteria import Criterion
 from .search import Choice, choose_lambda
 

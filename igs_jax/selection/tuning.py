@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import _loops
 from .._arrays import AnyArray, Scalar, Tree, select, stop_gradient
-from .._compile import compiled
-from .._implicit import implicit_minimum
 from ..model.observations import Readings
 from ..model.system import LogRange, System, nullity_of, with_stiff_limit
 from ..penalties.base import Penalty
 from ..penalties.hyperparameters import Hyperparameter
+from ..runtime import loops
+from ..runtime.compiling import compiled
+from ..runtime.implicit import implicit_minimum
 from .criteria import REML
 from .landscape import LIKELIHOOD_FLOOR, TOP_MARGIN, Landscape, Point, Task, owners_of
 from .lbfgs import Vector, minimise
@@ -102,7 +102,7 @@ def _best_start(landscape: Landscape, current: Point, stage: _Stage) -> Point:
         return select(found.loss < state.loss, found, state)._replace(tried=state.tried + 1)
 
     first = _Starts(jnp.array(0), current, jnp.array(jnp.inf))
-    return _loops.while_loop(lambda s: s.tried < stage.start_count, try_start, first).best
+    return loops.while_loop(lambda s: s.tried < stage.start_count, try_start, first).best
 
 
 def _optimise(landscape: Landscape, max_steps: int) -> _Progress:
@@ -125,7 +125,7 @@ def _optimise(landscape: Landscape, max_steps: int) -> _Progress:
         return progress, progress
 
     first = _Progress(landscape.origin(), jnp.array(jnp.inf), jnp.array(False), jnp.array(0))
-    return _loops.scan(run, first, _stages(landscape.hyperparameters, landscape.count))[1]
+    return loops.scan(run, first, _stages(landscape.hyperparameters, landscape.count))[1]
 
 
 def _loss(numbers: Vector, inputs: tuple[Landscape, Point]) -> Scalar:

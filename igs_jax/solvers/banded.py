@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .. import _loops
 from .._arrays import AnyArray, Scalar
-from .._linalg import cholesky, solve_lower
+from ..runtime import loops
+from ..runtime.linalg import cholesky, solve_lower
 from .base import Blocks, Factor, Solver, Vectors
 from .ordering import Band
 
@@ -95,7 +95,7 @@ class Banded(Solver):
             return link @ link.T, _Lower(lower, link)
 
         start = jnp.zeros(self.gram.diagonal.shape[1:]) * lam
-        _, lower = _loops.scan(eliminate, start, (self.gram, self.penalty))
+        _, lower = loops.scan(eliminate, start, (self.gram, self.penalty))
         return BandedFactor(self, lam, lower)
 
 
@@ -111,7 +111,7 @@ class _Lower(NamedTuple):
             solution = solve_lower(column.diagonal, rhs - column.link.T @ later, transposed=True)
             return solution, solution
 
-        return _loops.scan(step, jnp.zeros_like(packed[0]), (self, packed), reverse=True)[1]
+        return loops.scan(step, jnp.zeros_like(packed[0]), (self, packed), reverse=True)[1]
 
     def forward(self, packed: Packed) -> Packed:
         def step(earlier: Array, rows: tuple[_Lower, Array]) -> tuple[Array, Array]:
@@ -119,7 +119,7 @@ class _Lower(NamedTuple):
             solution = solve_lower(column.diagonal, rhs - earlier)
             return column.link @ solution, solution
 
-        return _loops.scan(step, jnp.zeros_like(packed[0]), (self, packed))[1]
+        return loops.scan(step, jnp.zeros_like(packed[0]), (self, packed))[1]
 
     def inverse_column(self, later: Block) -> BandMatrix:
         """One block column of A⁻¹, from its next diagonal block."""
@@ -133,7 +133,7 @@ class _Lower(NamedTuple):
             inverse = column.inverse_column(later)
             return inverse.diagonal, inverse
 
-        return _loops.scan(step, jnp.zeros_like(self.diagonal[0]), self, reverse=True)[1]
+        return loops.scan(step, jnp.zeros_like(self.diagonal[0]), self, reverse=True)[1]
 
 
 def _trace_of_product(first: BandMatrix, second: BandMatrix) -> Scalar:
@@ -179,7 +179,7 @@ class BandedFactor(Factor):
 
         start = jnp.zeros_like(self.lower.diagonal[0])
         rows = (self.lower, self.solver.gram)
-        _, traces = _loops.scan(jax.checkpoint(step), start, rows, reverse=True)
+        _, traces = loops.scan(jax.checkpoint(step), start, rows, reverse=True)
         padding = self.lower.diagonal[..., 0].size - len(self.solver.position)
         return traces.sum() - padding
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
-from .._linalg import cholesky, cholesky_solve
+from ..runtime.linalg import cholesky, cholesky_solve
 from .base import Factor, Solver, Vectors
 from .cholesky import sample
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
-from .._linalg import cholesky, cholesky_solve, solve_lower
+from ..runtime.linalg import cholesky, cholesky_solve, solve_lower
 from .base import Blocks, Factor, Matrix, Solver, Vectors, dense_entries, dense_matrix
 
 

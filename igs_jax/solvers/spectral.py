@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
-from .._linalg import cholesky, cholesky_solve, eigh, solve_lower
+from ..runtime.linalg import cholesky, cholesky_solve, eigh, solve_lower
 from .base import Factor, Matrix, Vectors, dense_entries
 from .cholesky import Cholesky, known_inverse, sample
 

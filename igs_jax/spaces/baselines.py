@@ -16,10 +16,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import AnyArray, as_floats, is_traced
-from .._compile import compiled
-from .._padding import by_rows
 from ..geometry.geometry import Geometry
 from ..geometry.sites import Sites
+from ..runtime.compiling import compiled
+from ..runtime.padding import by_rows
 from .basis import Basis
 from .design import Design, field_gradients
 from .layout import Cells

@@ -7,12 +7,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .. import _user_code
 from .._arrays import AnyArray, listing
 from ..geometry.directions import planes_in
 from ..geometry.sides import Side
 from ..geometry.topology import Topology
 from ..penalties.functions import Coefficient, evaluate, optional_coefficient
+from ..runtime import user_code
 from .facets import Facets, stacked
 from .layout import Layout
 
@@ -97,7 +97,7 @@ class Mirror(Boundary):
         return Mirror(edges=edges)
 
 
-_user_code.register(
+user_code.register(
     Boundary,
     dry_run=lambda boundary, position: [
         evaluate(data, position) for data in (boundary.value, boundary.slope) if data is not None

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, map_rows
-from .._sharding import Devices, sharded_sum
 from ..geometry.calculus import product
 from ..geometry.sites import Sites
 from ..geometry.splines import take
+from ..runtime.sharding import Devices, sharded_sum
 from .basis import Basis
 
 CHUNK = 2048

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._arrays import AnyArray, Keyed, digest
-from .._resident import resident
 from ..geometry import bspline, quadrature
 from ..geometry.chart import Chart
 from ..geometry.sides import Side
@@ -82,7 +81,6 @@ class Layout(Keyed):
             self.couplings += saved.couplings
         self.part = self._parts() if saved is None else saved.part
         self.parts = int(self.part.max()) + 1
-        resident((self.numbering.splines, self.owners, self.joins, self.part))
 
     def find(self, parameters: np.ndarray, patch: np.ndarray) -> Int[np.ndarray, " n"]:
         """The element of each site."""
@@ -90,7 +88,7 @@ class Layout(Keyed):
 
     @functools.cached_property
     def band(self) -> Band:
-        return resident(narrowest_band(self.couplings, self._orderings(), self.dim))
+        return narrowest_band(self.couplings, self._orderings(), self.dim)
 
     def _parts(self) -> np.ndarray:
         """Each function's connected part."""
@@ -136,7 +134,7 @@ class Layout(Keyed):
         topology = self.topology
         outline = topology.outlines[0]
         has_normal = topology.d == 2 or (topology.d, outline.points.shape[-1]) == (1, 2)
-        return resident(self.basis(topology.chart, outline.weights, has_normal))
+        return self.basis(topology.chart, outline.weights, has_normal)
 
     @functools.cached_property
     def _tensor_functions(self) -> np.ndarray:
@@ -192,16 +190,16 @@ class Layout(Keyed):
 
     @functools.cached_property
     def cells(self) -> Cells:
-        return resident(self._cells(tuple(degree + 1 for degree in self.degrees)))
+        return self._cells(tuple(degree + 1 for degree in self.degrees))
 
     @functools.cached_property
     def penalty_cells(self) -> Cells:
-        return resident(self._with_ghosts(self.cells, tuple(p + 1 for p in self.degrees)))
+        return self._with_ghosts(self.cells, tuple(p + 1 for p in self.degrees))
 
     @functools.cached_property
     def coarse_penalty_cells(self) -> Cells:
         """With one node fewer a direction, which is plenty for comparing penalties."""
-        return resident(self._with_ghosts(self._cells(self.degrees), self.degrees))
+        return self._with_ghosts(self._cells(self.degrees), self.degrees)
 
     @functools.cached_property
     def probes(self) -> Sites:

@@ -9,8 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Handle, as_floats, is_traced
-from .._compile import compiled
-from .._padding import by_rows
 from ..geometry.geometry import Geometry, as_geometry
 from ..geometry.patch import Patch, per_direction
 from ..geometry.placing import place, place_inside
@@ -18,6 +16,8 @@ from ..geometry.sites import Sites
 from ..geometry.topology import Topology
 from ..penalties.base import Penalty
 from ..penalties.plates import ThinPlate
+from ..runtime.compiling import compiled
+from ..runtime.padding import by_rows
 from ..solvers.base import dense_matrix
 from . import knots as choice
 from .assembly import Quadrature, assemble

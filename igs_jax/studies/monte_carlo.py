@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import as_floats, first_index
 from .._errors import warn
-from .._sharding import devices_of
 from ..api import inputs, learning, steps
 from ..api.inputs import Where
 from ..geometry.placing import place
@@ -23,6 +22,7 @@ from ..model.status import Status
 from ..penalties.base import Penalty
 from ..posterior.estimates import checked_level
 from ..posterior.functionals import SHARED_PRODUCT
+from ..runtime.sharding import devices_of
 from ..selection.criteria import Criterion
 from ..solvers.plan import Method
 from ..spaces.averages import Averages

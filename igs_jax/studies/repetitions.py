@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import _user_code
 from .._arrays import AnyArray, Scalar, as_floats, first_index, is_traced
-from .._compile import compiled
-from .._sharding import Devices, replicated, sharded_map
 from ..api import learning, steps
 from ..api.results import Fit
 from ..geometry.geometry import Geometry
 from ..geometry.sites import Sites
 from ..model.status import Status
 from ..posterior.student import two_sided_quantile
+from ..runtime import user_code
+from ..runtime.compiling import compiled
+from ..runtime.sharding import Devices, replicated, sharded_map
 from ..selection.problem import Problem
 from ..spaces.basis import Basis
 from ..spaces.design import Design
@@ -96,7 +96,7 @@ def _dry_run(draws: Draws, example: tuple[Array, Array]) -> list[Any]:
     return results
 
 
-_user_code.register(
+user_code.register(
     Draws,
     _dry_run,
     examples=lambda draws: [(jax.random.key(0), np.zeros((draws.rows, n))) for n in (1, 2, 3)],

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._compile import compiled
 from ..api.inputs import space_for
 from ..api.smoother import Smoother
 from ..geometry import shapes
@@ -19,6 +18,7 @@ from ..geometry.geometry import Geometry
 from ..geometry.nurbs import Nurbs
 from ..geometry.sites import Sites
 from ..penalties.plates import LaplaceBeltrami
+from ..runtime.compiling import compiled
 from ..selection.criteria import GCV
 from ..solvers.cholesky import Cholesky
 from ..spaces.space import Space

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax.scipy.linalg import solve_triangular
 
-from igs_jax._linalg import cholesky, eigh, solve_lower
+from igs_jax.runtime.linalg import cholesky, eigh, solve_lower
 from tests.common import close
 
 RANDOM = np.random.default_rng(0)
@@ -53,7 +53,7 @@ def test_a_batch_of_eigenproblems():
 
 MANY_BATCHES_AT_ONCE = """
 import jax, numpy as np
-from igs_jax._linalg import cholesky, solve_lower
+from igs_jax.runtime.linalg import cholesky, solve_lower
 
 def halved(matrix):
     return solve_lower(cholesky(matrix), matrix)[0, 0]

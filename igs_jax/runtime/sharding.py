@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from . import _loops
-from ._arrays import row_count, split_rows
-from ._padding import pad_rows
+from .._arrays import row_count, split_rows
+from . import loops
+from .padding import pad_rows
 
 Shared = TypeVar("Shared")
 Rows = TypeVar("Rows")
@@ -95,7 +95,7 @@ def sharded_sum(
         if row_count(part) <= size:
             return add(total, part)
         step = jax.checkpoint(lambda carry, chunk: (add(carry, chunk), None))
-        return _loops.scan(step, total, split_rows(part, size, "constant"))[0]
+        return loops.scan(step, total, split_rows(part, size, "constant"))[0]
 
     if mesh is None:
         return fold(zero, rows)

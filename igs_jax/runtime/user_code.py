@@ -4,16 +4,15 @@ A function may read a variable that changes between calls. Its identity then say
 compiled code is looked up by what the function computes on a small dry run.
 """
 
-import hashlib
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
-import jax.extend.core
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from ._arrays import is_traced
-from ._jax_internals import outside_transforms
+from .._arrays import digest, is_traced, outside_transforms, with_standard_promotion
 
 Holder = TypeVar("Holder")
 DryRun = Callable[[Any, Any], Any]  # From the holder and an example input, to what its code gives.
@@ -37,10 +36,29 @@ def register(
 
 
 def _is_foreign(node: object) -> bool:
-    is_code = callable(node) or isinstance(node, eqx.Module)
-    return is_code and not type(node).__module__.startswith("igs_jax.")
+    """Whether it is a user's function, or has a method of theirs."""
+    if not isinstance(node, eqx.Module):
+        return callable(node) and not type(node).__module__.startswith("igs_jax.")
+    for cls in type(node).__mro__:
+        if cls.__module__.partition(".")[0] in ("igs_jax", "equinox", "abc", "collections"):
+            continue
+        names = set(vars(cls)) - {"_abc_impl"}
+        if cls is not object and any(n == "__call__" or not n.startswith("__") for n in names):
+            return True
+    return False
 
 
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """All that the program's text leaves out."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        yield from (each.val for each in equation.invars if isinstance(each, Literal))
+        for parameter in jax.tree.leaves(equation.params):
+            if isinstance(parameter, ClosedJaxpr | Jaxpr):
+                yield from _constants(parameter)
+
+
+@with_standard_promotion
 def _trace(holder: object, dry_run: DryRun, example: object) -> Any:
     arrays, rest = eqx.partition((holder, example), eqx.is_array)
     shapes = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), arrays)
@@ -55,12 +73,18 @@ def _fingerprint_of(holder: object) -> str | None:
             jaxpr = _trace(holder, registration.dry_run, example)
         except Exception:  # If this is a real fault, the real run raises it.
             continue
-        if is_traced(jaxpr.consts):
+        constants = list(_constants(jaxpr))
+        if is_traced(constants):
             return None
-        # Unlike a printed jaxpr, the lowered text holds every constant in full.
-        lowered = jax.jit(jax.extend.core.jaxpr_as_fun(jaxpr)).lower(*jaxpr.in_avals)
-        programs.append(lowered.as_text())
-    return hashlib.blake2b("".join(programs).encode()).hexdigest() if programs else None
+        # Addresses differ from call to call, and say nothing of what is computed.
+        text = re.sub(r" at 0x\w+", "", str(jaxpr))
+        programs.append((text, [_numbers(each) for each in constants]))
+    return digest(programs) if programs else None
+
+
+def _numbers(constant: Any) -> Any:
+    is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(constant) if is_key else constant
 
 
 def fingerprints(tree: object) -> list[str | None]:

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._arrays import is_traced, row_count
-from ._jax_internals import outside_transforms
+from .._arrays import is_traced, outside_transforms, row_count
 
 Rows = TypeVar("Rows")
 

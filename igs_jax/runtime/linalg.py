@@ -17,7 +17,7 @@ JAXLIB = tuple(map(int, re.findall(r"\d+", jaxlib.version.__version__)[:3]))
 
 
 def _batches_can_hang() -> bool:
-    """See `_serial_batches`, whose primitives know nothing of a user's `shard_map`."""
+    """See `serial_batches`, whose primitives know nothing of a user's `shard_map`."""
     mesh = jax.sharding.get_abstract_mesh()
     is_plain = not mesh.manual_axes and not mesh.explicit_axes
     return JAXLIB < (0, 11, 2) and jax.default_backend() == "cpu" and is_plain
@@ -26,7 +26,7 @@ def _batches_can_hang() -> bool:
 def cholesky(matrix: Matrix) -> Matrix:
     if not _batches_can_hang():
         return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    from ._serial_batches import cholesky_p
+    from .serial_batches import cholesky_p
 
     return cholesky_p.bind(matrix)
 
@@ -35,7 +35,7 @@ def solve_lower(lower: Matrix, rhs: Columns, transposed: bool = False) -> Column
     """L⁻¹ rhs, or L⁻ᵀ rhs."""
     if not _batches_can_hang() or not rhs.size:
         return solve_triangular(lower, rhs, lower=True, trans=int(transposed))
-    from ._serial_batches import solve_p
+    from .serial_batches import solve_p
 
     return solve_p.bind(lower, jnp.reshape(rhs, (len(rhs), -1)), transposed=transposed).reshape(
         rhs.shape

@@ -1,0 +1,1 @@
+"""How the library runs on JAX: compiling, padding, loops, sharding and implicit derivatives."""

@@ -1,0 +1,161 @@
+"""How the library's own functions are compiled, and how long that code is kept."""
+
+import contextvars
+import dataclasses
+import functools
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, cast
+
+import equinox as eqx
+import jax
+
+from .._arrays import Function, is_traced, outside_transforms, require_x64, with_standard_promotion
+from .sharding import with_automatic_axes
+from .user_code import fingerprints
+
+# Measured on a CPU. XLA's library calls speed up products, but slow down our many short sums. The
+# older code generator compiles faster, and only on long arrays runs slower.
+CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+SHORT_CPU_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    # XLA compiles a program in 32 parts, each with a cost of its own, however few the cores are.
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+    "xla_cpu_use_fusion_emitters": False,
+}
+# From so many rows or entries in one array, better machine code repays its compilation.
+MANY_ROWS = 200_000
+MANY_ENTRIES = 4_000_000
+FEW_ENTRIES = 300_000  # Up to here, code that runs only once is not worth optimising at all.
+# A compiled program holds megabytes and hundreds of memory mappings, of which Linux allows 65,530.
+# JAX frees a program only when its function is dropped, so each function keeps its latest few.
+PROGRAMS_KEPT = 12
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Skeleton:
+    """A pytree without its arrays."""
+
+    structure: Any
+    others: tuple[Any, ...]  # The leaves that are no arrays, and None in the arrays' places.
+
+    def filled(self, arrays: list[Any]) -> Any:
+        supply = iter(arrays)
+        leaves = [next(supply) if other is None else other for other in self.others]
+        return self.structure.unflatten(leaves)
+
+
+def split(tree: Any) -> tuple[list[Any], Skeleton]:
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return arrays, Skeleton(structure, others)
+
+
+Flat = Callable[[list[Any]], tuple[list[Any], Skeleton]]
+
+
+class Call(NamedTuple):
+    """One of the library's functions, as a function of its arrays alone."""
+
+    function: Callable
+    skeleton: Skeleton
+    flat: Flat
+
+
+# The command sets this, to keep traces between its runs. It says too that most code runs only once.
+STORE: contextvars.ContextVar[Callable[[Call, list[Any]], Flat] | None]
+STORE = contextvars.ContextVar("store", default=None)
+
+
+@functools.cache
+def _accepted_options(short_arrays: bool) -> dict[str, Any]:
+    """XLA's options come and go between releases, so drop from the end until it takes them."""
+    options = CPU_OPTIONS | (SHORT_CPU_OPTIONS if short_arrays else {})
+    while options and jax.default_backend() == "cpu":
+        try:
+            jax.jit(lambda: None).lower().compile(options)
+            return options
+        except (RuntimeError, ValueError, TypeError):
+            options.popitem()
+    return {}
+
+
+def _flattened(function: Callable, skeleton: Skeleton, in_transform: bool) -> Flat:
+    def shield(array: Any) -> Any:
+        # In a user's `jit` the host's tables are constants, which XLA would fold very slowly.
+        return jax.lax.optimization_barrier(array) if array.size > 16 else array
+
+    def plain(arrays: list[Any]) -> tuple[list[Any], Skeleton]:
+        args, kwargs = skeleton.filled([*map(shield, arrays)] if in_transform else arrays)
+        return split(with_standard_promotion(function)(*args, **kwargs))
+
+    return lambda arrays: with_automatic_axes(plain, arrays)
+
+
+def _program(call: Call, arrays: list[Any], store: Any, optimise: bool | None) -> Flat:
+    """For a call with nothing traced. Inside a user's transform, JAX refuses compiler options."""
+    is_short = all(a.size < MANY_ENTRIES and max(a.shape, default=0) < MANY_ROWS for a in arrays)
+    options = _accepted_options(is_short)
+    if optimise is None:
+        optimise = store is None or any(array.size > FEW_ENTRIES for array in arrays)
+    if not optimise:
+        options = options | {"xla_backend_optimization_level": 0}
+    return _jitted(call, call.flat if store is None else store(call, arrays), options)
+
+
+def _jitted(call: Call, flat: Flat, options: dict[str, Any] | None = None) -> Flat:
+    flat.__name__ = call.function.__name__
+    return jax.jit(flat, compiler_options=options or None)
+
+
+def compiled(
+    function: Function, *, keep: int = PROGRAMS_KEPT, optimise: bool | None = None
+) -> Function:
+    """As `equinox.filter_jit`, but it keeps few programs, and sees a user's code change.
+
+    A call with nothing traced runs at once, even inside a user's `jit` or `vmap`. Its work is then
+    done a single time, is shared by the whole batch, and can be checked for errors.
+
+    Args:
+        function: It sees every NumPy array as a JAX array.
+        keep: How many programs, for different shapes, stay in memory.
+        optimise: True for heavy work on small arrays, and False for light work on many shapes.
+            By default, only the command's work on small arrays is left unoptimised.
+    """
+    programs: OrderedDict[Hashable, Flat] = OrderedDict()
+    lock = threading.RLock()
+
+    def recent(key: Hashable, build: Callable[[], Flat]) -> Flat:
+        with lock:
+            programs[key] = program = programs.pop(key, None) or build()
+            if len(programs) > keep:
+                programs.popitem(last=False)
+            return program
+
+    @functools.wraps(function)
+    def run(*args: Any, **kwargs: Any) -> Any:
+        require_x64()
+        arrays, skeleton = split((args, kwargs))
+        user_code = tuple(fingerprints((args, kwargs)))
+        in_transform = None in user_code or is_traced(arrays)
+        call = Call(function, skeleton, _flattened(function, skeleton, in_transform))
+        key = (skeleton, tuple(array.shape for array in arrays), user_code, in_transform)
+        if in_transform:
+            is_reusable = None not in user_code
+            build = functools.partial(_jitted, call, call.flat)
+            results, form = (recent(key, build) if is_reusable else build())(arrays)
+            return form.filled(results)
+        with outside_transforms():
+            if (store := None if user_code else STORE.get()) is not None:
+                # A stored trace suits only its own types. It commits its results to the device,
+                # and JAX would compile it again for every mix of committed and free arguments.
+                arrays = jax.device_put(arrays, jax.local_devices()[0])
+                key += tuple(map(jax.typeof, arrays))
+            results, form = recent(key, lambda: _program(call, arrays, store, optimise))(arrays)
+        return form.filled(results)
+
+    return cast(Function, run)
