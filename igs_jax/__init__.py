@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .api.smoother import Smoother
     from .api.streaming import fit_stream
     from .api.transfer import transfer
-    from .api.tuning import tune
+    from .api.tuning import Objective, tune
     from .geometry import shapes
     from .geometry.calculus import Field, Frame
     from .geometry.geometry import Geometry
@@ -44,11 +44,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AdaptivePlate", "Averages", "Boundary", "Criterion", "CrossValidation", "Estimate", "Field",
-    "Fit", "Frame", "GCV", "Geometry", "LaplaceBeltrami", "Nurbs", "PDE", "Penalty", "REML",
-    "Sites", "Smoother", "Space", "Status", "Study", "ThinPlate", "adapt", "exact_moments",
-    "families", "fit", "fit_stream", "lift_and_drag", "load", "loads", "monte_carlo", "newtons",
-    "plots", "read_geometry", "read_table", "score", "shapes", "to_geometry", "transfer", "tune",
-    "write_geometry", "write_report", "write_vtu",
+    "Fit", "Frame", "GCV", "Geometry", "LaplaceBeltrami", "Nurbs", "Objective", "PDE", "Penalty",
+    "REML", "Sites", "Smoother", "Space", "Status", "Study", "ThinPlate", "adapt",
+    "exact_moments", "families", "fit", "fit_stream", "lift_and_drag", "load", "loads",
+    "monte_carlo", "newtons", "plots", "read_geometry", "read_table", "score", "shapes",
+    "to_geometry", "transfer", "tune", "write_geometry", "write_report", "write_vtu",
 ]  # fmt: skip
 
 _SUBMODULES = {"families": "model.families", "plots": "plots", "shapes": "geometry.shapes"}
@@ -60,7 +60,7 @@ _HOMES = {
     "api.smoother": ("Smoother",),
     "api.streaming": ("fit_stream",),
     "api.transfer": ("transfer",),
-    "api.tuning": ("tune",),
+    "api.tuning": ("Objective", "tune"),
     "geometry.calculus": ("Field", "Frame"),
     "geometry.geometry": ("Geometry",),
     "geometry.nurbs": ("Nurbs",),

@@ -13,6 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+# Added where a zero would be divided by, or have its log taken. Its cube is still a float.
+TINY = 1e-100
+
 AnyArray = Array | np.ndarray
 Scalar = Float[Array, ""]
 Number = float | np.floating | Float[AnyArray, ""]
@@ -153,6 +156,12 @@ class Handle(eqx.Module):
 
     def __hash__(self) -> int:
         return id(self)
+
+    def __dir__(self) -> list[str]:
+        """Without the methods of an internal base class, which the reference does not list."""
+        internal = (vars(cls) for cls in type(self).__mro__[1:] if Handle in cls.__bases__)
+        hidden = {name for names in internal for name in names if not name.startswith("_")}
+        return [name for name in super().__dir__() if name not in hidden]
 
 
 def row_count(rows: object) -> int:

@@ -224,7 +224,7 @@ def interface(is_wanted=lambda owner, member: True):
             continue
         if name != "Fit":  # Only the library makes one.
             names[f"{name}.__init__"] = arguments(value.__init__)
-        for member in sorted({*dir(value), *value.__dataclass_fields__}):
+        for member in sorted({*dir(value), *getattr(value, "__dataclass_fields__", ())}):
             if not member.startswith("_") and is_wanted(value, member):
                 found = getattr(value, member, None)
                 names[f"{name}.{member}"] = arguments(found) if inspect.isfunction(found) else None

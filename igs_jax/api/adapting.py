@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from .._arrays import is_traced
+from .._arrays import TINY, is_traced, with_standard_promotion
 from ..model.status import Status
 from ..penalties.base import Penalty
 from ..posterior.outliers import MAD_TO_STD
@@ -14,7 +14,9 @@ from ..spaces.averages import Averages
 from ..spaces.space import MAX_DEGREE, Space, size_for
 from . import inputs, steps
 from .inputs import Where
-from .results import Fit
+from .likelihoods import likelihood_of
+from .refusals import refuse
+from .results import Fit, finish
 
 GROWTH = 1.35  # of the basis in one round
 START_SHARE = 0.4  # of the final size, which leaves three rounds of full growth
@@ -59,7 +61,7 @@ def _candidates(current: Fit) -> list[_Candidate]:
                 bump = np.cos(np.pi * waves * (along[axis] - spans[axis]))
                 overlap = np.bincount(cell, weights[rows] * residuals[rows] * bump, size)
                 energy = np.bincount(cell, weights[rows] * bump**2, size)
-                gains += np.where(energy > 0, overlap**2 / np.maximum(energy, 1e-300) - noise, 0.0)
+                gains += np.where(energy > 0, overlap**2 / np.maximum(energy, TINY) - noise, 0.0)
             gains = np.moveaxis(gains.reshape(shape), axis, 0).reshape(shape[axis], -1)
             # A knot costs one function for each element along it.
             middles = (cuts[1:] + cuts[:-1]) / 2
@@ -84,6 +86,7 @@ def _refined(current: Fit, limit: int) -> Space | None:
     return finer if finer is not None and finer.dim <= limit else None
 
 
+@with_standard_promotion
 def adapt(
     where: Where,
     points: Any,
@@ -123,7 +126,7 @@ def adapt(
         raise TypeError(
             "adapt cannot be traced: call it once, and use its fit's space inside the transform"
         )
-    inputs.refuse("adapt", {"Averages": isinstance(points, Averages)})
+    refuse("adapt", isinstance(points, Averages) and "Averages")
     geometry = inputs.geometry_of(where)
     values, weights = inputs.values_and_weights(geometry, points, values, weights)
     located = steps.locate(where, points, weights, covariates, max_distance, settings.mesh)
@@ -137,8 +140,8 @@ def adapt(
     rounds = []
     while space is not None and len(rounds) < MAX_ROUNDS:
         problem = steps.pose(space, settings, located)
-        rounds.append(steps.smooth(problem, values, inputs.checked_lam(lam)))
+        rounds.append(likelihood_of(problem).solve(problem, values, inputs.checked_lam(lam)))
         if int(rounds[-1].solution.status) >= Status.BAD_VALUES:
-            return steps.finish(rounds[-1])
+            return finish(rounds[-1])
         space = _refined(Fit(rounds[-1]), limit)
-    return steps.finish(min(rounds, key=lambda outcome: float(outcome.solution.score)))
+    return finish(min(rounds, key=lambda outcome: float(outcome.solution.score)))

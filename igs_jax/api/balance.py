@@ -13,6 +13,7 @@ from ..posterior.conditioning import Totals
 from ..posterior.fitted import FittedModel
 from ..posterior.functionals import Combinations
 from ..spaces.integrals import Density
+from .refusals import refuse_with_family
 
 DISAGREEMENT = 3.0  # standard errors
 COMPONENTS = {"force": ("Fx", "Fy", "Fz"), "moment": ("Mx", "My", "Mz"), "integral": ("integral",)}
@@ -41,9 +42,7 @@ def _stds(std: Any, names: list[str]) -> Any:
 def totals_of(fit: FittedModel, measured: dict[str, tuple[Any, Density]], std: Any) -> Totals:
     if not measured:
         raise ValueError("give a measured force, moment or integral")
-    if fit.response is not None:
-        family = type(fit.response.family).__name__
-        raise ValueError(f"given cannot update a fit with the family {family}")
+    refuse_with_family(fit.response and fit.response.family, "given")
     values = jnp.concatenate(
         [_components(given, name, len(COMPONENTS[name])) for name, (given, _) in measured.items()]
     )

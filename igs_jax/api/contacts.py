@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._arrays import TINY
 from ..geometry.geometry import Geometry
 from ..geometry.skins import LEAST_COSINE, ON_SURFACE, Feet, feet_facing
 from ..io.element_faces import Skin, quadrature_of
@@ -56,7 +57,7 @@ class _Candidates(NamedTuple):
     @staticmethod
     def of(geometry: Geometry, points: np.ndarray, skin: Skin) -> "_Candidates":
         rule = quadrature_of(skin, points, 2)
-        shares = np.linalg.norm(rule.areas, axis=2, keepdims=True) + np.finfo(float).tiny
+        shares = np.linalg.norm(rule.areas, axis=2, keepdims=True) + TINY
         middle = np.tile((shares * rule.positions).sum(axis=1) / shares.sum(axis=1), (2, 1))
         normal = unit_vectors(rule.areas.sum(axis=1))
         normal = np.concatenate([normal, -normal])

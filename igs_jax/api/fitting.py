@@ -4,15 +4,17 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from .._arrays import Scalar
+from .._arrays import Scalar, with_standard_promotion
 from ..model.families import Family
 from ..penalties.base import Penalty
 from ..selection.criteria import Criterion
 from . import inputs, steps
 from .inputs import Where
-from .results import Fit
+from .likelihoods import likelihood_of
+from .results import Fit, finish
 
 
+@with_standard_promotion
 def fit(
     where: Where,
     points: Any,
@@ -61,8 +63,8 @@ def fit(
     )
     lam = inputs.checked_lam(lam)
     located = steps.locate(where, points, weights, covariates, max_distance, settings.mesh, offset)
-    space = located.space_in(where)
-    return steps.finish(steps.pose_and_smooth(space, settings, located, values, lam))
+    problem = steps.pose(located.space_in(where), settings, located)
+    return finish(likelihood_of(problem).solve(problem, values, lam))
 
 
 def score(

@@ -21,6 +21,7 @@ from ..spaces.averages import Averages
 from ..spaces.baselines import Baseline, FunctionBaseline, SplineBaseline
 from ..spaces.boundary import as_boundaries
 from ..spaces.space import Space, as_penalty, size_for
+from .refusals import refuse, refuse_with_family
 
 Where = Space | Geometry | Nurbs
 
@@ -54,16 +55,10 @@ def checked_settings(
     family = None if type(family) is Gaussian else family
     if criterion is None:
         criterion = GCV() if family is None else REML()
-    if family is not None:
-        estimates_theta = isinstance(family, NegativeBinomial) and family.theta is None
-        by_criterion = criterion.needs_rows or (estimates_theta and not isinstance(criterion, REML))
-        unsupported = {
-            "robust": robust,
-            "mesh": mesh is not None,
-            "the spectral solver": solver == "spectral",
-            type(criterion).__name__: by_criterion,
-        }
-        refuse(f"the family {type(family).__name__}", unsupported)
+    refuse_with_family(family, robust and "robust")
+    if isinstance(family, NegativeBinomial) and family.theta is None:
+        names = {"estimated theta": "NegativeBinomial", "criterion": type(criterion).__name__}
+        refuse("estimated theta", not isinstance(criterion, REML) and "criterion", names=names)
     return Settings(
         penalty=as_penalty(penalty),
         criterion=criterion,
@@ -74,12 +69,6 @@ def checked_settings(
         family=family,
         baseline=baseline,
     )
-
-
-def refuse(subject: str, combinations: dict[str, bool]) -> None:
-    for name, is_asked_for in combinations.items():
-        if is_asked_for:
-            raise ValueError(f"{subject} cannot be combined with {name}")
 
 
 def checked_baseline(baseline: Any, where: Where) -> Baseline | None:

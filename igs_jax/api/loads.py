@@ -23,6 +23,7 @@ from .results import Fit, batchable
 TOTALS = ("integral", "Fx", "Fy", "Fz", "Mx", "My", "Mz")
 INTEGRAL, FORCE, MOMENT = np.split(np.eye(len(TOTALS)), [1, 4])
 RIGHT_ANGLE = 1e-3  # the largest cosine between the axes of lift and drag
+UNIT_AXES = 1e-6  # how far given axes may be from orthonormal
 
 PerFit = Float[AnyArray, "*batch"]  # one number, or one for each fit of a batch
 
@@ -291,7 +292,7 @@ def lift_and_drag(
         up: The body axis of lift at zero angle of attack.
     """
     axes = np.array([chord, up], float)
-    if axes.shape != (2, 3) or not np.allclose(axes @ axes.T, np.eye(2), atol=1e-6):
+    if axes.shape != (2, 3) or not np.allclose(axes @ axes.T, np.eye(2), atol=UNIT_AXES):
         raise ValueError(
             f"chord and up must be perpendicular unit vectors, but are {chord} and {up}"
         )

@@ -7,35 +7,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._arrays import AnyArray, as_floats, first_index, is_traced, listing
+from .._arrays import AnyArray, as_floats, first_index, is_traced, listing, namespace
 from .._errors import RowError, warn
-from ..geometry.geometry import Geometry
 from ..model.status import Status
-from ..penalties.adaptive import AdaptivePlate
 from ..posterior.fitted import Alternative, Outcome, Tuning
-from ..selection.problem import Problem, Settings
-from ..selection.tuning import Learned, likeliest_lambda
+from ..selection.problem import Problem
+from ..selection.tuning import Learned
 from ..solvers.plan import available_bytes
-from . import inputs, learning
-from .learning import Goal
+from . import inputs, steps
+from .learning import Goal, Round, with_verdict
+from .likelihoods import Normal, likelihood_of
 from .results import Fit
 
 # More runs than this are mixed into so many, which keeps the mean of every quadratic form, up to
 # chance. The cost of learning then does not grow with their number.
 MOST_RUNS = 32
-Runs = Float[AnyArray, "N runs"]
+WORKING_COPIES = 8  # of a factorisation, while a run is fitted
+ByRun = Float[AnyArray, "N runs"]
 
 
 def checked_runs(
-    geometry: Geometry, points: Any, values: Any, weights: Any, settings: Settings
-) -> tuple[Runs, Float[AnyArray, " N"]]:
+    values: Any, weights: Float[AnyArray, " N"]
+) -> tuple[ByRun, Float[AnyArray, " N"]]:
     """The weights leave out the rows that every run misses."""
-    count = inputs.count_points(points, geometry)
+    count = len(weights)
     values = as_floats(values, "values")
     if len(values) != count or not values.shape[1]:
         raise ValueError(f"values has shape {values.shape}, but must be ({count},) or ({count}, K)")
-    check_settings(settings)
-    weights = inputs.checked_weights(weights, count)
     if is_traced(values, weights):
         return values, weights
     used = np.asarray(weights)[:, None] > 0
@@ -48,17 +46,7 @@ def checked_runs(
     return values.copy(), inputs.without(missing.all(axis=1), weights)
 
 
-def check_settings(settings: Settings) -> None:
-    unsupported = {
-        "robust": settings.robust,
-        "a family": settings.family is not None,
-        "CrossValidation": settings.criterion.needs_rows,
-        "mesh": settings.mesh is not None,
-    }
-    inputs.refuse("one penalty for several runs", unsupported)
-
-
-def _condensed(problem: Problem, values: Runs) -> Float[AnyArray, "N few"]:
+def _condensed(problem: Problem, values: ByRun) -> Float[AnyArray, "N few"]:
     """Where the penalty allows, each run is scaled to one spread, so that all have a say."""
     xp: Any = jnp if is_traced(problem.rows, values) else np
     used = xp.asarray(problem.rows.weights)[:, None] > 0
@@ -80,102 +68,129 @@ def _condensed(problem: Problem, values: Runs) -> Float[AnyArray, "N few"]:
 
 
 class SharedPenalty(NamedTuple):
-    """`fit` takes one run, and can be vmapped."""
+    """`outcome` takes one run, and can be vmapped."""
 
     final: Problem
-    plainer: Problem  # without the learned fields, or with the penalty as it was given
+    plainer: Problem
     learned: Learned
-    by_likelihood: bool
+    goal: Goal
 
     @staticmethod
-    def of(problem: Problem, values: Runs, goal: Goal) -> "SharedPenalty":
-        learned = learning.learn_from(problem, _condensed(problem, values), goal)
-        is_adaptive = isinstance(problem.settings.penalty, AdaptivePlate) and goal.by_likelihood
-        plainer = (
-            problem.with_penalty(learned.before_last_stage.penalty) if is_adaptive else problem
-        )
+    def of(problem: Problem, learned: Learned, goal: Goal) -> "SharedPenalty":
         final = problem.with_penalty(learned.final.penalty)
-        return SharedPenalty(final, plainer, learned, goal.by_likelihood)
+        return SharedPenalty(final, goal.plainer(problem, learned), learned, goal)
 
-    def changed(
-        self, weights: AnyArray | None = None, solver: str | None = None
-    ) -> "SharedPenalty":
-        problems = [self.final, self.plainer]
-        if weights is not None:
-            problems = [each.with_weights(weights) for each in problems]
-        if solver is not None:
-            problems = [each.with_solver(solver) for each in problems]
-        return SharedPenalty(problems[0], problems[1], self.learned, self.by_likelihood)
+    def with_weights(self, weights: Float[AnyArray, " N"]) -> "SharedPenalty":
+        final, plainer = (each.with_weights(weights) for each in (self.final, self.plainer))
+        return self._replace(final=final, plainer=plainer)
 
-    def fit(self, values: Float[AnyArray, " N"]) -> Fit:
-        readings = self.final.readings(values)
+    def for_a_batch(self) -> "SharedPenalty":
+        """With a spectrum, if one can serve all runs."""
+        if not likelihood_of(self.final).shares_factorisation:
+            return self
+        final, plainer = (each.with_solver("auto") for each in (self.final, self.plainer))
+        return self._replace(final=final, plainer=plainer)
 
-        def solved(problem: Problem) -> Any:
-            if not self.by_likelihood:
-                return problem.solve(readings, None)
-            lam = likeliest_lambda(problem.system, problem.padded(readings))
-            return problem.solve(readings, lam)
+    def outcome(self, values: Float[AnyArray, " N"]) -> Outcome:
+        def solved(likelihood: Normal, problem: Problem) -> Outcome:
+            lam = likelihood.likeliest_lambda(problem, values) if self.goal.by_likelihood else None
+            return likelihood.solve(problem, values, lam)
 
+        outcome = solved(likelihood_of(self.final), self.final)
+        if outcome.outliers is None:
+            plainer = solved(likelihood_of(self.plainer), self.plainer)
+        else:
+            plainer = solved(Normal(), steps.leave_out(self.plainer, outcome.outliers))
         learned = self.learned
-        initial = solved(self.plainer)
-        is_adaptive = isinstance(self.final.settings.penalty, AdaptivePlate) and self.by_likelihood
-        outcome = Outcome(
-            problem=self.final,
-            readings=readings,
-            solution=learning.with_verdict(solved(self.final), learned.converged),
-            tuning=Tuning(learned.converged, learned.evaluations, initial.score),
-            alternative=Alternative(self.plainer.system, initial) if is_adaptive else None,
+        alternative = Alternative(plainer.problem.system, plainer.solution)
+        return outcome._replace(
+            solution=with_verdict(outcome.solution, learned.converged),
+            tuning=Tuning(learned.converged, learned.evaluations, plainer.solution.score),
+            alternative=alternative if self.goal.learns_fields(self.final.settings) else None,
         )
-        return Fit(outcome)
 
 
-def _gaps(problem: Problem, values: Runs) -> Bool[np.ndarray, "N runs"]:
+def _gaps(problem: Problem, values: ByRun) -> Bool[np.ndarray, "N runs"]:
     if is_traced(problem.rows, values):
         return np.zeros(values.shape, bool)
     return np.isnan(values) & (np.asarray(problem.rows.weights)[:, None] > 0)
 
 
-def shared_penalty(problem: Problem, values: Runs, goal: Goal) -> SharedPenalty:
-    """Learning needs whole runs. Gaps are filled from the others, and then by the run's fit."""
-    gaps = _gaps(problem, values)
-    if not gaps.any():
-        return SharedPenalty.of(problem, values, goal)
-    values = np.asarray(values)
-    # Runs with gaps add little where there are plenty without.
-    runs = values.shape[1]
-    if (whole := ~gaps.any(axis=0)).sum() >= max(MOST_RUNS, runs / 2):
-        return SharedPenalty.of(problem, values[:, whole], goal)
-    chosen = np.unique(np.linspace(0, runs - 1, MOST_RUNS).astype(int))
-    known = np.isfinite(values)
-    usual = np.where(known, values, 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
-    filled = np.where(gaps, usual[:, None], values)[:, chosen]
-    first = SharedPenalty.of(problem, filled, goal)
-    for column, run in enumerate(chosen):
-        if gaps[:, run].any():
-            weights = inputs.without(gaps[:, run], problem.rows.weights)
-            fitted = first.changed(weights).fit(values[:, run]).fitted
-            filled[:, column] = np.where(gaps[:, run], fitted, values[:, run])
-    return SharedPenalty.of(problem, filled, goal)
+def _as_normal(problem: Problem, values: ByRun, goal: Goal) -> tuple[ByRun, Float[AnyArray, " N"]]:
+    """Whole runs of normal readings with one set of weights, from a first fit of each."""
+    likelihood = likelihood_of(problem)
 
-
-def fit_runs(problem: Problem, values: Runs, goal: Goal, solver: str) -> Fit:
-    gaps = _gaps(problem, values)
-    size = sum(leaf.nbytes for leaf in jax.tree.leaves(problem.system))
-    if gaps.any() and 8 * size * gaps.shape[1] > available_bytes():
-        raise MemoryError(
-            f"runs that miss different rows each keep a factorisation, and {gaps.shape[1]} of them "
-            "would not fit in memory. Tune on fewer, and pass that fit's space and penalty to fit."
+    def first_fit(run: AnyArray, gaps: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        has_gaps = not is_traced(gaps) and gaps.any()
+        own = (
+            problem.with_weights(inputs.without(gaps, problem.rows.weights))
+            if has_gaps
+            else problem
         )
-    shared = shared_penalty(problem, values, goal)
-    if gaps.any():
+        lam = likelihood.likeliest_lambda(own, run) if goal.by_likelihood else None
+        outcome = likelihood.solve(own, run, lam)
+        readings, weights = likelihood.as_normal(outcome, run)
+        fitted = outcome.solution.fitted
+        field = fitted if outcome.response is None else outcome.response.family.link(fitted)
+        return field, jnp.where(weights > 0, readings - field, 0.0), weights / weights.mean()
 
-        def fit(run: AnyArray, missing: AnyArray) -> Fit:
-            return shared.changed(inputs.without(missing, problem.rows.weights)).fit(run)
-
-        fits = jax.vmap(fit, 1)(values, gaps)
+    runs = (values.T, _gaps(problem, values).T)
+    if is_traced(problem, values):
+        field, residuals, weights = jax.vmap(first_fit)(*runs)
     else:
-        is_free = solver == "auto" and problem.rows.members is None
-        fits = jax.vmap(shared.changed(solver="auto" if is_free else None).fit, 1)(values)
+        field, residuals, weights = map(np.array, zip(*map(first_fit, *runs)))
+    if problem.settings.family is None:
+        return (field + residuals).T, problem.rows.weights
+    # Each run's residuals get the variance that the common weights stand for.
+    xp = namespace(field)
+    common = weights.mean(axis=0)
+    return (field + residuals * xp.sqrt(weights / xp.where(common > 0, common, 1))).T, common
+
+
+def last_round(problem: Problem, values: ByRun, goal: Goal) -> Round:
+    """Learning needs whole, normal runs. Where they are not, a first fit of each makes them so."""
+    runs = values.shape[1]
+    whole = ~_gaps(problem, values).any(axis=0)
+    # Runs with gaps add little where there are plenty without.
+    is_enough = whole.all() or whole.sum() >= max(MOST_RUNS, runs / 2)
+    if likelihood_of(problem).shares_factorisation and is_enough:
+        return Round(problem, _condensed(problem, values[:, whole]), goal)
+    chosen = np.unique(np.linspace(0, runs - 1, MOST_RUNS).astype(int))
+    pilot = problem
+    if problem.settings.family is None:
+        xp = namespace(values)
+        known = xp.isfinite(values)
+        usual = xp.where(known, values, 0).sum(axis=1) / xp.maximum(known.sum(axis=1), 1)
+        filled = xp.where(known, values, usual[:, None])[:, chosen]
+        first = Round(problem, _condensed(problem, filled), goal)
+        pilot = problem.with_penalty(first.learned.final.penalty)
+    readings, weights = _as_normal(pilot, values[:, chosen], goal)
+    weighted = problem.with_weights(weights)
+    return Round(weighted, _condensed(weighted, readings), goal)
+
+
+def check_memory(problem: Problem, values: ByRun) -> None:
+    is_shared = likelihood_of(problem).shares_factorisation and not _gaps(problem, values).any()
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(problem.system))
+    if not is_shared and WORKING_COPIES * size * values.shape[1] > available_bytes():
+        raise MemoryError(
+            f"these runs each keep a factorisation, and {values.shape[1]} of them would not fit "
+            "in memory. Tune on fewer, and pass that fit's space and penalty to fit."
+        )
+
+
+def fit_runs(shared: SharedPenalty, values: ByRun, is_solver_free: bool) -> Fit:
+    gaps = _gaps(shared.final, values)
+    if not gaps.any() and is_solver_free:
+        shared = shared.for_a_batch()
+
+    def fit(run: AnyArray, missing: AnyArray) -> Fit:
+        if not gaps.any():
+            return Fit(shared.outcome(run))
+        weights = inputs.without(missing, shared.final.rows.weights)
+        return Fit(shared.with_weights(weights).outcome(run))
+
+    fits = jax.vmap(fit, 1)(values, gaps)
     if not is_traced(fits):
         _report(np.asarray(fits.status))
     return fits

@@ -1,16 +1,23 @@
 """A fitted field."""
 
 import functools
-from collections.abc import Callable
 from html import escape
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import as_floats, is_traced, require_x64, safe_sqrt
+from .._arrays import (
+    TINY,
+    Function,
+    as_floats,
+    is_traced,
+    require_x64,
+    safe_sqrt,
+    with_standard_promotion,
+)
 from .._errors import warn
 from ..geometry.placing import Placed, place_inside
 from ..geometry.sites import Sites
@@ -29,26 +36,33 @@ from ..posterior.notes import notes_of
 from ..runtime.compiling import compiled
 from ..runtime.padding import by_rows, rearranged
 from ..selection.criteria import Criterion
+from ..selection.solution import unless_failed
 from ..spaces.integrals import Density, PressureForce, PressureMoment, Uniform
 from ..spaces.sections import Plane, section_of
 from ..spaces.space import Space
 from ..spaces.tessellation import mesh_of
-from . import balance, inputs
+from . import balance, complaints, inputs
+from .refusals import refuse_with_family
 from .summary import summary_of, summary_rows, total_rows
 
-Method = TypeVar("Method", bound=Callable)
 
-
-def batchable(method: Method) -> Method:
+def batchable(method: Function) -> Function:
     """Let the result of a `vmap` be used as it is."""
 
     @functools.wraps(method)
     def mapped(self: "Fit", *args: Any, **kwargs: Any) -> Any:
-        if jnp.ndim(self.lam) == 0:
+        if jnp.ndim(self.lam):
+            return jax.vmap(lambda member: mapped(member, *args, **kwargs))(self)
+        if not is_traced(self.status):
             return method(self, *args, **kwargs)
-        return jax.vmap(lambda member: mapped(member, *args, **kwargs))(self)
+        result = method(self.made_finite(), *args, **kwargs)
+        if isinstance(result, Fit):
+            status = jnp.maximum(self.status, result.status)
+            solution = unless_failed(status, result.solution._replace(status=status))
+            return Fit(result.outcome._replace(solution=solution))
+        return unless_failed(self.status, result)
 
-    return cast(Method, mapped)
+    return cast(Function, with_standard_promotion(mapped))
 
 
 class Fit(FittedModel):
@@ -242,9 +256,7 @@ class Fit(FittedModel):
         self, points: Any, level: Any = 0.95, covariates: Any = None
     ) -> Interval:
         """Intervals for new readings of mean weight, noise included. The noise must be Gaussian."""
-        if self.response is not None:
-            name = type(self.family).__name__
-            raise ValueError(f"prediction_interval does not support the family {name}")
+        refuse_with_family(self.response and self.response.family, "prediction_interval")
         return self._intervals(points, covariates, "bayes", self._quantile(level), self.sigma2)
 
     @batchable
@@ -400,7 +412,13 @@ def _checked_draws(count: int) -> int:
 @compiled
 def _standardized(influence: Influence, sigma2: Float[Array, ""]) -> Float[Array, " N"]:
     variance = sigma2 * (influence.loo_variance + influence.noise_variance)
-    return influence.loo_residual / (safe_sqrt(variance) + 1e-150)
+    return influence.loo_residual / (safe_sqrt(variance) + TINY)
+
+
+def finish(outcome: Outcome) -> Fit:
+    """Raise or warn of what went wrong, as far as that is known."""
+    complaints.check_outcome(outcome)
+    return Fit(outcome)
 
 
 def load(path: PathLike) -> Fit:

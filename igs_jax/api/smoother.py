@@ -2,25 +2,37 @@
 
 from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Array, UInt64
 
-from .._arrays import Handle
+from .._arrays import Handle, is_traced, outside_transforms, stop_gradient, with_standard_promotion
 from ..geometry.sites import Sites
 from ..model.families import Family
 from ..penalties.base import Penalty
+from ..runtime.compiling import compiled
 from ..selection.criteria import Criterion
 from ..selection.problem import Problem
 from ..spaces.boundary import Boundary
 from ..spaces.space import Space
 from . import inputs, steps
 from .inputs import Where
-from .results import Fit
+from .likelihoods import likelihood_of
+from .results import Fit, finish
+
+GOLDEN_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # of Fibonacci hashing
 
 
 class Smoother(Handle):
     """A factorised smoother for one set of points.
 
     `jax.vmap(smoother.fit)` fits many sets of values at once.
+
+    It can be trained as any equinox module. Its parameters are its `space`, `sites` and `penalty`,
+    and it factorises again when they have changed.
 
     Args:
         space: A `Space`, or a geometry, for which the space is sized from the number of points.
@@ -42,7 +54,10 @@ class Smoother(Handle):
     """
 
     _problem: Problem
+    _seal: UInt64[Array, ""]  # of the numbers that the problem was factorised from
+    _holds_settings: bool = eqx.field(static=True)  # unless they were traced when it was made
 
+    @with_standard_promotion
     def __init__(
         self,
         space: Where,
@@ -72,6 +87,12 @@ class Smoother(Handle):
             space, points, weights, covariates, max_distance, settings.mesh, offset
         )
         self._problem = steps.pose(located.space_in(space), settings, located)
+        self._seal = _checksum(_origins(self._problem))
+        self._holds_settings = not is_traced(
+            weights, covariates, offset, criterion, boundary, family, baseline
+        )
+        # This is no field, so only the copies that a transform or an optimiser makes are checked.
+        vars(self)["_checked"] = self._problem
 
     def __repr__(self) -> str:
         return f"Smoother({self.sites.patch.shape[-1]} points, {self.space!r})"
@@ -111,11 +132,73 @@ class Smoother(Handle):
         """As it was given."""
         return self._problem.settings.solver
 
+    def _current(self) -> Problem:
+        if (known := vars(self).get("_checked")) is not None:
+            return known
+        problem = self._problem
+        if not is_traced(problem):
+            with outside_transforms():
+                is_intact = _checksum(_origins(problem)) == self._seal
+                vars(self)["_checked"] = problem if is_intact else _posed_again(problem)
+            return vars(self)["_checked"]
+        if self._holds_settings:
+            problem = eqx.tree_at(_parameters, stop_gradient(problem), _parameters(problem))
+        if problem.rows.members is not None:  # Moved averages may need another band.
+            return _posed_again(problem)
+        return _kept_if_intact(problem, _checksum(_origins(problem)) == self._seal)
+
+    @with_standard_promotion
     def fit(self, values: Any, lam: Any = None) -> Fit:
         """Fit one set of values. λ is chosen by the criterion unless `lam` gives it."""
-        problem = self._problem
+        problem = self._current()
         values = inputs.checked_values(values, len(self.sites))
         missing = inputs.missing_rows(values, problem.rows.weights)
         if missing.any():
             problem = steps.leave_out(problem, missing)
-        return steps.finish(steps.smooth(problem, values, inputs.checked_lam(lam)))
+        return finish(likelihood_of(problem).solve(problem, values, inputs.checked_lam(lam)))
+
+
+def problem_of(smoother: Smoother) -> Problem:
+    return smoother._current()
+
+
+def _parameters(problem: Problem) -> tuple[Any, ...]:
+    return problem.space, problem.rows.support.sites, problem.settings.penalty
+
+
+def _origins(problem: Problem) -> list[Any]:
+    leaves = jax.tree.leaves((problem.space, problem.settings, problem.rows))
+    return [leaf for leaf in leaves if eqx.is_array(leaf)]
+
+
+@compiled
+def _checksum(arrays: list[Array]) -> UInt64[Array, ""]:
+    """Each number's bits are mixed with its place, so that changes do not cancel."""
+    bits = jnp.concatenate([jax.lax.stop_gradient(a).astype(float).ravel() for a in arrays]).view(
+        np.uint64
+    )
+    mixed = (bits + jnp.arange(len(bits), dtype=np.uint64)) * GOLDEN_MULTIPLIER
+    return jnp.sum((mixed ^ (mixed >> 32)) * GOLDEN_MULTIPLIER)
+
+
+def _posed_again(problem: Problem) -> Problem:
+    located = steps.locate_again(problem, problem.rows.support)
+    return steps.pose(problem.space, problem.settings, located)
+
+
+@eqx.filter_custom_jvp
+def _kept_if_intact(problem: Problem, is_intact: Array) -> Problem:
+    arrays, rest = eqx.partition(problem, eqx.is_array)
+    return eqx.combine(
+        jax.lax.cond(
+            is_intact, lambda: arrays, lambda: eqx.filter(_posed_again(problem), eqx.is_array)
+        ),
+        rest,
+    )
+
+
+@_kept_if_intact.def_jvp
+@with_standard_promotion
+def _kept_if_intact_jvp(primals: Any, tangents: Any) -> tuple[Problem, Problem]:
+    """Derivatives go to what the factorisation is made from, and never to the factorisation."""
+    return eqx.filter_jvp(_posed_again, primals[:1], tangents[:1])

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._arrays import is_traced
+from .._arrays import is_traced, with_standard_promotion
 from ..geometry.sites import Sites
 from ..model.copies import first_copies
 from ..model.observations import Readings, Rows
@@ -24,7 +24,8 @@ from ..spaces.assembly import ignores_constants
 from ..spaces.averages import Averages
 from ..spaces.space import Space
 from . import complaints, inputs, steps
-from .results import Fit
+from .refusals import refuse
+from .results import Fit, finish
 
 # Copied rows are looked for among so many. More rows than this cannot be interpolated anyway.
 ROWS_REMEMBERED = 100_000
@@ -35,6 +36,7 @@ _summary = compiled(Sums.summary)
 _solve = compiled(solve)
 
 
+@with_standard_promotion
 def fit_stream(
     space: Space,
     chunks: Iterable[Sequence[Any]],
@@ -59,7 +61,8 @@ def fit_stream(
     if not isinstance(space, Space):
         raise TypeError("fit_stream needs a Space, such as igs.Space(geometry, size=1000)")
     settings = inputs.checked_settings(penalty, criterion, boundary, False, solver, mesh)
-    settings.plan_for(space, 0)  # Refuses, before any reading, what would not fit in memory.
+    no_rows = Rows.none(space.geometry.topology.d)
+    settings.plan_for(space, no_rows)  # Refuses, before any reading, what would not fit in memory.
     basis = space.basis()
     total = None
     remembered = []
@@ -82,7 +85,6 @@ def fit_stream(
         raise ValueError("the stream held no readings")
     free_trends = ignores_constants(settings.penalty, settings.boundary)
     observations, statistics = _summary(total, basis, free_trends)
-    no_rows = Rows.none(space.geometry.topology.d)
     problem = Problem.of_model(
         space, settings, no_rows, observations, settings.penalty_matrix(space)
     )
@@ -93,7 +95,7 @@ def fit_stream(
     statistics = statistics._replace(count=statistics.count - copies)
     lam = inputs.checked_lam(lam)
     solution = _solve(problem.system, statistics, settings.criterion, lam, problem.fault)
-    return steps.finish(Outcome(problem, Readings(np.zeros(0), None), solution))
+    return finish(Outcome(problem, Readings(np.zeros(0), None), solution))
 
 
 def _checked_chunk(
@@ -106,7 +108,7 @@ def _checked_chunk(
     points, values, *rest = chunk
     if is_traced(space, chunk):
         raise TypeError("a stream cannot be traced: use fit under jit, vmap and grad")
-    inputs.refuse("a stream", {"Averages": isinstance(points, Averages)})
+    refuse("fit_stream", isinstance(points, Averages) and "Averages")
     try:
         given = rest[0] if rest else None
         values, weights = inputs.values_and_weights(space.geometry, points, values, given)

@@ -17,7 +17,7 @@ from ..spaces.integrals import PressureForce, Uniform
 from .balance import COMPONENTS
 from .numbers import labelled, unit_of, with_error
 
-Row = tuple[str, str]
+SummaryRow = tuple[str, str]
 
 
 def describe(module: eqx.Module) -> str:
@@ -41,7 +41,7 @@ def describe(module: eqx.Module) -> str:
     return f"{type(module).__name__}({listed})"
 
 
-def total_rows(fit: FittedModel) -> list[Row]:
+def total_rows(fit: FittedModel) -> list[SummaryRow]:
     """A family's field is on the link's scale, where no total means much."""
     geometry = fit.problem.space.geometry
     if fit.response is not None and not isinstance(fit.response.family, Quantile):
@@ -57,7 +57,7 @@ def total_rows(fit: FittedModel) -> list[Row]:
     return rows
 
 
-def _family_rows(fit: FittedModel, response: Response) -> list[Row]:
+def _family_rows(fit: FittedModel, response: Response) -> list[SummaryRow]:
     family = response.family
     name = getattr(family, "name", type(family).__name__)
     if isinstance(family, NegativeBinomial | Quantile):
@@ -68,7 +68,7 @@ def _family_rows(fit: FittedModel, response: Response) -> list[Row]:
     return rows + [("Scale", f"{float(fit.sigma2):.4g}")] * (family.scale is None)
 
 
-def _effect_rows(fit: FittedModel, names: Sequence[str]) -> list[Row]:
+def _effect_rows(fit: FittedModel, names: Sequence[str]) -> list[SummaryRow]:
     stds = np.asarray(evaluation.beta_errors(fit.posterior, "bayes"))
     effects = [with_error(*pair) for pair in zip(np.asarray(fit.beta), stds)]
     own = [f"{name} = {each}" for name, each in zip(names, effects)] or effects[
@@ -78,7 +78,9 @@ def _effect_rows(fit: FittedModel, names: Sequence[str]) -> list[Row]:
     return rows + [("Baseline factor", each) for each in effects[fit.covariate_count :]]
 
 
-def summary_rows(fit: FittedModel, covariates: Sequence[str] = (), unit: str = "") -> list[Row]:
+def summary_rows(
+    fit: FittedModel, covariates: Sequence[str] = (), unit: str = ""
+) -> list[SummaryRow]:
     """All but the totals. `unit` is the readings'."""
     problem = fit.problem
     geometry = problem.space.geometry

@@ -1,18 +1,27 @@
-"""A fit whose penalty is learned too."""
+"""A fit whose penalty is learned too, and the function that this minimises."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Array, Float
 
+from .._arrays import Scalar, as_floats, with_standard_promotion
 from ..model.families import Family
+from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..selection.criteria import Criterion
-from . import inputs, learning, pooling, steps
+from ..selection.landscape import Earlier, Landscape
+from ..selection.problem import Problem, Settings
+from ..selection.tuning import Learned, learn, loss_at, prepare, setting_at
+from . import inputs, pooling, steps
 from .inputs import Where
-from .learning import MAX_STEPS, Goal
-from .results import Fit
+from .learning import MAX_STEPS, Goal, Round, checked_names
+from .likelihoods import likelihood_of
+from .results import Fit, finish
 
 
 def tune(
@@ -34,6 +43,7 @@ def tune(
     family: Family | None = None,
     offset: Any = None,
     baseline: Any = None,
+    start: Fit | None = None,
 ) -> Fit:
     """As `fit`, but also learn the penalty, with L-BFGS on autodiff gradients.
 
@@ -52,28 +62,145 @@ def tune(
             `AdaptivePlate` learns only what a `ThinPlate` would.
         fixed: The names of the penalty's parameters to hold, such as ("direction",).
         max_steps: The most steps of L-BFGS for each group of parameters.
+        start: An earlier tuned fit on the same geometry, to start from. Only the parameters that
+            moved in it move now.
     """
-    baseline = inputs.checked_baseline(baseline, where)
-    settings = inputs.checked_settings(
-        learning.default_penalty(penalty),
-        criterion,
-        boundary,
-        robust,
-        solver,
-        mesh,
-        family,
-        baseline,
+    objective = Objective(
+        where,
+        points,
+        values,
+        penalty=penalty,
+        criterion=criterion,
+        weights=weights,
+        covariates=covariates,
+        fixed=fixed,
+        max_steps=max_steps,
+        boundary=boundary,
+        robust=robust,
+        solver=solver,
+        mesh=mesh,
+        max_distance=max_distance,
+        family=family,
+        offset=offset,
+        baseline=baseline,
+        start=start,
     )
-    goal = Goal(criterion is None, learning.checked_names(fixed, settings.penalty), max_steps)
-    geometry = inputs.geometry_of(where)
-    has_runs = np.ndim(values) == 2
-    if has_runs:
-        values, weights = pooling.checked_runs(geometry, points, values, weights, settings)
-    else:
-        values, weights = inputs.values_and_weights(geometry, points, values, weights, family)
-    located = steps.locate(where, points, weights, covariates, max_distance, settings.mesh, offset)
-    space = learning.space_for(where, settings, located, goal)
-    problem = learning.pose(space, settings, located, goal)
-    if has_runs:
-        return pooling.fit_runs(problem, values, goal, solver)
-    return steps.finish(learning.smooth(problem, values, goal))
+    return objective._conclude(objective._round.learned)
+
+
+class Objective:
+    """What `tune` minimises, for your own optimiser or sampler. It takes `tune`'s arguments.
+
+    `objective(θ)` is the negative log posterior density, priors included, up to a constant. With a
+    criterion it is N / 2 times the log of its score. θ is a flat array of unconstrained numbers:
+    the first sets log λ, and the others the penalty. It works under `jit`, `vmap` and `grad`.
+
+    What `tune` settles before its last minimisation is settled here too: which parameters are worth
+    moving, which readings are faulty, and a family's working weights.
+    """
+
+    _problem: Problem
+    _round: Round
+
+    @with_standard_promotion
+    def __init__(
+        self,
+        where: Where,
+        points: Any,
+        values: Any,
+        *,
+        penalty: Penalty | None = None,
+        criterion: Criterion | None = None,
+        weights: Any = None,
+        covariates: Any = None,
+        fixed: str | Sequence[str] = (),
+        max_steps: int = MAX_STEPS,
+        boundary: Any = None,
+        robust: bool = False,
+        solver: str = "auto",
+        mesh: Mesh | None = None,
+        max_distance: float | None = None,
+        family: Family | None = None,
+        offset: Any = None,
+        baseline: Any = None,
+        start: Fit | None = None,
+    ) -> None:
+        penalty = AdaptivePlate() if penalty is None else penalty
+        baseline = inputs.checked_baseline(baseline, where)
+        settings = inputs.checked_settings(
+            penalty, criterion, boundary, robust, solver, mesh, family, baseline
+        )
+        earlier = None if start is None else _checked_start(start, where, settings)
+        goal = Goal(criterion is None, checked_names(fixed, settings), max_steps, earlier)
+        geometry = inputs.geometry_of(where)
+        if np.ndim(values) == 2:
+            weights = inputs.checked_weights(weights, inputs.count_points(points, geometry), family)
+            values, weights = pooling.checked_runs(values, weights)
+        else:
+            values, weights = inputs.values_and_weights(geometry, points, values, weights, family)
+        located = steps.locate(
+            where, points, weights, covariates, max_distance, settings.mesh, offset
+        )
+        problem = goal.pose(goal.space_for(where, settings, located), settings, located)
+        self._problem = problem
+        self._values = values
+        self._is_solver_free = solver == "auto"
+        if values.ndim == 2:
+            self._round = pooling.last_round(problem, values, goal)
+        else:
+            self._round = likelihood_of(problem).last_round(problem, values, goal)
+
+    @with_standard_promotion
+    def _conclude(self, learned: Learned) -> Fit:
+        problem, values, last = self._problem, self._values, self._round
+        if values.ndim == 1:
+            return finish(likelihood_of(problem).conclude(problem, values, last, learned))
+        pooling.check_memory(problem, values)
+        shared = pooling.SharedPenalty.of(problem, learned, last.goal)
+        return pooling.fit_runs(shared, values, self._is_solver_free)
+
+    @functools.cached_property
+    def _begun(self) -> tuple[Landscape, Learned]:
+        """Up to the start of the last minimisation."""
+        task = self._round.task
+        return prepare(task), learn(task, np.array(self._round.goal.max_steps), np.array(1))
+
+    def _checked(self, theta: Any) -> Any:
+        theta = as_floats(theta, "θ")
+        if theta.shape != self.start.shape:
+            raise ValueError(f"θ has shape {theta.shape}, but must be {self.start.shape}")
+        return theta
+
+    @property
+    def start(self) -> Float[Array, " free"]:
+        """The θ from which `tune` starts its last minimisation."""
+        return self._begun[1].point.anchor
+
+    def __call__(self, theta: Any) -> Scalar:
+        landscape, begun = self._begun
+        return loss_at(landscape, begun.point, self._checked(theta))
+
+    def fit(self, theta: Any) -> Fit:
+        """The fit at θ. With a family, or with several runs, λ is chosen anew for θ's penalty."""
+        landscape, begun = self._begun
+        final = setting_at(landscape, begun.point, self._checked(theta))
+        return self._conclude(
+            begun._replace(final=final, converged=jnp.array(True), is_minimum=False)
+        )
+
+
+def _checked_start(start: Any, where: Where, settings: Settings) -> Earlier:
+    if not isinstance(start, Fit) or start.tuning is None or np.ndim(start.lam):
+        raise ValueError("start must be one fit that tune made")
+    if type(start.penalty) is not type(settings.penalty):
+        kinds = [type(each).__name__ for each in (start.penalty, settings.penalty)]
+        raise ValueError(f"start has the penalty {kinds[0]}, but {kinds[1]} is to be tuned")
+    if start.space.geometry.topology != inputs.geometry_of(where).topology:
+        raise ValueError("start must be a fit on the same geometry")
+    return Earlier(start.penalty, start.lam / start.problem.system.lambda_scale)
+
+
+def shared_penalty(objective: Objective) -> pooling.SharedPenalty:
+    """What `tune` learns from several runs, without their fits."""
+    last = objective._round
+    return pooling.SharedPenalty.of(objective._problem, last.learned, last.goal)

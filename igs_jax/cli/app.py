@@ -231,7 +231,7 @@ def fit(
         from .reading import load_geometry
 
         source = o.Source(xyz, lonlat, uv, encoding, decimal, sheet, max_distance, face)
-        model = o.Model(
+        model = o.ModelFlags(
             values=tuple(value or ()),
             covariates=tuple(covariate or ()),
             weight=weight,

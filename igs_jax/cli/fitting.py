@@ -1,20 +1,20 @@
 """`igs fit`: fit every run, one by one or in batches."""
 
-from collections.abc import Callable
+import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._errors import AtRow, CovariateError
-from ..api import complaints, inputs, learning, pooling, steps
+from ..api import campaigns
 from ..api.fitting import fit
-from ..api.results import Fit
-from ..api.smoother import Smoother
-from ..api.tuning import tune
+from ..api.inputs import checked_lam
+from ..api.results import Fit, finish
+from ..api.smoother import Smoother, problem_of
+from ..api.tuning import Objective, shared_penalty, tune
 from ..geometry.geometry import Geometry
 from ..model.status import Status
-from .ledger import FEW_RUNS, Entry, Ledger
+from .ledger import Ledger
 from .loads import load_case
 from .modelling import Recipe, held_parameters, recipe_of, will_tune
 from .options import Request
@@ -22,10 +22,6 @@ from .reading import load_table
 from .runs import Runs, runs_of
 from .screen import Screen
 from .writing import Outputs
-
-BATCH_SIZES = (8, 64, 512)  # A few, since each is compiled.
-BATCH_ENTRIES = 2_000_000  # runs times functions or places
-SAME_TAPS = 0.5  # Runs that have less of all the places, on average, cannot share a model.
 
 
 def _weights(runs: Runs, recipe: Recipe, run: int) -> np.ndarray:
@@ -41,131 +37,77 @@ def _in_words(error: ValueError, recipe: Recipe, lines: np.ndarray) -> str:
     return str(error)
 
 
+def _with_balance(fit: Fit, recipe: Recipe, ledger: Ledger, run: int) -> Fit:
+    if recipe.balance is None or np.isnan(recipe.balance[run, :, 0]).all():
+        return fit
+    values, std = recipe.balance[run].T
+    parts = {"integral": slice(1), "force": slice(1, 4), "moment": slice(4, 7)}
+    parts = {name: own for name, own in parts.items() if not np.isnan(values[own]).all()}
+    stds = {name: std[own] for name, own in parts.items()}
+    totals = {name: values[own] for name, own in parts.items()}
+    return fit.given(**totals, std=stds, about=ledger.loads.about)
+
+
 def _fit_alone(runs: Runs, recipe: Recipe, ledger: Ledger, run: int) -> None:
     model = recipe.model
     rows = runs.rows_of(run)
     places = np.flatnonzero(rows >= 0)
     data = (recipe.space, recipe.points_at(places), runs.values[run, places])
-
-    def job() -> tuple[Fit, Entry | None]:
-        arguments = recipe.arguments(places)
-        arguments["weights"] = _weights(runs, recipe, run)[places]
-        if will_tune(model):
-            found = tune(*data, fixed=list(held_parameters(model)), **arguments)
-        else:
-            found = fit(*data, lam=model.lam, **arguments)
-        if recipe.balance is not None and not np.isnan(recipe.balance[run, :, 0]).all():
-            values, std = recipe.balance[run].T
-            parts = {"integral": slice(1), "force": slice(1, 4), "moment": slice(4, 7)}
-            parts = {name: own for name, own in parts.items() if not np.isnan(values[own]).all()}
-            stds = {name: std[own] for name, own in parts.items()}
-            totals = {name: values[own] for name, own in parts.items()}
-            found = found.given(**totals, std=stds, about=ledger.loads.about)
-        if not ledger.wants_details(run):
-            return found, None
-        return found, ledger.examine(run, found, places)
-
     try:
         with ledger.naming(run):
-            found, entry = job()
+            arguments: Any = recipe.arguments(places) | {
+                "weights": _weights(runs, recipe, run)[places]
+            }
+            if will_tune(model):
+                found = tune(*data, fixed=list(held_parameters(model)), **arguments)
+            else:
+                found = fit(*data, lam=model.lam, **arguments)
+            ledger.enter(run, _with_balance(found, recipe, ledger, run), places)
     except ValueError as error:
         ledger.fail([run], _in_words(error, recipe, runs.table.lines[rows[places]]))
-    else:
-        ledger.enter(run, found, entry)
-
-
-def _shared_penalty(runs: Runs, recipe: Recipe, pending: list[int]) -> pooling.SharedPenalty:
-    places = np.arange(runs.values.shape[1])
-    given = recipe.arguments(places)
-    baseline = inputs.checked_baseline(given.get("baseline"), recipe.space)
-    choices = (given["penalty"], given["criterion"], given["boundary"], given["robust"])
-    settings = inputs.checked_settings(*choices, "auto", None, baseline=baseline)
-    goal = learning.Goal(given["criterion"] is None, tuple(held_parameters(recipe.model)))
-    weights = np.array([_weights(runs, recipe, run) for run in pending])
-    usual = weights.sum(axis=0) / np.maximum((weights > 0).sum(axis=0), 1)
-    values = np.where(weights > 0, runs.values[pending], np.nan).T
-    located = steps.locate(
-        recipe.space, recipe.points, usual, given["covariates"], None, None, given["offset"]
-    )
-
-    def job() -> pooling.SharedPenalty:
-        problem = learning.pose(recipe.space, settings, located, goal)
-        return pooling.shared_penalty(problem, values, goal)
-
-    return job()
 
 
 def _fit_in_batches(
-    screen: Screen, runs: Runs, recipe: Recipe, ledger: Ledger, pending: list[int]
+    screen: Screen,
+    runs: Runs,
+    recipe: Recipe,
+    ledger: Ledger,
+    pending: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
-    """Runs with the same weights share one factorisation."""
     places = np.arange(runs.values.shape[1])
     lines = runs.table.lines[runs.places.first]
-    groups: dict[bytes, list[int]] = {}
-    for run in pending:
-        groups.setdefault(_weights(runs, recipe, run).tobytes(), []).append(run)
-    shared = None
-    if will_tune(recipe.model):
-        screen.step(f"Learning one penalty from {len(pending)} runs")
-        try:
-            shared = _shared_penalty(runs, recipe, pending)
-        except ValueError as error:
-            raise ValueError(_in_words(error, recipe, lines)) from None
-
-    def fitter(weights: np.ndarray) -> Callable[[Any], Fit]:
-        if shared is None:
-            arguments = recipe.arguments(places)
-            smoother = Smoother(recipe.space, recipe.points, weights=weights, **arguments)
-            return lambda values: smoother.fit(values, recipe.model.lam)
-        own = shared.changed(weights, "spectral" if recipe.model.average_by else "auto")
-        complaints.check_rows(own.final)
-        return own.fit
-
-    sizes = [
-        size for size in BATCH_SIZES if size * max(recipe.space.dim, len(places)) < BATCH_ENTRIES
-    ]
-    for key, members in groups.items():
-        try:
-            fit_run = fitter(np.frombuffer(key))
-        except ValueError as error:
-            ledger.fail(members, _in_words(error, recipe, lines))
+    values = np.where(weights > 0, runs.values[pending], np.nan)
+    arguments: Any = recipe.arguments(places) | {"weights": campaigns.usual_weights(weights)}
+    try:
+        if will_tune(recipe.model):
+            screen.step(f"Learning one penalty from {len(pending)} runs")
+            arguments["fixed"] = list(held_parameters(recipe.model))
+            with warnings.catch_warnings():  # The gaps have been reported by their lines.
+                warnings.filterwarnings("ignore", r"\d+ NaN values were dropped")
+                model = shared_penalty(
+                    Objective(recipe.space, recipe.points, values.T, **arguments)
+                )
+        else:
+            model = problem_of(Smoother(recipe.space, recipe.points, **arguments))
+    except ValueError as error:
+        raise ValueError(_in_words(error, recipe, lines)) from None
+    for members, fits in campaigns.in_batches(
+        model, values, weights, checked_lam(recipe.model.lam)
+    ):
+        batch = pending[members].tolist()
+        if isinstance(fits, ValueError):
+            ledger.fail(batch, _in_words(fits, recipe, lines))
             continue
-        size = next((size for size in sizes if size >= len(members)), max(sizes, default=1))
-        totals = None
-        for start in range(0, len(members), size):
-            screen.step(f"Fitting run {ledger.done + 1} of {len(runs)}")
-            batch = members[start : start + size]
-            fits = jax.vmap(fit_run)(runs.values[np.resize(batch, size)])
-            totals = totals or ledger.functional(fits.member(0))
-            ledger.enter_batch(batch, fits, totals)
-            for index, run in enumerate(batch):
-                if (status := Status(ledger.status[run])) >= Status.BAD_VALUES:
-                    ledger.fail([run], status.advice)
-                elif ledger.wants_details(run):
-                    member = fits.member(index).outcome
-                    with ledger.naming(run):
-                        entry = ledger.examine(run, steps.finish(member), places)
-                    ledger.hand_over(entry)
-
-
-def _goes_in_batches(runs: Runs, recipe: Recipe, request: Request) -> bool:
-    model = request.model
-    obstacles = {
-        "--robust": model.robust,
-        "--family": recipe.family(np.arange(runs.values.shape[1])) is not None,
-        "--balance": bool(model.balance),
-        "--criterion cv": model.groups is not None or model.criterion == "cv",
-        "runs on different points": np.mean(runs.weights > 0) < SAME_TAPS and len(runs.weights) > 1,
-    }
-    is_possible = not any(obstacles.values())
-    if not will_tune(model):
-        if request.campaign.share_penalty:
-            raise ValueError("--share-penalty learns a penalty, so it needs tuning")
-        return is_possible and len(runs) > 1
-    if request.campaign.share_penalty:
-        inputs.refuse("--share-penalty", obstacles)
-    is_many = runs.is_campaign and len(runs) > FEW_RUNS and is_possible
-    return is_many if request.campaign.share_penalty is None else request.campaign.share_penalty
+        ledger.enter_batch(batch, fits)
+        screen.step(f"Fitting run {ledger.done} of {len(runs)}")
+        for index, run in enumerate(batch):
+            if (status := Status(ledger.status[run])) >= Status.BAD_VALUES:
+                ledger.fail([run], status.advice)
+            elif ledger.wants_details(run) or recipe.balance is not None:
+                with ledger.naming(run):
+                    member = finish(fits.member(index).outcome)
+                    ledger.enter(run, _with_balance(member, recipe, ledger, run), places)
 
 
 def run_fit(screen: Screen, geometry: Geometry, request: Request) -> None:
@@ -178,11 +120,18 @@ def run_fit(screen: Screen, geometry: Geometry, request: Request) -> None:
     ledger = Ledger(screen, runs, recipe, loads, request.loads, outputs.each_run, outputs.take)
     for run, message in runs.unreadable.items():
         ledger.fail([run], message)
-    pending = [run for run in range(len(runs)) if run not in runs.unreadable]
-    if _goes_in_batches(runs, recipe, request) and pending:
-        _fit_in_batches(screen, runs, recipe, ledger, pending)
+    pending = np.setdiff1d(np.arange(len(runs)), list(runs.unreadable)).astype(int)
+    weights = np.array([_weights(runs, recipe, run) for run in pending])
+    model = request.model
+    share = request.campaign.share_penalty
+    if share is None and not runs.is_campaign:  # Columns that are listed may be unlike.
+        share = False
+    is_plain = not (model.robust or model.groups or model.criterion == "cv")
+    is_plain &= recipe.family(np.arange(runs.values.shape[1])) is None
+    if campaigns.goes_in_batches(weights, will_tune(model), share, is_plain):
+        _fit_in_batches(screen, runs, recipe, ledger, pending, weights)
     else:
-        for run in pending:
+        for run in pending.tolist():
             verb = "Tuning the penalty for" if will_tune(request.model) else "Fitting"
             screen.step(f"{verb} {runs.each[run].name!r}")
             _fit_alone(runs, recipe, ledger, run)

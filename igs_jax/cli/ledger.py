@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._arrays import listing
+from ..api.campaigns import FEW_RUNS
 from ..api.loads import TOTALS, LoadCase, Quantity
 from ..api.numbers import labelled, unit_of
 from ..api.results import Fit
@@ -30,7 +31,6 @@ from .options import Loads
 from .runs import Runs
 from .screen import Screen
 
-FEW_RUNS = 12  # So many are tuned one by one, and get files of their own.
 MOST_SHOWN = 48  # With more runs than this, the report shows only `SAMPLE` of them.
 SAMPLE = 10
 
@@ -40,7 +40,6 @@ class Entry(NamedTuple):
 
     run: int
     places: np.ndarray  # that the fit's rows are at
-    totals: Estimate
     chapter: Chapter
     summary: dict[str, Any]
 
@@ -152,25 +151,23 @@ class Ledger:
 
     def _record(self, runs: Any, fits: Fit, totals: Estimate, rows: Any) -> None:
         self.status[runs] = np.asarray(fits.status)[rows]
-        self.numbers["n"][runs] = np.asarray(fits.problem.observations.count)
+        self.numbers["n"][runs] = np.asarray(fits.n)[rows]
         self.numbers["edf"][runs] = np.asarray(fits.edf)[rows]
         self.numbers["sigma"][runs] = np.sqrt(np.asarray(fits.sigma2)[rows])
         self.totals[runs] = np.asarray(totals.value)[rows]
         self.covariance[runs] = np.asarray(totals.covariance)[rows]
 
-    def enter_batch(self, runs: list[int], fits: Fit, functional: Combinations) -> None:
+    def enter_batch(self, runs: list[int], fits: Fit) -> None:
         """The batch may have spare members at its end."""
+        functional = self.functional(fits.member(0))
         totals = jax.vmap(lambda fit: fit.estimate(functional))(fits)
         self._record(runs, fits, totals, slice(len(runs)))
 
-    def enter(self, run: int, fit: Fit, entry: Entry | None) -> None:
-        totals = fit.estimate(self.functional(fit)) if entry is None else entry.totals
+    def enter(self, run: int, fit: Fit, places: np.ndarray) -> None:
+        totals = jax.device_get(fit.estimate(self.functional(fit)))
         self._record(run, fit, totals, ())
-        if entry is not None:
-            self.hand_over(entry)
-
-    def hand_over(self, entry: Entry) -> None:
-        self._on_entry(entry, entry.run in self.shown)
+        if self.wants_details(run):
+            self._on_entry(self._examine(run, fit, places, totals), run in self.shown)
 
     def _cut_forces(self, fit: Fit) -> list[Estimate]:
         if not (self.cuts and self.recipe.has_loads):
@@ -182,11 +179,10 @@ class Ledger:
         ]
         return jax.device_get(forces)
 
-    def examine(self, run: int, fit: Fit, places: np.ndarray) -> Entry:
+    def _examine(self, run: int, fit: Fit, places: np.ndarray, totals: Estimate) -> Entry:
         runs = self.runs
         unit = runs.each[run].unit
         length = self.loads.geometry.unit
-        totals = jax.device_get(fit.estimate(self.functional(fit)))
         quantities = self._quantities(run, run, totals)
         load_rows = [
             row
@@ -217,7 +213,7 @@ class Ledger:
             checks=Checks.of(fit, lines),
             field_unit=unit,
         )
-        return Entry(run, places, totals, chapter, summary)
+        return Entry(run, places, chapter, summary)
 
     def _summary(
         self, run: int, fit: Fit, lines: np.ndarray, quantities: dict[str, Quantity]

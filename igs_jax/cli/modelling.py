@@ -24,7 +24,7 @@ from ..selection.criteria import GCV, REML, Criterion, CrossValidation
 from ..spaces.averages import Averages
 from ..spaces.boundary import Boundary
 from ..spaces.space import Space, size_for, space_for_tuning
-from .options import CriterionName, FamilyName, Model, PenaltyName, Request, Source
+from .options import CriterionName, FamilyName, ModelFlags, PenaltyName, Request, Source
 from .reading import (
     check_column,
     load_table,
@@ -40,7 +40,7 @@ from .screen import Screen
 WITH_LOADS = (FamilyName.GAUSSIAN, FamilyName.QUANTILE)
 
 
-def held_parameters(model: Model) -> dict[str, Any]:
+def held_parameters(model: ModelFlags) -> dict[str, Any]:
     """The parameters that the user gave, which tuning holds."""
     direction = None if model.direction is None else model.direction.split(",")
     given = {
@@ -51,14 +51,14 @@ def held_parameters(model: Model) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value is not None}
 
 
-def will_tune(model: Model) -> bool:
+def will_tune(model: ModelFlags) -> bool:
     if model.tune and model.lam is not None:
         raise ValueError("--tune chooses λ, so it cannot go with --lam")
     is_plate = model.penalty != PenaltyName.LAPLACE_BELTRAMI
     return model.tune is not False and model.lam is None and is_plate
 
 
-def _penalty(model: Model) -> Penalty:
+def _penalty(model: ModelFlags) -> Penalty:
     held = held_parameters(model)
     if model.penalty == PenaltyName.LAPLACE_BELTRAMI:
         if held:
@@ -71,7 +71,7 @@ def _penalty(model: Model) -> Penalty:
     return AdaptivePlate(**held) if adaptive else ThinPlate(**held)
 
 
-def _family_name(model: Model) -> FamilyName:
+def _family_name(model: ModelFlags) -> FamilyName:
     name = model.family or (FamilyName.GAUSSIAN if model.quantile is None else FamilyName.QUANTILE)
     if model.quantile is not None and name != FamilyName.QUANTILE:
         raise ValueError(f"--quantile cannot be combined with --family {name}")
@@ -80,11 +80,11 @@ def _family_name(model: Model) -> FamilyName:
     return name
 
 
-def _mirrors(model: Model, geometry: Geometry) -> list[Boundary]:
+def _mirrors(model: ModelFlags, geometry: Geometry) -> list[Boundary]:
     return [Boundary.symmetry(plane).on(geometry.topology) for plane in model.symmetry]
 
 
-def _baseline(screen: Screen, path: Path, geometry: Geometry, model: Model, run: Run) -> Fit:
+def _baseline(screen: Screen, path: Path, geometry: Geometry, model: ModelFlags, run: Run) -> Fit:
     field = run.field
     if path.suffix.lower() == ".npz":
         return load(path)
@@ -165,7 +165,7 @@ def _balance(runs: Runs, geometry: Geometry, request: Request) -> np.ndarray | N
 class Recipe(NamedTuple):
     """The model, on all places."""
 
-    model: Model
+    model: ModelFlags
     space: Space
     points: Sites | Averages
     located: np.ndarray  # whether each place has a site
@@ -239,7 +239,7 @@ def _points(
 
 
 def _space(
-    geometry: Geometry, model: Model, penalty: Penalty, count: int, sites: Sites | None
+    geometry: Geometry, model: ModelFlags, penalty: Penalty, count: int, sites: Sites | None
 ) -> Space:
     if isinstance(penalty, AdaptivePlate) and count:
         return space_for_tuning(geometry, count, sites, model.degree, model.size)
@@ -247,7 +247,7 @@ def _space(
     return Space(geometry, model.degree, size)
 
 
-def offset_unit(runs: Runs, model: Model) -> str:
+def offset_unit(runs: Runs, model: ModelFlags) -> str:
     """An offset is added to the readings, so it takes their unit. A logarithm keeps its own."""
     if model.offset is None:
         return ""

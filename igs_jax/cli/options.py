@@ -129,7 +129,7 @@ class Source:
 
 
 @dataclasses.dataclass(frozen=True)
-class Model:
+class ModelFlags:
     values: tuple[str, ...] = ()
     weight: str | None = None
     sigma: str | None = None
@@ -187,7 +187,7 @@ class Request:
     geometry: Path
     out: Path
     source: Source = Source()
-    model: Model = Model()
+    model: ModelFlags = ModelFlags()
     campaign: Campaign = Campaign()
     loads: Loads = Loads()
 

@@ -25,6 +25,8 @@ from .compile_cache import stored_model
 from .options import GeometryChoice, Source
 from .screen import Screen
 
+ROUND = 1e-3  # how much a sphere's radius may vary
+
 
 def face_list(text: str | None, flag: str) -> list[int] | None:
     if text is None:
@@ -114,7 +116,7 @@ def point_columns(table: Table, geometry: Geometry, source: Source) -> tuple[str
 def _on_sphere(geometry: Geometry, angles: np.ndarray) -> AnyArray:
     topology = geometry.topology
     radii = np.linalg.norm(topology.chart.position(*topology.coarse_nodes[:2]), axis=1)
-    if np.ptp(radii) > 1e-3 * radii.mean():
+    if np.ptp(radii) > ROUND * radii.mean():
         raise ValueError(
             "longitude and latitude need a sphere around the origin. Give 'sphere' as the geometry."
         )

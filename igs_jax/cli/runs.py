@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from .._arrays import first_index, listing
 from .._errors import warn
 from ..geometry.geometry import Geometry
-from ..io.table_units import Unit, parse_unit
+from ..io.table_units import Measure, parse_unit
 from ..io.tables import Table
 from ..model.copies import first_equal_rows
 from .options import Request
@@ -209,7 +209,9 @@ def _report_gaps(screen: Screen, table: Table, gaps: dict[str, np.ndarray]) -> N
 def _units(table: Table, columns: Iterable[int], is_campaign: bool) -> dict[int, tuple[str, str]]:
     """Of each column's readings, and of its loads."""
     units = {k: table.unit_of(k) for k in columns}
-    units = {k: "" if parse_unit(unit) == Unit("ratio", 1) else unit for k, unit in units.items()}
+    units = {
+        k: "" if parse_unit(unit) == Measure("ratio", 1) else unit for k, unit in units.items()
+    }
     known = {k: found for k, unit in units.items() if (found := parse_unit(unit))}
     pressures = {k for k, unit in known.items() if unit.kind == "pressure"}
     in_pascals = pressures if len({known[k] for k in pressures}) > 1 else set()

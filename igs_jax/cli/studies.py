@@ -8,7 +8,7 @@ from ..io.tables import write_csv
 from ..plots import paper
 from ..plots.charts import save_figure
 from ..studies import simulations, subsampling
-from ..studies.simulations import Rows
+from ..studies.simulations import TableRows
 from .options import StudyName
 from .screen import Screen, check_outputs
 
@@ -34,7 +34,7 @@ REMARKS = {
 
 def _run(
     screen: Screen, name: StudyName, repetitions: int | None, seed: int
-) -> tuple[dict[str, Rows], paper.Figures]:
+) -> tuple[dict[str, TableRows], paper.Figures]:
     if name == StudyName.WINGLET:
         rows, fits = subsampling.winglet_study(seed, screen.step)
         return {"table_2": rows}, paper.winglet_figures(fits)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import listing
+from ..api.campaigns import FEW_RUNS
 from ..api.loads import Quantity
 from ..api.numbers import with_error
 from ..io import saved_fits
@@ -17,10 +18,10 @@ from ..io.tables import write_csv
 from ..model.status import Status
 from ..plots import html
 from ..plots.charts import overview_of, save_figure
-from ..plots.line_charts import Chart, figure_of, history_chart, plane_name
+from ..plots.line_charts import LineChart, figure_of, history_chart, plane_name
 from ..plots.report import TITLE, add_chapter
 from ..plots.vtu import write_mesh
-from .ledger import FEW_RUNS, MOST_SHOWN, Entry, Ledger
+from .ledger import MOST_SHOWN, Entry, Ledger
 from .modelling import offset_unit
 from .options import Request
 from .runs import Runs
@@ -176,7 +177,7 @@ class Outputs:
             self.out / "loads.csv", [*columns, *numbers.items(), ("status", self._statuses(ledger))]
         )
 
-    def _histories(self, quantities: dict[str, Quantity]) -> list[Chart]:
+    def _histories(self, quantities: dict[str, Quantity]) -> list[LineChart]:
         runs = self.runs
         is_one_field = self.request.campaign.by is None or len(runs) == len(runs.blocks.first)
         labels = [run.label if is_one_field else run.name for run in runs.each]

@@ -17,7 +17,7 @@ from .._arrays import (
     namespace,
     stop_gradient,
 )
-from .._errors import RowError
+from .._errors import RowError, warn
 from ..runtime.compiling import compiled
 from . import validity
 from .chart import Chart
@@ -119,6 +119,14 @@ class Body(Handle):
             row = first_index(~is_known)
             raise RowError("the face", row, f"is {faces[row]:g}, not one of {listing(self.faces)}")
         return xp.where(is_known, xp.take(order, found), -1)
+
+    def report_torn_joins(self) -> None:
+        """Control points may have been moved, by `with_control_points` or by an optimiser."""
+        if not is_traced(self) and not self.topology.blind and not self.topology_holds():
+            warn(
+                "the new control points pull joined edges apart, and a field would still be "
+                "joined across them. Build a new Geometry to find the joins anew."
+            )
 
     def topology_holds(self) -> Bool[AnyArray, ""]:
         """Whether the seams, poles and joins that the topology lists are this body's own."""

@@ -10,10 +10,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import AnyArray, namespace
+from .._arrays import TINY, AnyArray, namespace
 from .splines import Jet
 
-TINY = 1e-150  # Keeps a collapsed tangent from dividing by zero; its square is still a float.
+LEAST_PIVOT = 1e-16  # of its diagonal entry, which keeps a singular metric finite
 
 
 def product(
@@ -46,7 +46,7 @@ def whitening(
             overlap = (earlier * matrix[..., k]).sum(axis=-1)
             column = column - overlap[..., None] * earlier
             square = square - overlap**2
-        length = xp.sqrt(xp.maximum(square, 1e-16 * xp.abs(matrix[..., k, k]) + TINY))
+        length = xp.sqrt(xp.maximum(square, LEAST_PIVOT * xp.abs(matrix[..., k, k]) + TINY))
         columns.append(column / length[..., None])
         root = root * length
     return xp.stack(columns, axis=-1), root

@@ -11,6 +11,8 @@ from .._arrays import AnyArray, Number, is_traced, namespace
 from .calculus import Frame
 from .splines import Jet, Splines, take
 
+POLE_STEP = 1e-4  # of an element: far enough from a pole for second derivatives to keep digits
+
 
 class Chart(eqx.Module):
     """Works on NumPy arrays for the host's topology, and on JAX arrays under any transform."""
@@ -58,7 +60,10 @@ class Chart(eqx.Module):
         return Frame.of(self.jet(parameters, patch, order))
 
     def off_poles(
-        self, parameters: Float[AnyArray, "*n d"], patch: Int[AnyArray, "*n"], step: float
+        self,
+        parameters: Float[AnyArray, "*n d"],
+        patch: Int[AnyArray, "*n"],
+        step: float = POLE_STEP,
     ) -> Float[AnyArray, "*n d"]:
         """Move the sites where the map is singular a fraction `step` towards their element's
         centre.

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import as_leaf, is_traced, known_value, map_rows
-from .._errors import warn
 from ..runtime.compiling import compiled
 from ..runtime.padding import by_rows
 from .body import Body
@@ -28,6 +27,7 @@ from .units import check_unit
 MAX_FACES = 5000
 SHALLOW = 0.95  # A sheet whose mean normal is this long could be bent through its own plane.
 SITES_AT_ONCE = 4096
+NORMAL_POLE_STEP = 1e-8  # A normal needs only first derivatives, so less will do.
 
 
 class Geometry(Body):
@@ -126,15 +126,7 @@ class Geometry(Body):
         for name, given in (("control_points", control_points), ("weights", weights)):
             if given is not None:
                 geometry = _with_arrays(geometry, name, given)
-        if (
-            not is_traced(geometry)
-            and not geometry.topology.blind
-            and not geometry.topology_holds()
-        ):
-            warn(
-                "the new control points pull joined edges apart, and a field would still be "
-                "joined across them. Build a new Geometry to find the joins anew."
-            )
+        geometry.report_torn_joins()
         return geometry
 
     def area(self) -> Float[Array, ""]:
@@ -239,7 +231,7 @@ def _jet(sites: Sites, chart: Chart, coordinates: int, order: int) -> Jet:
 @compiled
 def _frames(sites: Sites, chart: Chart) -> Frame:
     def frames(rows: Sites) -> Frame:
-        return chart.frame(chart.off_poles(rows.parameters, rows.patch, 1e-4), rows.patch, 2)
+        return chart.frame(chart.off_poles(rows.parameters, rows.patch), rows.patch, 2)
 
     return map_rows(frames, sites, SITES_AT_ONCE)
 
@@ -247,7 +239,9 @@ def _frames(sites: Sites, chart: Chart) -> Frame:
 @compiled
 def _normals(sites: Sites, chart: Chart, signs: Float[Array, " patches"]) -> Float[Array, "N 3"]:
     def normals(rows: Sites) -> Float[Array, "n 3"]:
-        frame = chart.frame(chart.off_poles(rows.parameters, rows.patch, 1e-8), rows.patch)
+        frame = chart.frame(
+            chart.off_poles(rows.parameters, rows.patch, NORMAL_POLE_STEP), rows.patch
+        )
         return signs[rows.patch, None] * frame.normal
 
     return map_rows(normals, sites, SITES_AT_ONCE)

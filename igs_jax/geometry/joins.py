@@ -6,10 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays import TINY
 from .calculus import norm, unit
 from .chart import Chart
 from .profile import angle_between, conormal
 from .sides import CHORD_ERROR, Side, positions
+
+NO_LENGTH = 1e-7  # of the size: a shorter edge joins nothing
 
 
 class Join(NamedTuple):
@@ -76,7 +79,7 @@ def box_joins(chart: Chart, sides: Sequence[Side], tolerance: float) -> list[Joi
     return joins
 
 
-class _Line:
+class _Polyline:
     """An edge's polyline in space."""
 
     def __init__(self, chart: Chart, side: Side) -> None:
@@ -88,7 +91,7 @@ class _Line:
 
     def project(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The closest positions, counted in segments, and the offsets from them."""
-        squares = (self.steps**2).sum(axis=1) + 1e-300
+        squares = (self.steps**2).sum(axis=1) + TINY
         points = points - self.points[0]
         starts = self.points[:-1] - self.points[0]
         reach = points @ self.steps.T - (starts * self.steps).sum(axis=1)
@@ -104,17 +107,17 @@ class _Line:
         return np.minimum(position.astype(int), len(self.steps) - 1)
 
 
-def _open_lines(chart: Chart, sides: Sequence[Side]) -> list[_Line]:
+def _open_lines(chart: Chart, sides: Sequence[Side]) -> list[_Polyline]:
     """Closed edges are halved, so that a position along an edge is never ambiguous."""
     lines = []
     for side in sides:
-        line = _Line(chart, side)
+        line = _Polyline(chart, side)
         half = len(side.corners) // 2
-        if line.length < 1e-7 * chart.diagonal:
+        if line.length < NO_LENGTH * chart.diagonal:
             continue
         if norm(line.points[0] - line.points[-1]) < 0.3 * line.length:
             lines += [
-                _Line(chart, side._replace(corners=c))
+                _Polyline(chart, side._replace(corners=c))
                 for c in (side.corners[: half + 1], side.corners[half:])
             ]
         else:
@@ -122,20 +125,22 @@ def _open_lines(chart: Chart, sides: Sequence[Side]) -> list[_Line]:
     return lines
 
 
-def _cut_at_ends(chart: Chart, line: _Line, others: Sequence[_Line], tolerance: float) -> _Line:
+def _cut_at_ends(
+    chart: Chart, line: _Polyline, others: Sequence[_Polyline], tolerance: float
+) -> _Polyline:
     """Put a corner where another edge ends, so that no segment straddles a T-junction."""
     if not others:
         return line
     position, offset = line.project(np.concatenate([other.points[[0, -1]] for other in others]))
     cuts = np.round(position[norm(offset) <= tolerance], 3)
-    return _Line(
+    return _Polyline(
         chart,
         line.side._replace(corners=line.side.at(np.union1d(np.arange(len(line.points)), cuts))),
     )
 
 
 def _gaps(
-    chart: Chart, line: _Line, other: _Line, tolerance: float
+    chart: Chart, line: _Polyline, other: _Polyline, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each segment's position on the other edge and its gap, which is infinite unless the two run
     together.

@@ -19,6 +19,8 @@ from .._arrays import (
 )
 from . import bspline
 
+SAME_POINT = 1e-7  # of the net's size
+
 
 def closure(points: Float[AnyArray, "*net D"]) -> Bool[AnyArray, " features"]:
     """For each direction: whether the two end rows of the net meet, and whether either one is
@@ -26,7 +28,7 @@ def closure(points: Float[AnyArray, "*net D"]) -> Bool[AnyArray, " features"]:
     """
     xp = namespace(points)
     d = points.ndim - 1
-    small = 1e-7 * xp.ptp(points.reshape(-1, points.shape[-1]), axis=0).max()
+    small = SAME_POINT * xp.ptp(points.reshape(-1, points.shape[-1]), axis=0).max()
     gaps = []
     for axis in range(d):
         first, last = (xp.take(points, end, axis=axis) for end in (0, points.shape[axis] - 1))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._arrays import AnyArray, as_floats, first_index, is_traced, namespace
+from .._arrays import TINY, AnyArray, as_floats, first_index, is_traced, namespace
 from .._errors import RowError, RowWarning, warn
 from ..runtime.padding import by_rows, rearranged
 from ..runtime.sharding import Devices
@@ -28,6 +28,9 @@ SCALES = {
     304.8: "feet and the geometry in mm", 0.3048: "feet and the geometry in m",
     12.0: "feet and the geometry in inches", 1 / 0.3048: "m and the geometry in feet",
 }  # fmt: skip
+TRIM_SLACK = 1e-3  # of the parameters' range: a site may lie so far outside a trim
+RANGE_SLACK = 1e-4  # likewise, outside the range itself
+EXACT_FIT = 1e-12  # Misfits so small are equal.
 
 
 class Placed(NamedTuple):
@@ -120,7 +123,7 @@ def place_inside(
             continue
         rows = np.flatnonzero((sites.patch == patch) & _rows_to_check(used, len(sites)))
         parameters = np.asarray(sites.parameters)[rows]
-        kept = trims.inside(region, parameters, body.topology.domains[patch], 1e-3)
+        kept = trims.inside(region, parameters, body.topology.domains[patch], TRIM_SLACK)
         if not kept.all():
             fault = f"lies outside the trim of patch {patch}"
             raise RowError("the site", int(rows[~kept][0]), fault)
@@ -159,7 +162,7 @@ def _given(body: Body, sites: Sites, used: Bool[AnyArray, " rows"] | None) -> Pl
         domain = xp.take(topology.domains, patch, axis=0, mode="clip")
     low = domain[..., 0]
     high = domain[..., 1]
-    slack = 1e-4 * (high - low)  # Room for rounding, and for finite differences at an edge.
+    slack = RANGE_SLACK * (high - low)  # Room for rounding, and for finite differences at an edge.
     valid = exists
     for column, least, most in zip(parameters.T, (low - slack).T, (high + slack).T):
         valid = valid & (column >= least) & (column <= most)
@@ -220,9 +223,11 @@ def unit_hint(
     scaled = (scales[:, None, None] * sample).reshape(-1, 3)
     sites = by_rows(closest, Targets(scaled), body.chart(), body.topology.tiles, None)
     distance = np.asarray(sites.distance).reshape(len(scales), -1)
-    spread = scales * np.linalg.norm(np.ptp(sample, axis=0)) + 1e-300
+    spread = scales * np.linalg.norm(np.ptp(sample, axis=0)) + TINY
     misfit = np.quantile(distance, share, axis=1) / spread
-    fits = (misfit < 0.01) & (misfit < 0.1 * misfit[0] + 1e-12) & (distance.max(axis=1) <= limit)
+    fits = (
+        (misfit < 0.01) & (misfit < 0.1 * misfit[0] + EXACT_FIT) & (distance.max(axis=1) <= limit)
+    )
     fits[0] = False
     if not fits.any() or len(sample) < 2:
         return None

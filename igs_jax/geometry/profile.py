@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import AnyArray
+from .._arrays import TINY, AnyArray
 from . import bspline
 from .calculus import Frame, norm, unit
 from .chart import Chart
 from .splines import Jet
 
 LINES = 7
+ALMOST_WHOLE = 1e-6  # Rounding must not add a piece.
+BESIDE_KNOT = 1e-9  # of a span: where the tangents on a knot's two sides are taken
 
 
 class Profile(NamedTuple):
@@ -64,7 +66,7 @@ def profile_of(
 ) -> Profile:
     spans = bspline.breaks_of(knots, degree)
     breaks = bspline.subdivide(
-        spans, np.maximum(2, np.ceil(128 * np.diff(spans) / np.ptp(spans) - 1e-6))
+        spans, np.maximum(2, np.ceil(128 * np.diff(spans) / np.ptp(spans) - ALMOST_WHOLE))
     )
     width = np.diff(breaks)
     gauss = breaks[:-1, None] + width[:, None] * (0.5 + np.array([-0.5, 0.5]) / np.sqrt(3))
@@ -86,11 +88,11 @@ def _jumps(
     width = np.diff(spans)
     across = np.eye(len(domain))[axis]
     sides = []
-    for offset in (-1e-9 * width[:-1], 1e-9 * width[1:]):
+    for offset in (-BESIDE_KNOT * width[:-1], BESIDE_KNOT * width[1:]):
         jet = _along_lines(chart, patch, domain, axis, knots + offset, 2)
         out = conormal(Frame.of(Jet(jet.value, jet.jacobian)), across)
         tangent = jet.jacobian[..., axis]
-        speed = np.maximum((tangent * out).sum(axis=-1), 1e-100)[:, None]
+        speed = np.maximum((tangent * out).sum(axis=-1), TINY)[:, None]
         parts = (out, speed, tangent / speed - out, jet.hessian[..., axis, axis] / speed**2)
         sides.append([part.reshape(-1, len(knots), part.shape[-1]) for part in parts])
     (out, speed, slant, second), (out_after, speed_after, slant_after, second_after) = sides

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import AnyArray, map_rows, safe_sqrt, select, stop_gradient
+from .._arrays import TINY, AnyArray, map_rows, safe_sqrt, select, stop_gradient
 from ..runtime import loops
 from ..runtime.compiling import compiled
 from ..runtime.implicit import implicit_root
@@ -22,6 +22,13 @@ from .tiles import Tiles
 MAX_TILES = 64
 MAX_STEPS = 40
 LEAST_FACING = 0.3  # a cosine: 60° from the normal at a site, and half a tile's turn more
+ROUNDING = 1e-9  # of the size, or of the metric: less decides nothing
+LEAST_CONVEXITY = 1e-2  # of the metric's determinant
+NO_FURTHER = 1e-15  # of the size
+LEAST_DAMPING = 1e-14  # Keeps a step finite at a pole.
+LAST_STEP = 1e-7  # of a tile. Newton's error is its square.
+TIE_BREAK = 1e-11  # Among boxes that hold the point, the most central goes first.
+POLE_RIDGE = 1e-20  # too small to bias a derivative
 
 
 class Boxes(NamedTuple):
@@ -43,7 +50,7 @@ def _boxes(chart: Chart, tiles: Tiles) -> Boxes:
     slopes = (grid - 0.5) / ((grid - 0.5) ** 2).sum(axis=0)
     chords = (points[..., None] * slopes[:, None]).sum(axis=1)
     # The slanted extras keep the axes orthonormal on a curve and on a tile of no size.
-    size = 1e-9 * chart.diagonal
+    size = ROUNDING * chart.diagonal
     first = unit(chords[..., 0] + size * np.array([0.3, 0.5, 0.8]))
     third = unit(
         jnp.cross(first, (chords[..., 1] if d > 1 else 0) + size * np.array([0.9, -0.4, 0.1]))
@@ -98,7 +105,7 @@ def _step_in_outline(
     ) -> Float[Array, "n segments"]:
         return (a[..., :, None] * hessian[:, None] * b[..., None, :]).sum(axis=(-1, -2))
 
-    along = jnp.clip(-inner(start, edge) / (inner(edge, edge) + 1e-300), 0, 1)
+    along = jnp.clip(-inner(start, edge) / (inner(edge, edge) + TINY), 0, 1)
     offset = start + along[..., None] * edge
     rows = jnp.arange(len(site))
     best = jnp.argmin(inner(offset, offset), axis=1)
@@ -156,7 +163,7 @@ def _descend(
     start = jnp.asarray(tile.start)
     if tile.outline is None:
         pull = ((points - box.centre)[:, :, None] * box.jacobian).sum(axis=1)
-        guess = start + small_solve(_metric(box.jacobian) + 1e-9 * scale, pull)
+        guess = start + small_solve(_metric(box.jacobian) + ROUNDING * scale, pull)
         low = start + 0.98 * (tile.box[:, 0] - start)
         high = start + 0.98 * (tile.box[:, 1] - start)
         start = jnp.clip(guess, low, high)
@@ -165,20 +172,22 @@ def _descend(
         fresh = _expansion(state.trial, chart.local_jet(state.trial, tile.patch, 2), points)
         # Where the true Hessian is hardly positive, Gauss-Newton's stands in.
         metric = _metric(fresh.jacobian)
-        convex = whitening(fresh.hessian)[1] > 1e-2 * whitening(metric)[1]
+        convex = whitening(fresh.hessian)[1] > LEAST_CONVEXITY * whitening(metric)[1]
         fresh = fresh._replace(hessian=select(convex, fresh.hessian, metric))
-        no_further = norm(fresh.offset) <= norm(state.closest.offset) + 1e-15 * chart.diagonal
+        no_further = norm(fresh.offset) <= norm(state.closest.offset) + NO_FURTHER * chart.diagonal
         closer = (state.steps == 0) | no_further
         model = select(closer, fresh, state.closest)
         damping = jnp.where(closer, state.damping / 16, 8 * state.damping + 0.5)
-        hessian = model.hessian + (damping[:, None, None] + 1e-14) * scale
+        hessian = model.hessian + (damping[:, None, None] + LEAST_DAMPING) * scale
         if tile.outline is None:
             trial, free = _step_in_box(model.site, model.slope, hessian, tile.limits)
         else:
             trial, free = _step_in_outline(model.site, model.slope, hessian, tile.outline)
         move = (model.jacobian * (trial - model.site)[:, None]).sum(axis=-1)
         # The last step is taken unchecked: it is so short that its error is below rounding.
-        settled = ((trial - model.site) ** 2 * speeds).sum(axis=1) < (1e-7 * norm(box.half)) ** 2
+        settled = ((trial - model.site) ** 2 * speeds).sum(axis=1) < (
+            LAST_STEP * norm(box.half)
+        ) ** 2
         distance = norm(model.offset + settled[:, None] * move)
         latest = _Found(select(settled, trial, model.site), tile.patch, distance, free)
         found = select(state.done, state.found, latest)
@@ -217,12 +226,12 @@ def _search(
     d = tiles.start.shape[1]
     along = [jnp.abs(points @ boxes.axes[:, k].T - boxes.middle[:, k]) for k in range(3)]
     outside = sum(jnp.maximum(each - boxes.half[:, k], 0) ** 2 for k, each in enumerate(along))
-    bounds = jnp.sqrt(outside) + 1e-11 * sum(along)  # The second term breaks ties.
+    bounds = jnp.sqrt(outside) + TIE_BREAK * sum(along)  # The second term breaks ties.
     if allowed is not None:
         bounds = jnp.where(allowed, bounds, jnp.inf)
 
     def done(tour: _Tour) -> Bool[Array, " n"]:
-        return ~(tour.bounds.min(axis=1) < tour.best.distance - 1e-9 * chart.diagonal)
+        return ~(tour.bounds.min(axis=1) < tour.best.distance - ROUNDING * chart.diagonal)
 
     def visit(tour: _Tour) -> _Tour:
         index = jnp.argmin(tour.bounds, axis=1)
@@ -267,10 +276,10 @@ def _divide(
     # A bound holds a site only if the point presses against it.
     tangents = Frame.of(Jet(jet.value, jet.jacobian)).tangents
     pressure = norm((model.offset[:, :, None] * tangents).sum(axis=1))
-    free = jnp.where(pressure[:, None, None] > 1e-9 * chart.diagonal, inputs.found.free, eye)
+    free = jnp.where(pressure[:, None, None] > ROUNDING * chart.diagonal, inputs.found.free, eye)
     widths = jnp.stack([axis.domain[:, 1] for axis in chart.splines.axes], axis=1)
     # A pole leaves one parameter loose.
-    ridge = 1e-20 * (chart.diagonal / take(widths, inputs.found.patch))[:, :, None] ** 2 * eye
+    ridge = POLE_RIDGE * (chart.diagonal / take(widths, inputs.found.patch))[:, :, None] ** 2 * eye
     size = (model.jacobian**2).sum(axis=(1, 2), keepdims=True)
     reduced = product(free, product(model.hessian + ridge, free)) + size * (eye - free)
     return small_solve(reduced, (free * change[:, None, :]).sum(axis=-1))

@@ -9,7 +9,7 @@ import numpy as np
 from . import trims
 
 
-class Rule(NamedTuple):
+class NodeRule(NamedTuple):
     """Nodes in groups of one size. The nodes of a group lie in one cell."""
 
     nodes: np.ndarray  # (groups, Q, d)
@@ -41,17 +41,17 @@ def unit_gauss(counts: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     return (lattice(nodes) + 1) / 2, np.prod(lattice(weights) / 2, axis=1)
 
 
-def box_rule(low: np.ndarray, high: np.ndarray, counts: tuple[int, ...]) -> Rule:
+def box_rule(low: np.ndarray, high: np.ndarray, counts: tuple[int, ...]) -> NodeRule:
     nodes, weights = unit_gauss(counts)
     width = high - low
-    return Rule(
+    return NodeRule(
         low[:, None] + width[:, None] * nodes,
         np.prod(width, axis=1)[:, None] * weights,
         low + width / 2,
     )
 
 
-def _cut_rule(piece: Any, centre: np.ndarray, counts: tuple[int, ...]) -> Rule:
+def _cut_rule(piece: Any, centre: np.ndarray, counts: tuple[int, ...]) -> NodeRule:
     """Gauss rules on a triangulation, thinned by non-negative least squares to the same moments."""
     from scipy.optimize import nnls
 
@@ -77,16 +77,16 @@ def _cut_rule(piece: Any, centre: np.ndarray, counts: tuple[int, ...]) -> Rule:
         weights = weights[weights > 0]
     padding = -len(weights) % size
     nodes = np.pad(nodes, ((0, padding), (0, 0)), mode="edge").reshape(-1, size, 2)
-    return Rule(
+    return NodeRule(
         nodes, np.pad(weights, (0, padding)).reshape(-1, size), np.tile(centre, (len(nodes), 1))
     )
 
 
-def concatenate(rules: Sequence[Rule]) -> Rule:
-    return Rule(*(np.concatenate(parts) for parts in zip(*rules)))
+def concatenate(rules: Sequence[NodeRule]) -> NodeRule:
+    return NodeRule(*(np.concatenate(parts) for parts in zip(*rules)))
 
 
-def grid_rule(breaks: Sequence[np.ndarray], region: Any, counts: tuple[int, ...]) -> Rule:
+def grid_rule(breaks: Sequence[np.ndarray], region: Any, counts: tuple[int, ...]) -> NodeRule:
     low, high = cells_of(breaks)
     whole, cut = trims.clip_boxes(region, low, high)
     pieces = [_cut_rule(piece, (low[cell] + high[cell]) / 2, counts) for cell, piece in cut.items()]

@@ -12,6 +12,9 @@ from .quadrature import lattice
 
 CHORD_ERROR = 1e-5  # of an edge's polyline, as a fraction of the geometry's diagonal
 CORNER = np.radians(20)
+COLLAPSED = 1e-5  # of the patch's size: a shorter edge is a pole
+ROUNDING = 1e-9  # A relative step or speed so small is zero.
+ALMOST_WHOLE = 1e-6  # Rounding must not add a piece.
 
 
 class Side(NamedTuple):
@@ -59,7 +62,7 @@ def poles_of(chart: Chart, patch: int, domain: np.ndarray) -> list[Pole]:
     poles = []
     for axis, end, along in np.ndindex(d, 2, d):
         spread = np.ptp(points, axis=along, keepdims=True)
-        if along != axis and np.take(spread, -end, axis=axis).max() <= 1e-5 * spread.max():
+        if along != axis and np.take(spread, -end, axis=axis).max() <= COLLAPSED * spread.max():
             poles.append(Pole(patch, axis, end, along))
     return poles
 
@@ -85,13 +88,13 @@ def trim_sides(chart: Chart, patch: int, region: Any, domain: np.ndarray) -> lis
     sides: list[Side] = []
     width = np.ptp(domain, axis=1)
     for loop in trims.loops_of(region):
-        loop = loop[:-1][norm(np.diff(loop, axis=0) / width) > 1e-9]
+        loop = loop[:-1][norm(np.diff(loop, axis=0) / width) > ROUNDING]
         ahead = np.roll(loop, -1, axis=0) - loop
         # Tangents in space, from the segments' middles: a pole makes the corners themselves
         # useless.
         jet = chart.local_jet(loop + ahead / 2, np.full(len(loop), patch), 1)
         speed = norm(jet.jacobian.swapaxes(1, 2)).mean(axis=0)
-        heading = unit(np.pad(ahead * (speed + 1e-9 * speed.max()), ((0, 0), (0, 1))))
+        heading = unit(np.pad(ahead * (speed + ROUNDING * speed.max()), ((0, 0), (0, 1))))
         corners = np.flatnonzero(
             angle_between(np.roll(heading, 1, axis=0), heading) > CORNER
         ).tolist() or [0]
@@ -105,7 +108,7 @@ def trim_sides(chart: Chart, patch: int, region: Any, domain: np.ndarray) -> lis
 def sampled(chart: Chart, side: Side, domain: np.ndarray) -> Side:
     """The edge with enough corners that straight lines between them follow it in space."""
     steps = norm(np.diff(side.corners, axis=0) / np.ptp(domain, axis=1))
-    pieces = np.ceil(64 * steps / steps.sum() - 1e-6).astype(int).clip(1)
+    pieces = np.ceil(64 * steps / steps.sum() - ALMOST_WHOLE).astype(int).clip(1)
     marks = np.concatenate([[0], np.cumsum(np.repeat(1 / pieces, pieces))])
     for _ in range(8):
         middles = (marks[1:] + marks[:-1]) / 2

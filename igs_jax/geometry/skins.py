@@ -30,7 +30,7 @@ class Feet(NamedTuple):
     def at(body: Body, sites: Sites) -> "Feet":
         sites = jax.device_get(sites)
         chart = body.chart()
-        frame = chart.frame(chart.off_poles(sites.parameters, sites.patch, 1e-6), sites.patch)
+        frame = chart.frame(chart.off_poles(sites.parameters, sites.patch), sites.patch)
         normal = np.asarray(frame.normal) * np.asarray(body.signs())[sites.patch, None]
         return Feet(sites, np.asarray(chart.position(sites.parameters, sites.patch)), normal)
 

@@ -7,13 +7,16 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._arrays import AnyArray
+from .._arrays import TINY, AnyArray
 from . import trims
 from .profile import Profile
 from .quadrature import cells_of
 
 TURN = np.radians(20)
 SEGMENTS = 24
+SLIVER = 1e-3  # of a tile: no break is made so near another
+SMALLEST_TILE = 1e-9  # of the parameters: splitting stops here
+BEFORE_KNOT = 1e-12  # of the range
 
 
 class Tiles(NamedTuple):
@@ -30,14 +33,14 @@ class Tiles(NamedTuple):
 def tile_breaks(profile: Profile, least: int) -> np.ndarray:
     """Breaks at every C0 knot, and wherever the tangent or the speed has changed enough."""
     speed = profile.length / np.diff(profile.breaks)
-    change = np.abs(np.diff(np.log(speed + 0.05 * speed.mean() + 1e-100), prepend=np.nan))
+    change = np.abs(np.diff(np.log(speed + 0.05 * speed.mean() + TINY), prepend=np.nan))
     density = profile.turning / TURN + np.nan_to_num(change).clip(0, 0.5)
     density = density + least * np.diff(profile.breaks) / np.ptp(profile.breaks)
     # Simple shapes have a whole number here, which rounding errors must not push up by one.
     count = int(min(np.ceil(density.sum() - 0.013), 128))
     even = profile.at(density, np.arange(1, count) * density.sum() / count)
     blocks = _blocks(profile)
-    apart = np.abs(even[:, None] - blocks).min(axis=1) > 1e-3 * np.ptp(blocks) / count
+    apart = np.abs(even[:, None] - blocks).min(axis=1) > SLIVER * np.ptp(blocks) / count
     return np.union1d(blocks, even[apart])
 
 
@@ -71,7 +74,7 @@ def _trimmed(region: Any, low: np.ndarray, high: np.ndarray) -> list[tuple[np.nd
         a = corners.min(axis=0)
         b = corners.max(axis=0)
         outline = _outline(loops)
-        if len(outline) > SEGMENTS and (b - a > 1e-9 * np.abs(high[cell]).max()).any():
+        if len(outline) > SEGMENTS and (b - a > SMALLEST_TILE * np.abs(high[cell]).max()).any():
             tiles += _trimmed(region, *cells_of(np.linspace(a, b, 3).T))
         else:
             inner = trims.polygons_of(piece)[0].representative_point()
@@ -94,7 +97,7 @@ def tiles_of(profiles: Sequence[Sequence[Profile]], regions: Sequence[Any], leas
             blocks = _blocks(profile)
             block = np.searchsorted(blocks, box[:, :, axis].mean(axis=1)) - 1
             # A site exactly on a C0 knot is evaluated on the far side of it.
-            tops = blocks[1:] - 1e-12 * np.ptp(blocks) * (blocks[1:] < blocks[-1])
+            tops = blocks[1:] - BEFORE_KNOT * np.ptp(blocks) * (blocks[1:] < blocks[-1])
             limits[:, 0, axis] = blocks[block]
             limits[:, 1, axis] = tops[block]
         parts.append(Tiles(np.full(len(box), patch, np.int32), box, limits, start, outline))

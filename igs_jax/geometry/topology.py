@@ -16,6 +16,8 @@ from .profile import Profile, profile_of
 from .quadrature import Nodes
 from .splines import Splines, direction_of
 
+WIDEST_GAP = 1e-3  # of the size, by default: CAD faces seldom meet exactly
+
 
 class Outline(NamedTuple):
     """A patch on the host."""
@@ -84,7 +86,7 @@ class Topology(Keyed):
         ]
         self.sides = [side for patch in range(len(outlines)) for side in self._sides(patch)]
         find = joins.edge_joins if self.d == 2 else joins.box_joins
-        self.widest_gap = 1e-3 * self.size if tolerance is None else tolerance
+        self.widest_gap = WIDEST_GAP * self.size if tolerance is None else tolerance
         self.contacts = find(self.chart, self.sides, self.widest_gap)
         self.joins = [join for join in self.contacts if join.angle <= crease_angle]
         self.content = digest(self.outlines, crease_angle, tolerance)

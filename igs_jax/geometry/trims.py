@@ -8,6 +8,8 @@ import numpy as np
 
 from .._arrays import as_floats
 
+NO_AREA = 1e-10  # of a cell: a smaller part is rounding error
+
 
 def polygons_of(shape: Any) -> list[Any]:
     """The polygons in any result of a shapely operation."""
@@ -69,8 +71,8 @@ def clip_boxes(region: Any, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarr
     crossed = np.flatnonzero(shapely.intersects(region, boxes) & ~whole)
     pieces = shapely.intersection(boxes[crossed], region)
     share = shapely.area(pieces) / np.prod(high - low, axis=1)[crossed]
-    whole[crossed[share > 1 - 1e-10]] = True
-    cut = (share > 1e-10) & ~whole[crossed]
+    whole[crossed[share > 1 - NO_AREA]] = True
+    cut = (share > NO_AREA) & ~whole[crossed]
     return whole, dict(zip(crossed[cut].tolist(), pieces[cut]))
 
 

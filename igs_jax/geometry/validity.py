@@ -14,7 +14,7 @@ from ..runtime.compiling import compiled
 from .calculus import norm, unit
 from .chart import Chart
 from .sides import Side
-from .topology import Topology
+from .topology import WIDEST_GAP, Topology
 
 PROBES = 5  # along each join
 # A join survives a gap of this many tolerances more than it had: the terms that join two patches
@@ -64,7 +64,9 @@ def joins_hold(topology: Topology, chart: Chart) -> Bool[AnyArray, ""]:
     first = SideProbes.of([join.first for join in topology.joins], fractions)
     second = SideProbes.of([join.second for join in topology.joins], fractions)
     gaps = norm(first.positions(topology.chart) - second.positions(topology.chart))
-    slack = GAP_SLACK * max(topology.widest_gap, 1e-3 * topology.size) / topology.chart.diagonal
+    slack = (
+        GAP_SLACK * max(topology.widest_gap, WIDEST_GAP * topology.size) / topology.chart.diagonal
+    )
     return _gaps_within(chart, first, second, gaps + slack)
 
 

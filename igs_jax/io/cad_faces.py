@@ -11,6 +11,10 @@ from ..geometry.nurbs import Nurbs
 from .opencascade import Shape, parts_of
 
 TRIM_ERROR = 1e-5  # of a trim's polygon, as a fraction of the face's parameter range
+SINGULAR = 1e-8  # relative: at a pole, or at the very end of a range
+LAST_STEP = 1e-11  # of the parameters' range
+SAME_POINT = 1e-4  # of the face's size: CAD edges lie about so far off their faces
+ON_KNOT = 1e-5  # of the range: a trim so near a knot ends on it
 
 
 def _spline_surface(face: Shape) -> tuple[Any, Shape | None]:
@@ -47,9 +51,11 @@ def _parameters_on(
     for _ in range(12):
         spline.D1(*site, point, *tangents)
         offset = target - point.Coord()
-        step = np.linalg.lstsq(np.transpose([each.Coord() for each in tangents]), offset, 1e-8)[0]
+        step = np.linalg.lstsq(np.transpose([each.Coord() for each in tangents]), offset, SINGULAR)[
+            0
+        ]
         moved = np.clip(site + step, *bounds)
-        if np.abs(moved - site).max() <= 1e-11 * np.ptp(bounds, axis=0).max():
+        if np.abs(moved - site).max() <= LAST_STEP * np.ptp(bounds, axis=0).max():
             break
         site = moved
     return site if np.linalg.norm(offset) <= reach else None
@@ -74,7 +80,7 @@ def _carried_over(loops: list[np.ndarray], face: Shape, spline: Any) -> list[np.
         for value in values:
             guess = np.where(np.arange(2) == axis, value, reference)
             target = np.array(surface.Value(*guess).Coord())
-            site = _parameters_on(spline, target, guess, 1e-4 * extent)
+            site = _parameters_on(spline, target, guess, SAME_POINT * extent)
             if site is None:
                 return None
             images.append(site[axis])
@@ -91,7 +97,7 @@ def _spline_from_seam(face: Shape) -> Any:
 
     low, high = np.reshape(BRepTools.UVBounds_s(face), (2, 2)).T
     # Given a whole turn, OpenCASCADE would start it at the angle 0.
-    high = high - 1e-8 * (high - low)
+    high = high - SINGULAR * (high - low)
     part = Geom_RectangularTrimmedSurface(
         BRep_Tool.Surface_s(face), low[0], high[0], low[1], high[1]
     )
@@ -154,7 +160,7 @@ def _chain(lines: list[np.ndarray], width: np.ndarray) -> np.ndarray:
         loop.append(lines.pop(int(np.argmin(gaps))))
     follows = zip(loop, loop[1:] + loop[:1])
     return np.concatenate(
-        [a[:-1] if np.abs((a[-1] - b[0]) / width).max() < 1e-4 else a for a, b in follows]
+        [a[:-1] if np.abs((a[-1] - b[0]) / width).max() < SAME_POINT else a for a, b in follows]
     )
 
 
@@ -193,7 +199,7 @@ def _crop(surface: Any, loops: Sequence[np.ndarray]) -> None:
         ]
         # An end that all but meets a knot would leave a sliver of a span.
         box[axis] = [
-            next((k for k in knots if abs(k - end) < 1e-5 * (high - low)), end)
+            next((k for k in knots if abs(k - end) < ON_KNOT * (high - low)), end)
             for end in (low, high)
         ]
     if not np.array_equal(box, natural):

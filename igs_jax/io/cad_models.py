@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import TINY
 from .._errors import warn
 from ..geometry.geometry import MAX_FACES, Geometry
 from . import cad_faces, sides
@@ -16,6 +17,8 @@ from .sides import Face
 
 # OpenCASCADE's own two methods differ by up to 4e-4 on public files.
 AREA_TOLERANCE = 1e-3
+AREA_ACCURACY = 1e-6  # that OpenCASCADE's adaptive method is asked for
+SLIVER = 1e-4  # of the whole area: a smaller face is judged as if it were this large
 
 
 def _picked(count: int, faces: Sequence[int] | None, blanked: Collection[int]) -> list[int]:
@@ -53,12 +56,12 @@ def _check_area(number: int, pieces: Sequence[Shape], area: float, whole: float)
     """A damaged trim converts without an error, but not with OpenCASCADE's own area."""
     shape = compound_of(pieces)
     expected = area
-    for accuracy in ((), (1e-6,)):  # Each method is sometimes off by itself.
+    for accuracy in ((), (AREA_ACCURACY,)):  # Each method is sometimes off by itself.
         expected = area_of(shape, *accuracy)
         # A sliver's area is as uncertain as its edges, and matters as little as it is.
-        if abs(area - expected) < AREA_TOLERANCE * max(expected, 1e-4 * whole):
+        if abs(area - expected) < AREA_TOLERANCE * max(expected, SLIVER * whole):
             return
-    ratio = area / max(expected, 1e-300)
+    ratio = area / max(expected, TINY)
     warn(f"face {number} has {ratio:.4g} times OpenCASCADE's area: check its trim")
 
 

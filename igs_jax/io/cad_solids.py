@@ -6,6 +6,9 @@ from typing import NamedTuple
 from .._errors import warn
 from .opencascade import Numbered, Shape, area_of, compound_of, parts_of
 
+AREA_ACCURACY = 1e-7  # that OpenCASCADE is asked for
+UNCOVERED = 1e-6  # A face that loses a smaller share is kept as it is.
+
 
 class Membership(NamedTuple):
     solid: int
@@ -74,6 +77,8 @@ class Solids:
             if not pieces:
                 return Exposure([], False)
             left = compound_of(pieces)
-        if left is face or area_of(left, 1e-7) > (1 - 1e-6) * area_of(face, 1e-7):
+        if left is face or area_of(left, AREA_ACCURACY) > (1 - UNCOVERED) * area_of(
+            face, AREA_ACCURACY
+        ):
             return whole
         return Exposure(list(parts_of(left, "Face")), False)

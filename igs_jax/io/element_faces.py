@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .elements import ABSENT, WITH_FACE_NODES, Block
+from .elements import ABSENT, WITH_FACE_NODES, CellBlock
 
 CORNERS = slice(4)
 EDGES = slice(4, 8)
@@ -30,7 +30,7 @@ class Skin(NamedTuple):
         return np.where(corners == ABSENT, corners[:, 2:3], corners)
 
 
-def _facets(block: Block) -> Skin:
+def _facets(block: CellBlock) -> Skin:
     """Face by face, with the cells in order within each."""
     shape = block.shape
     assert shape is not None
@@ -59,7 +59,7 @@ def _identities(skin: Skin) -> Int[np.ndarray, " facets"]:
     return np.unique(np.sort(corners, axis=1), axis=0, return_inverse=True)[1].ravel()
 
 
-def are_faces_of_solids(blocks: Sequence[Block]) -> list[Bool[np.ndarray, " cells"]]:
+def are_faces_of_solids(blocks: Sequence[CellBlock]) -> list[Bool[np.ndarray, " cells"]]:
     """Mesh generators list a solid's boundary as surface cells too."""
     parts = [_facets(block) if block.shape else _joined([]) for block in blocks]
     facets = _joined(parts)
@@ -69,7 +69,7 @@ def are_faces_of_solids(blocks: Sequence[Block]) -> list[Bool[np.ndarray, " cell
     return [np.resize(own, len(block.nodes)) for block, own in zip(blocks, by_block)]
 
 
-def skin_of(blocks: Sequence[Block], points: Float[np.ndarray, "nodes 3"]) -> Skin:
+def skin_of(blocks: Sequence[CellBlock], points: Float[np.ndarray, "nodes 3"]) -> Skin:
     """The faces that only one solid has, and the shells, each once."""
     facets = _joined([_facets(block.right_handed(points)) for block in blocks if block.shape])
     identity = _identities(facets)
@@ -101,13 +101,13 @@ def _shape_functions(has_node: Bool[np.ndarray, " 9"], s: np.ndarray, t: np.ndar
     return np.stack([*(corners + [zero])[:4], *(edges + [zero])[:4], centre], axis=1)
 
 
-class Quadrature(NamedTuple):
+class FacetRule(NamedTuple):
     shapes: Float[np.ndarray, "facets points 9"]
     positions: Float[np.ndarray, "facets points 3"]
     areas: Float[np.ndarray, "facets points 3"]  # each point's share, along the facet's normal
 
 
-def quadrature_of(skin: Skin, points: Float[np.ndarray, "nodes 3"], order: int) -> Quadrature:
+def quadrature_of(skin: Skin, points: Float[np.ndarray, "nodes 3"], order: int) -> FacetRule:
     """Gauss's rule of `order` points each way, on the facets as their nodes bend them."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     s, t = (each.ravel() for each in np.meshgrid((nodes + 1) / 2, (nodes + 1) / 2))
@@ -123,4 +123,4 @@ def quadrature_of(skin: Skin, points: Float[np.ndarray, "nodes 3"], order: int) 
     along_s, along_t = (slope[pattern.ravel()] @ offsets for slope in slopes)
     shapes = at(s, t)[pattern.ravel()]
     areas = np.cross(along_s, along_t) * np.outer(weights, weights).reshape(-1, 1) / 4
-    return Quadrature(shapes, origins + shapes @ offsets, areas)
+    return FacetRule(shapes, origins + shapes @ offsets, areas)

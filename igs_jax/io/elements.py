@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 ABSENT = -1  # Nastran may leave out any node between two corners.
 
 
-class Shape(NamedTuple):
+class CellShape(NamedTuple):
     corners: int
     edges: tuple[tuple[int, int], ...]  # A quadratic element has a node on each, in this order.
     faces: tuple[tuple[int, ...], ...]
@@ -30,27 +30,27 @@ def _ring(*corners: int) -> tuple[tuple[int, int], ...]:
 
 # A solid's faces are wound about the outward normal, if its volume is positive.
 SHAPES = {
-    "triangle": Shape(3, _ring(0, 1, 2), ((0, 1, 2),)),
-    "quad": Shape(4, _ring(0, 1, 2, 3), ((0, 1, 2, 3),)),
-    "tetra": Shape(
+    "triangle": CellShape(3, _ring(0, 1, 2), ((0, 1, 2),)),
+    "quad": CellShape(4, _ring(0, 1, 2, 3), ((0, 1, 2, 3),)),
+    "tetra": CellShape(
         4,
         (*_ring(0, 1, 2), (0, 3), (1, 3), (2, 3)),
         ((0, 2, 1), (0, 1, 3), (1, 2, 3), (2, 0, 3)),
         (0, 2, 1, 3),
     ),
-    "pyramid": Shape(
+    "pyramid": CellShape(
         5,
         (*_ring(0, 1, 2, 3), (0, 4), (1, 4), (2, 4), (3, 4)),
         ((0, 3, 2, 1), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)),
         (0, 3, 2, 1, 4),
     ),
-    "wedge": Shape(
+    "wedge": CellShape(
         6,
         (*_ring(0, 1, 2), *_ring(3, 4, 5), (0, 3), (1, 4), (2, 5)),
         ((0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5), (0, 2, 1), (3, 4, 5)),
         (0, 2, 1, 3, 5, 4),
     ),
-    "hexahedron": Shape(
+    "hexahedron": CellShape(
         8,
         (*_ring(0, 1, 2, 3), *_ring(4, 5, 6, 7), (0, 4), (1, 5), (2, 6), (3, 7)),
         ((3, 0, 4, 7), (1, 2, 6, 5), (0, 1, 5, 4), (2, 3, 7, 6), (0, 3, 2, 1), (4, 5, 6, 7)),
@@ -61,23 +61,23 @@ SHAPES = {
 WITH_FACE_NODES = ("quad9", "wedge18", "hexahedron27", "pyramid14")
 
 
-class Block(NamedTuple):
+class CellBlock(NamedTuple):
     """Cells of one kind, which has meshio's name, such as "tetra10"."""
 
     kind: str
     nodes: Int[np.ndarray, "cells nodes"]
 
     @staticmethod
-    def of(family: str, nodes: np.ndarray) -> "Block":
+    def of(family: str, nodes: np.ndarray) -> "CellBlock":
         is_linear = nodes.shape[1] == SHAPES[family].corners
-        return Block(family if is_linear else f"{family}{nodes.shape[1]}", nodes)
+        return CellBlock(family if is_linear else f"{family}{nodes.shape[1]}", nodes)
 
     @property
     def family(self) -> str:
         return self.kind.rstrip("0123456789")
 
     @property
-    def shape(self) -> Shape | None:
+    def shape(self) -> CellShape | None:
         """None, unless it is a linear or quadratic shell or solid."""
         shape = SHAPES.get(self.family)
         if shape is None or self.kind in WITH_FACE_NODES:
@@ -89,24 +89,24 @@ class Block(NamedTuple):
     def has_area(self) -> bool:
         return not re.search(r"vert|line\d*$|curve", self.kind, re.IGNORECASE)
 
-    def split(self) -> "Block":
+    def split(self) -> "CellBlock":
         """Polygons, strips and VTK's boxes as the elements that solvers know."""
         count = self.nodes.shape[1]
         if self.kind == "voxel":
-            return Block("hexahedron", self.nodes[:, [0, 1, 3, 2, 4, 5, 7, 6]])
+            return CellBlock("hexahedron", self.nodes[:, [0, 1, 3, 2, 4, 5, 7, 6]])
         if self.kind == "strip":
             strip = [(k + k % 2, k + 1 - k % 2, k + 2) for k in range(count - 2)]
-            return Block("triangle", self.nodes[:, strip].reshape(-1, 3))
+            return CellBlock("triangle", self.nodes[:, strip].reshape(-1, 3))
         if self.kind == "pixel":
-            return Block("quad", self.nodes[:, [0, 1, 3, 2]])
+            return CellBlock("quad", self.nodes[:, [0, 1, 3, 2]])
         if self.family != "polygon":
             return self
         if count == 4:
-            return Block("quad", self.nodes)
+            return CellBlock("quad", self.nodes)
         fan = [(0, k, k + 1) for k in range(1, count - 1)]
-        return Block("triangle", self.nodes[:, fan].reshape(-1, 3))
+        return CellBlock("triangle", self.nodes[:, fan].reshape(-1, 3))
 
-    def right_handed(self, points: Float[np.ndarray, "nodes 3"]) -> "Block":
+    def right_handed(self, points: Float[np.ndarray, "nodes 3"]) -> "CellBlock":
         """With every solid's volume positive. Formats differ on this, and files break the rule."""
         shape = self.shape
         if shape is None or not shape.is_solid:
@@ -119,12 +119,14 @@ class Block(NamedTuple):
         order = [*swap, *(shape.node_between(swap[a], swap[b]) for a, b in shape.edges)]
         order += [len(order) + quads.index({swap[k] for k in face}) for face in quads]
         order = [*order, len(order)][: self.nodes.shape[1]]
-        return Block(self.kind, np.where(is_inverted[:, None], self.nodes[:, order], self.nodes))
+        return CellBlock(
+            self.kind, np.where(is_inverted[:, None], self.nodes[:, order], self.nodes)
+        )
 
 
 @dataclasses.dataclass
 class ElementMesh:
     points: Float[np.ndarray, "nodes 3"]
-    blocks: list[Block]
+    blocks: list[CellBlock]
     point_data: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     cell_data: dict[str, list[np.ndarray]] = dataclasses.field(default_factory=dict)  # by block

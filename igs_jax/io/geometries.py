@@ -61,7 +61,7 @@ def read_geometry(
         with opencascade.quietly():
             file = cad_files.read(path, kind)
             unit = unit or file.unit
-            scale = 1e-3 / METRES[unit]
+            scale = METRES["mm"] / METRES[unit]
             return cad_models.geometry_of(
                 file.shape, faces, flip, scale, options | {"unit": unit}, file.blanked
             )

@@ -12,7 +12,7 @@ from .decks.abaqus import AbaqusDeck, CalculixDeck
 from .decks.deck import Deck, NodalResults
 from .decks.nastran import NastranDeck
 from .element_faces import are_faces_of_solids
-from .elements import ABSENT, WITH_FACE_NODES, Block, ElementMesh
+from .elements import ABSENT, WITH_FACE_NODES, CellBlock, ElementMesh
 from .files import atomic
 from .meshes import DECKS, checked_mesh, from_meshio, read_mesh
 from .tables import write_csv
@@ -56,11 +56,11 @@ def _for_solver(mesh: ElementMesh, types: dict[str, str]) -> ElementMesh:
         if block.kind in WITH_FACE_NODES and block.shape is not None:
             warn(f"in the deck, {block.kind} cells lose the nodes that are on no edge")
             count = block.shape.corners + len(block.shape.edges)
-            block = Block.of(block.family, block.nodes[:, :count])
+            block = CellBlock.of(block.family, block.nodes[:, :count])
         if block.kind not in types or (block.nodes == ABSENT).any():
             raise ValueError(f"this solver has no element for the mesh's {block.kind} cells")
         if not is_face.all():
-            kept.append(Block(block.kind, block.nodes[~is_face]).right_handed(mesh.points))
+            kept.append(CellBlock(block.kind, block.nodes[~is_face]).right_handed(mesh.points))
     if repeated:
         warn(f"{repeated} surface cells are faces of solids, so they are no shells in the deck")
     return ElementMesh(mesh.points, kept)

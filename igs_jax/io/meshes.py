@@ -11,7 +11,7 @@ from . import vtk_files
 from .decks.abaqus import AbaqusDeck
 from .decks.deck import Deck
 from .decks.nastran import NastranDeck
-from .elements import Block, ElementMesh
+from .elements import CellBlock, ElementMesh
 from .files import readable
 
 DECKS: dict[str, type[Deck]] = {
@@ -31,9 +31,9 @@ def from_meshio(mesh: Any) -> ElementMesh:
     blocks = []
     for cells in mesh.cells:
         if cells.type.startswith("polyhedron"):  # Each cell is a list of faces.
-            blocks.append(Block("polyhedron", np.zeros((len(cells.data), 0), int)))
+            blocks.append(CellBlock("polyhedron", np.zeros((len(cells.data), 0), int)))
         else:
-            blocks.append(Block(cells.type, np.asarray(cells.data, int)))
+            blocks.append(CellBlock(cells.type, np.asarray(cells.data, int)))
     return ElementMesh(mesh.points, blocks, dict(mesh.point_data), dict(mesh.cell_data))
 
 

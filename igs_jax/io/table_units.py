@@ -42,21 +42,25 @@ BARE_UNIT = re.compile(
 )
 
 
-class Unit(NamedTuple):
+class Measure(NamedTuple):
     kind: str
     size: float  # in SI units
 
 
-def parse_unit(text: str) -> Unit | None:
+def parse_unit(text: str) -> Measure | None:
     """None for text that is no known unit: brackets also hold remarks, as in Cp (upper)."""
     symbol = re.sub(r"[\s^·*.]", "", text.replace("²", "2"))
-    cased = {"mPa": Unit("pressure", 1e-3), "Nm": Unit("moment", 1), "nm": Unit("length", 1e-9)}
+    cased = {
+        "mPa": Measure("pressure", 1e-3),
+        "Nm": Measure("moment", 1),
+        "nm": Measure("length", 1e-9),
+    }
     if symbol in cased:
         return cased[symbol]
     if length := unit_named(text):
-        return Unit("length", METRES[length])
+        return Measure("length", METRES[length])
     symbol = re.sub(r"^(degrees?|deg|°)_?(east|north|e|n)$", r"\1", symbol.lower())
-    return next((Unit(k, each[symbol]) for k, each in SIZES.items() if symbol in each), None)
+    return next((Measure(k, each[symbol]) for k, each in SIZES.items() if symbol in each), None)
 
 
 def conversion(given: str, wanted: str) -> float | None:

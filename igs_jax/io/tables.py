@@ -56,26 +56,26 @@ def _as_number(header: str) -> float | str:
     return float(name.replace(",", ".")) if is_number else header
 
 
-class _Axis(NamedTuple):
+class _NamedAxis(NamedTuple):
     letter: str
     unit: str
 
 
-def _axis_of(header: str) -> _Axis | None:
+def _axis_of(header: str) -> _NamedAxis | None:
     """The axis that a header such as X, Points:0, Position[X] (m) or x_mm stands for."""
     word = r"(?:points?|coord(?:inate)?s?|pos(?:ition)?|centroid)"
     name = _key(_name_and_unit(header)[0])
     if match := re.fullmatch(rf"{word}[: ]?\[?([012])\]?", name):
-        return _Axis("xyz"[int(match[1])], "")
+        return _NamedAxis("xyz"[int(match[1])], "")
     match = re.fullmatch(
         rf"(?:{word}[ .:-]?)?\[?([xyz])\]?(?:[ .-]?{word})?(?:(?: | ?/ ?| in )(\w+))?", name
     )
     if match is None or (match[2] and not unit_named(match[2])):
         return None
-    return _Axis(match[1], match[2] or "")
+    return _NamedAxis(match[1], match[2] or "")
 
 
-class Cells:
+class TableCells:
     """What the library's own modules see of a `Table`."""
 
     _cells: np.ndarray
@@ -224,7 +224,7 @@ class Cells:
         write_csv(path, columns)
 
 
-class Table(Cells):
+class Table(TableCells):
     """A table's cells. `table[name]` gives a column as floats, with NaN for a missing reading.
 
     A name matches whatever its case, its spaces and a unit in brackets. A column can also be picked

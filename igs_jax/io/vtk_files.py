@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .elements import Block, ElementMesh
+from .elements import CellBlock, ElementMesh
 
 SUFFIXES = (".vtp", ".vts", ".vtm", ".pvtu", ".pvtp")
 # VTK's numbers for kinds of cell, and meshio's names.
@@ -96,7 +96,7 @@ def _joined(parts: list[dict[str, np.ndarray]], counts: list[int]) -> dict[str, 
     }
 
 
-def _blocks(grid: Any, numbers: np.ndarray) -> list[Block]:
+def _blocks(grid: Any, numbers: np.ndarray) -> list[CellBlock]:
     """In the file's order. `numbers` are the grid's nodes in the whole mesh."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
@@ -107,7 +107,7 @@ def _blocks(grid: Any, numbers: np.ndarray) -> list[Block]:
     nodes = numbers[vtk_to_numpy(grid.GetCells().GetConnectivityArray())]
     starts = np.flatnonzero(np.diff(types, prepend=-1) | np.diff(np.diff(offsets), prepend=-1))
     return [
-        Block(
+        CellBlock(
             KINDS.get(types[a], f"VTK type {types[a]}"),
             nodes[offsets[a] : offsets[b]].reshape(b - a, -1),
         )

@@ -5,7 +5,7 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from .elements import ABSENT, SHAPES, Block, ElementMesh
+from .elements import ABSENT, SHAPES, CellBlock, ElementMesh
 from .files import PathLike, write_text
 from .vtk_files import KINDS
 
@@ -23,14 +23,14 @@ def _data_array(name: str, array: np.ndarray) -> str:
     return f"<DataArray {head}>{text}</DataArray>"
 
 
-def _in_vtk_order(block: Block, points: np.ndarray) -> Block:
+def _in_vtk_order(block: CellBlock, points: np.ndarray) -> CellBlock:
     if block.kind not in NUMBERS or block.kind == "polyhedron":
         raise ValueError(f"the mesh's {block.kind} cells cannot be written. Write a .csv file.")
     if block.shape is not None and (block.nodes == ABSENT).any():
-        block = Block.of(block.family, block.nodes[:, : block.shape.corners])
+        block = CellBlock.of(block.family, block.nodes[:, : block.shape.corners])
     block = block.right_handed(points)
     if block.kind == "wedge":  # VTK winds its first triangle about the outward normal.
-        return Block(block.kind, block.nodes[:, SHAPES["wedge"].mirrored])
+        return CellBlock(block.kind, block.nodes[:, SHAPES["wedge"].mirrored])
     return block
 
 

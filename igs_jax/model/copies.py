@@ -25,6 +25,8 @@ FEWEST_TWINS = 6
 LEAST_SHARE_OF_TWINS = 0.03
 ROUNDED_VALUE = 1e-3  # of the values' range: the most that rounding is taken to change one
 SINGLE_PRECISION = 1e-7  # of the range
+WHOLE = 1e-6  # A number so near an integer is one.
+NO_NOISE = 1e-4  # of the range: readings so close differ by rounding, however short
 
 
 def _places(basis: Basis, sites: Sites) -> Float[AnyArray, "n 4"]:
@@ -60,15 +62,15 @@ def _agree_with_next(values: Float[AnyArray, " n"], extent: Any) -> Bool[AnyArra
     xp = namespace(values)
     gap = xp.abs(xp.diff(values))
     is_close = (gap > 0) & (gap <= ROUNDED_VALUE * extent)
-    last_digit = 10 ** xp.ceil(xp.log10(2 * xp.where(is_close, gap, 1.0)) - 1e-6)
+    last_digit = 10 ** xp.ceil(xp.log10(2 * xp.where(is_close, gap, 1.0)) - WHOLE)
 
     def is_multiple(number: Any, step: Any) -> Any:
-        return xp.abs(number / step - xp.round(number / step)) < 1e-6
+        return xp.abs(number / step - xp.round(number / step)) < WHOLE
 
     # Two readings of one instrument differ in their last digit, and no rounding shows there.
     pair = (values[1:], values[:-1])
     is_short = [is_multiple(each, last_digit) for each in pair]
-    is_long = [~is_multiple(each, last_digit / 10) | (gap < 1e-4 * extent) for each in pair]
+    is_long = [~is_multiple(each, last_digit / 10) | (gap < NO_NOISE * extent) for each in pair]
     is_rounded = (is_short[0] & is_long[1]) | (is_short[1] & is_long[0])
     return (gap <= SINGLE_PRECISION * extent) | (is_close & is_rounded)
 

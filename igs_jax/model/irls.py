@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import AnyArray, Scalar, select, stop_gradient
+from .._arrays import TINY, AnyArray, Scalar, select, stop_gradient
 from ..runtime import loops
 from ..runtime.implicit import implicit_root
 from .families import Family
 from .system import System
-from .trial import Trial
+from .trial import LEAST_RSS, Trial
 
 MAX_STEPS = 100
 SHORTEST_STEP = 2.0**-30
@@ -20,8 +20,10 @@ SHORTEST_STEP = 2.0**-30
 TOLERANCE = 1e-11
 ROUGH_TOLERANCE = 2e-2  # enough to compare values of λ that lie far apart
 LEAST_CURVATURE = 1e-3  # of Fisher's information: it keeps a step finite where the loss is straight
+LEAST_SIZE = 1e-3  # of a typical deviance, so that a perfect fit has a tolerance too
+UNKNOWN_SCALE = 1e-12  # stands for a scale that is yet to be estimated
 
-Rows = Float[Array, " rows"]
+ByRow = Float[Array, " rows"]
 Unknowns = Float[Array, " size"]  # measured from the system's origin
 
 
@@ -35,7 +37,7 @@ class Regression(NamedTuple):
     trials: Float[AnyArray, " rows"]
 
     @property
-    def weights(self) -> Rows:
+    def weights(self) -> ByRow:
         return self.system.model.observations.points.weights * self.trials
 
     @property
@@ -43,27 +45,27 @@ class Regression(NamedTuple):
         """The readings that only an infinite field would match, such as a count of 0."""
         return jnp.isinf(self.family.link(jnp.asarray(self.values)))
 
-    def linear_predictor(self, unknowns: Unknowns) -> Rows:
+    def linear_predictor(self, unknowns: Unknowns) -> ByRow:
         affine = self.system.affine
         whole = unknowns if affine is None else unknowns + affine.origin
         return self.system.model.observations.points.apply(whole) + self.offset
 
-    def field(self, unknowns: Unknowns) -> Rows:
+    def field(self, unknowns: Unknowns) -> ByRow:
         """The linear predictor, made harmless in the rows that are not in use."""
         predictor = self.linear_predictor(unknowns)
         used = self.weights > 0
         return jnp.where(used, predictor, stop_gradient(predictor[jnp.argmax(used)]))
 
-    def deviance(self, field: Rows) -> Scalar:
+    def deviance(self, field: ByRow) -> Scalar:
         return self.weights @ self.family.deviance(jnp.asarray(self.values), field)
 
-    def score(self, field: Rows) -> Rows:
+    def score(self, field: ByRow) -> ByRow:
         return -jax.grad(self.deviance)(field) / 2
 
-    def curvature(self, field: Rows) -> Rows:
+    def curvature(self, field: ByRow) -> ByRow:
         return -jax.jvp(self.score, (field,), (jnp.ones_like(field),))[1]
 
-    def information(self, field: Rows) -> Rows:
+    def information(self, field: ByRow) -> ByRow:
         return self.weights * self.family.information(field)
 
     def load(self) -> Unknowns:
@@ -122,7 +124,7 @@ def find_mode(
             return regression.deviance(field + share * field_change) + penalty
 
         before = objective(jnp.zeros(()))
-        size = jnp.abs(before) + 1e-3 * points.count * _unit(regression)
+        size = jnp.abs(before) + LEAST_SIZE * points.count * _unit(regression)
 
         def too_long(share: Scalar) -> Bool[Array, ""]:
             return ~(objective(share) <= before + 100 * TOLERANCE * size) & (share > SHORTEST_STEP)
@@ -147,7 +149,7 @@ def find_mode(
 def _unit(regression: Regression) -> Scalar:
     """The deviance of a typical reading."""
     scale = regression.family.scale
-    return jnp.asarray(1e-12 if scale is None else scale)
+    return jnp.asarray(UNKNOWN_SCALE if scale is None else scale)
 
 
 def _gradient(unknowns: Unknowns, inputs: tuple[Regression, Scalar]) -> Unknowns:
@@ -173,7 +175,16 @@ class DevianceTrial(Trial):
         self.solution = implicit_root(_gradient, _divide, mode.unknowns, (regression, lam))
         self.field = regression.field(self.solution)
         # The floor keeps a row in use where its mean has underflowed.
-        information = regression.information(self.field) + 1e-200 * points.weights
+        information = regression.information(self.field) + TINY * points.weights
         self.system = regression.system.reweighted(information)
-        self.rss = regression.deviance(self.field) + 1e-70
+        self.rss = regression.deviance(self.field) + LEAST_RSS
         self._pull = points.transpose(regression.score(self.field))
+        self.regression = regression
+
+    def held_out(self, members: Int[AnyArray, "groups largest"]) -> Scalar:
+        """The deviance of each group, when one step of Newton's method has left it out."""
+        regression = self.regression
+        information = self.system.model.observations.points.weights
+        residuals = regression.score(self.field) / jnp.where(information > 0, information, 1.0)
+        change = residuals[members] - self._errors_without(members, information, residuals)
+        return regression.deviance(self.field.at[members].add(change * (members >= 0))) + LEAST_RSS

@@ -13,7 +13,7 @@ from ..geometry.sites import Sites
 from ..geometry.splines import take
 from ..runtime.padding import pad_rows
 from ..runtime.sharding import Devices, replicated
-from ..spaces.averages import AveragedDesign, Members
+from ..spaces.averages import Members, Points
 from ..spaces.basis import Basis
 from ..spaces.design import Design
 from .identifiability import Spread, fewest_points
@@ -48,6 +48,12 @@ class SufficientStatistics(NamedTuple):
     count: Scalar  # of the readings in use, without copies
     rows: RowStatistics | None  # which a stream does not keep
     in_modes: Float[Array, " modes"] | None = None  # Vᵀ rhs, if `System.with_modes` has found it
+    valid: Bool[AnyArray, ""] = np.array(True)  # or else other values stand in
+
+
+def stand_in(count: int) -> Float[Array, " N"]:
+    """Noise-like values in place of NaN, which would spoil the gradient of a whole batch."""
+    return jnp.cos(np.arange(count) ** 2.0)
 
 
 class Observations(eqx.Module):
@@ -75,7 +81,7 @@ class Observations(eqx.Module):
     @property
     def points(self) -> "PointObservations":
         """The same, for uses that need single rows."""
-        raise ValueError("a fit from a stream keeps no single readings")
+        raise ValueError("a stream keeps no single readings, as cross-validation or residuals need")
 
 
 class PointObservations(Observations):
@@ -163,11 +169,13 @@ class PointObservations(Observations):
     def statistics(self, readings: Readings) -> SufficientStatistics:
         readings = readings.padded(len(self.weights))
         used = self.weights > 0
+        is_finite = jnp.isfinite(readings.values)
+        values = jnp.where(is_finite, readings.values, stand_in(len(used)))
         # Measured from one of them, constant values leave exact zeros.
-        pivot = readings.values[jnp.argmax(used)]
-        offsets = jnp.where(used, readings.values - pivot, 0.0)
+        pivot = values[jnp.argmax(used)]
+        offsets = jnp.where(used, values - pivot, 0.0)
         level = stop_gradient(pivot + offsets @ self.weights / self.count)
-        deviations = jnp.where(used, readings.values - level, 0.0)
+        deviations = jnp.where(used, values - level, 0.0)
         weighted = self.weights * deviations
         merged = self.merged_weights(readings)
         return SufficientStatistics(
@@ -176,6 +184,7 @@ class PointObservations(Observations):
             level=level,
             count=(merged > 0).sum().astype(float),
             rows=RowStatistics(deviations, merged),
+            valid=jnp.all(is_finite | ~used),
         )
 
 
@@ -197,16 +206,13 @@ class Rows(NamedTuple):
         numbers = pad_rows((self.weights, self.covariates), length, zeros=True)
         return Rows(sites, *numbers, members=self.members)
 
+    @property
+    def support(self) -> Points | Members:
+        """Where the readings are taken."""
+        return Points(self.sites) if self.members is None else self.members
+
     def design(self, basis: Basis, mesh: Devices | None = None) -> Design:
-        if self.members is None:
-            return Design(basis, self.sites, mesh)
-        return AveragedDesign(basis, self.members, len(self.sites))
-
-
-def on_live_parts(design: Design, live: Bool[Array, " dim"]) -> Bool[Array, " rows"]:
-    if isinstance(design, AveragedDesign):
-        return design.apply(1.0 - live) == 0
-    return take(live[design.functions[:, 0]], design.element)
+        return self.support.design(basis, len(self.sites), mesh)
 
 
 def observe(basis: Basis, rows: Rows, free_trends: bool, mesh: Devices | None) -> PointObservations:
@@ -218,15 +224,18 @@ def observe(basis: Basis, rows: Rows, free_trends: bool, mesh: Devices | None) -
     enough = used.sum(keepdims=True) >= fewest_points(d)
     if not free_trends:
         active = jnp.ones(basis.parts, bool)
-    elif (members := rows.members) is not None:
-        element = jnp.asarray(basis.find(members.sites.parameters, members.sites.patch))
-        spread = Spread.of(basis, members.sites, element, used[members.reading])
-        active = spread.fixes_trends(d) & enough
     elif basis.parts == 1 and len(weights) > MANY_POINTS:
         active = enough
     else:
-        active = Spread.of(basis, rows.sites, design.element, used).fixes_trends(d)
+        sites = rows.support.sites
+        element = jnp.asarray(basis.find(sites.parameters, sites.patch))
+        active = (
+            Spread.of(basis, sites, element, jnp.asarray(rows.support.at_sites(used))).fixes_trends(
+                d
+            )
+            & enough
+        )
     if basis.parts > 1:
-        weights = jnp.where(on_live_parts(design, take(active, basis.part)), weights, 0.0)
+        weights = jnp.where(design.lies_on(take(active, basis.part)), weights, 0.0)
     covariates = jnp.asarray(rows.covariates)
     return replicated(PointObservations.of(design, weights, covariates, active, free_trends), mesh)

@@ -5,21 +5,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar
+from .._arrays import TINY, Scalar
 from .families import Numbers, Quantile
 
 LEAST_BANDWIDTH = 0.05  # of the residuals' spread. A sharper corner only slows the search.
 NORMAL_QUARTILES = 1.349  # standard deviations apart
+LEAST_SQUARE = 1e-8  # of the mean square: a floor where most residuals are zero
 
-Column = Float[Array, " rows"]
+ByRow = Float[Array, " rows"]
 
 
 class LocalQuantile(Quantile):
     """The loss of each row's residual over its own `spread`. The spreads are relative."""
 
-    spread: Column
+    spread: ByRow
 
-    def __init__(self, level: Scalar, bandwidth: Scalar, density: Scalar, spread: Column) -> None:
+    def __init__(self, level: Scalar, bandwidth: Scalar, density: Scalar, spread: ByRow) -> None:
         super().__init__(level, bandwidth=bandwidth, density=density)
         self.spread = spread
 
@@ -33,12 +34,12 @@ class LocalQuantile(Quantile):
         return Quantile(self.level, bandwidth=self.bandwidth, density=self.density)
 
 
-def effective_count(weights: Column) -> Scalar:
+def effective_count(weights: ByRow) -> Scalar:
     """Kish's: rows of next to no weight do not count."""
     return weights.sum() ** 2 / (weights @ weights)
 
 
-def _weighted_quantiles(values: Column, weights: Column, levels: Array) -> Array:
+def _weighted_quantiles(values: ByRow, weights: ByRow, levels: Array) -> Array:
     order = jnp.argsort(jnp.where(weights > 0, values, jnp.inf))
     last = (weights > 0).sum() - 1
     order = order[jnp.minimum(jnp.arange(len(order)), last)]
@@ -46,27 +47,27 @@ def _weighted_quantiles(values: Column, weights: Column, levels: Array) -> Array
     return jnp.interp(levels, below / below[last], values[order])
 
 
-def log_sizes(residuals: Column, weights: Column) -> Column:
+def log_sizes(residuals: ByRow, weights: ByRow) -> ByRow:
     """Smoothing these gives the log of the noise's size. The floor tames residuals near zero."""
     residuals = jnp.where(weights > 0, residuals, 0.0)
     typical = _weighted_quantiles(jnp.abs(residuals), weights, jnp.array(0.5))
-    floor = (0.01 * typical) ** 2 + 1e-8 * jnp.average(residuals**2, weights=weights) + 1e-200
+    floor = (0.01 * typical) ** 2 + LEAST_SQUARE * jnp.average(residuals**2, weights=weights) + TINY
     return jnp.log(residuals**2 + floor) / 2
 
 
-def spread_from(sizes: Column, smoothed: Column, weights: Column, edf: Scalar) -> Column:
+def spread_from(sizes: ByRow, smoothed: ByRow, weights: ByRow, edf: Scalar) -> ByRow:
     """1 everywhere, unless the noise's change from place to place improves the BIC."""
     used = weights > 0
     level = jnp.average(sizes, weights=weights)
     smoothed = jnp.where(used, smoothed, level)
     count = effective_count(weights)
-    squares = (weights @ (sizes - each) ** 2 + 1e-200 for each in (level, smoothed))
+    squares = (weights @ (sizes - each) ** 2 + TINY for each in (level, smoothed))
     gain = count * jnp.log(next(squares) / next(squares))
     return jnp.exp(jnp.where(gain > edf * jnp.log(count), smoothed - level, 0.0))
 
 
 def calibrated(
-    family: Quantile, residuals: Column, weights: Column, spread: Column, edf: Scalar
+    family: Quantile, residuals: ByRow, weights: ByRow, spread: ByRow, edf: Scalar
 ) -> LocalQuantile:
     """A fit's own error lets too many new readings past an outer quantile.
 
@@ -79,7 +80,7 @@ def calibrated(
     low, high, place = _weighted_quantiles(scaled, weights, jnp.stack([0.25, 0.75, level]))
     # With many tied values the quartiles can meet, so the mean size is a floor.
     floor = 0.1 * jnp.average(jnp.abs(scaled), weights=weights)
-    size = jnp.maximum((high - low) / NORMAL_QUARTILES, floor) + 1e-100
+    size = jnp.maximum((high - low) / NORMAL_QUARTILES, floor) + TINY
     width = 0.6 * size * count**-0.2  # Silverman's rule, for a logistic kernel
     share = jax.nn.sigmoid((scaled - place) / width)
     density = jnp.average(share * (1 - share), weights=weights) / width

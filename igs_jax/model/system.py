@@ -28,6 +28,11 @@ LOWEST_LAMBDA = 1e-7
 PAST_SMOOTHEST = 30.0
 HIGHEST_LAMBDA = 1e11
 SMALL_PRODUCT = 2**23  # multiplications, which a single fit does not notice
+MEAN_ROUNDING = 1e-20  # of a column's squared mean
+PIVOT_JITTER = 1e-8  # Keeps the factorisation of dependent columns finite.
+LEAST_PIVOT = 3e-7  # A column with less of its variance left is spanned.
+BARELY_SEEN = 1e-10  # Modes with less of the data's energy do not set λ's range,
+BARELY_PENALISED = 1e-7  # and nor do those with less of the penalty's.
 
 
 class Model(eqx.Module):
@@ -137,12 +142,15 @@ class System(eqx.Module):
             return jnp.zeros(0, bool)
         solver, observations = stop_gradient((self.solver, self.model.observations))
         # A constant column's variance is rounding error in its mean.
-        variance = jnp.diagonal(solver.corner) + 1e-20 * observations.count * observations.centre**2
+        variance = (
+            jnp.diagonal(solver.corner)
+            + MEAN_ROUNDING * observations.count * observations.centre**2
+        )
         scale = jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
         stiff = stop_gradient(jnp.exp(self.log_range.high)) / 100
         shares = solver.at(stiff).schur / jnp.outer(scale, scale)
-        pivots = jnp.diagonal(cholesky(shares + 1e-8 * np.eye(len(scale)))) ** 2
-        return ~(pivots > 3e-7)
+        pivots = jnp.diagonal(cholesky(shares + PIVOT_JITTER * np.eye(len(scale)))) ** 2
+        return ~(pivots > LEAST_PIVOT)
 
 
 def _penalty_blocks(model: Model) -> list[Blocks]:
@@ -180,7 +188,7 @@ def _bordered(solver: Solver, observations: Observations) -> Solver:
 
 def _log_range(solver: Solver, plan: Plan, lambda_scale: Scalar) -> LogRange:
     if isinstance(solver, Spectral):
-        affected = (solver.mu > 1e-10) & (solver.mu < 1 - 1e-7)
+        affected = (solver.mu > BARELY_SEEN) & (solver.mu < 1 - BARELY_PENALISED)
         turns = jnp.log(solver.pivot * jnp.where(affected, solver.mu / (1 - solver.mu), 1.0))
         return LogRange(
             turns.min() - np.log(SPECTRAL_MARGIN), turns.max() + np.log(SPECTRAL_MARGIN)

@@ -1,20 +1,23 @@
 """The fit at one λ, as a criterion sees it. Only what a criterion asks for is computed."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import AnyArray, Scalar
+from .._arrays import AnyArray, Scalar, with_standard_promotion
 from ..solvers.base import Factor
 from ..solvers.spectral import Modes, Spectral
-from .observations import RowStatistics, SufficientStatistics
+from .observations import SufficientStatistics
 from .system import StiffLimit, System
 
 TRACE_PROBES = 8
+LEAST_RSS = 1e-70  # Keeps the score's log finite, and its second derivative.
+RSS_ROUNDING = 1e-15  # of the values' sum of squares
 
 
 class Trial:
@@ -38,7 +41,7 @@ class Trial:
 
     def _floored(self, rss: Scalar) -> Scalar:
         """Below this the sum is rounding error. The floor gives exact data the smoothest fit."""
-        return jnp.maximum(rss, 0.0) + 1e-15 * self.statistics.square + 1e-70
+        return jnp.maximum(rss, 0.0) + RSS_ROUNDING * self.statistics.square + LEAST_RSS
 
     @cached_property
     def factor(self) -> Factor:
@@ -100,32 +103,30 @@ class Trial:
         return self.logdet - penalised * jnp.log(self.lam) - self._limit.logdet
 
     @property
-    def _row_statistics(self) -> RowStatistics:
-        if self.statistics.rows is None:
-            raise ValueError(
-                "cross-validation needs all the rows at once: use GCV or REML for a stream"
-            )
-        return self.statistics.rows
-
-    @property
     def rows(self) -> int:
-        return len(self._row_statistics.weights)
+        return len(self.system.model.observations.points.weights)
 
     def held_out(self, members: Int[AnyArray, "groups largest"]) -> Scalar:
         """The sum of squared errors when each group of rows is left out in turn.
 
-        For a group g the errors are (I − S_gg)⁻¹ r_g. Short groups are padded with −1.
+        Short groups are padded with −1.
         """
-        deviations, weights = self._row_statistics
+        assert self.statistics.rows is not None
+        deviations, weights = self.statistics.rows
+        residuals = deviations - self.system.model.observations.points.apply(self.solution)
+        errors = self._errors_without(members, weights, residuals)
+        return self._floored(jnp.sum(jnp.where(members >= 0, weights[members], 0.0) * errors**2))
+
+    def _errors_without(
+        self, members: Int[AnyArray, "groups largest"], weights: Array, residuals: Array
+    ) -> Float[Array, "groups largest"]:
+        """For a group g they are (I − S_gg)⁻¹ r_g."""
         points = self.system.model.observations.points
-        design = jnp.concatenate([points.design.dense(), points.used_covariates], axis=1)
-        weights = jnp.where(members >= 0, weights[members], 0.0)
-        residuals = (deviations - design @ self.solution)[members]
-        rows = design[members]
+        rows = jnp.concatenate([points.design.dense(), points.used_covariates], axis=1)[members]
         response = self.factor.solve(rows.reshape(-1, rows.shape[-1]).T).T.reshape(rows.shape)
-        hat = rows @ response.swapaxes(1, 2) * weights[:, None, :]
-        errors = jnp.linalg.solve(np.eye(members.shape[1]) - hat, residuals[..., None])[..., 0]
-        return self._floored(jnp.sum(weights * errors**2))
+        hat = rows @ response.swapaxes(1, 2) * jnp.where(members >= 0, weights[members], 0)[:, None]
+        residuals = jnp.where(weights > 0, residuals, 0.0)[members]
+        return jnp.linalg.solve(np.eye(members.shape[1]) - hat, residuals[..., None])[..., 0]
 
 
 class Spectrum(NamedTuple):
@@ -139,7 +140,9 @@ class Spectrum(NamedTuple):
     def of(solver: Spectral, statistics: SufficientStatistics) -> "Spectrum":
         weights = jnp.where(solver.mu > 0, 1 / solver.mu, 0.0)
         energy = solver.in_modes(statistics.rhs, statistics.in_modes) ** 2 * weights
-        return Spectrum(solver, energy, jnp.maximum(statistics.square - energy.sum(), 0.0))
+        # Rounding spoils the energy of a barely seen mode. Only if this may be negative does that
+        # error cancel in the RSS.
+        return Spectrum(solver, energy, statistics.square - energy.sum())
 
 
 class _PowerSums(NamedTuple):
@@ -163,6 +166,7 @@ def _power_sums(top: int, log_lam: Scalar, mu: Modes, nu: Modes, energy: Modes) 
 
 
 @_power_sums.defjvp
+@with_standard_promotion
 def _power_sums_jvp(
     top: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[_PowerSums, _PowerSums]:
@@ -197,12 +201,19 @@ class PooledTrial(Trial):
         """`statistics` have a leading axis, and are not yet measured from the origin."""
         self.system = system
         self.lam = lam
+        self.statistics = statistics
         self.count = statistics.count[0]
+        self.rss, self.roughness = self._mean(lambda trial: (trial.rss, trial.roughness))
+
+    def _mean(self, function: Callable[[Trial], Any]) -> Any:
         factor = self.factor
 
-        def squares(each: SufficientStatistics) -> tuple[Scalar, Scalar]:
-            trial = Trial(system, system.from_origin(each), lam)
+        def of_run(each: SufficientStatistics) -> Any:
+            trial = Trial(self.system, self.system.from_origin(each), self.lam)
             trial.factor = factor
-            return trial.rss, trial.roughness
+            return function(trial)
 
-        self.rss, self.roughness = (each.mean() for each in jax.vmap(squares)(statistics))
+        return jax.tree.map(jnp.mean, jax.vmap(of_run)(self.statistics))
+
+    def held_out(self, members: Int[AnyArray, "groups largest"]) -> Scalar:
+        return self._mean(lambda trial: trial.held_out(members))

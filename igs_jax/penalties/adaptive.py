@@ -112,14 +112,26 @@ class AdaptivePlate(ThinPlate):
                 length = TYPICAL_LENGTH * _span(extent, jnp.zeros(())) * jnp.exp(free[0])
             tension = self.tension
             if "tension" not in scope.fixed:
-                # The prior has a long tail towards no tension, which a plain trend needs.
-                log_tension = free[1] - jax.nn.softplus(-free[1]) ** 2 / LOG_STD
-                tension = TYPICAL_TENSION / _span(extent, length) ** 2 * jnp.exp(log_tension)
+                typical = TYPICAL_TENSION / _span(extent, length) ** 2
+                tension = typical * jnp.exp(_log_tension(free[1]))
             return {"curvature_length": length, "tension": tension}
+
+        def encode(tuned: AdaptivePlate) -> Float[Array, "2"]:
+            length = tuned.curvature_length / (TYPICAL_LENGTH * _span(extent, jnp.zeros(())))
+            tension = 0.0 if tuned.tension is None else tuned.tension
+            tension *= _span(extent, tuned.curvature_length) ** 2 / TYPICAL_TENSION
+            grid = jnp.linspace(-5 * LOG_STD, 5 * LOG_STD, 1000)
+            free = jnp.stack(
+                [jnp.log(length), jnp.interp(jnp.log(tension), _log_tension(grid), grid)]
+            )
+            is_free = [name not in scope.fixed for name in ("curvature_length", "tension")]
+            return jnp.where(np.array(is_free) & jnp.isfinite(free), free, 0.0)
 
         lengths = np.log(LENGTH_STARTS / TYPICAL_LENGTH)
         starts = np.column_stack([lengths, np.zeros_like(lengths)])
-        return Hyperparameter(starts, decode, decode(jnp.zeros(2)), prior_precision=LOG_STD**-2)
+        return Hyperparameter(
+            starts, decode, decode(jnp.zeros(2)), prior_precision=LOG_STD**-2, encode=encode
+        )
 
 
 def with_blank_fields(plate: Any, d: int) -> AdaptivePlate:
@@ -142,6 +154,11 @@ def with_blank_fields(plate: Any, d: int) -> AdaptivePlate:
         fields,
         is_leaf=lambda node: node is None,
     )
+
+
+def _log_tension(free: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """Its prior has a long tail towards no tension, which a plain trend needs."""
+    return free - jax.nn.softplus(-free) ** 2 / LOG_STD
 
 
 def _span(extent: Extent, curvature_length: Scalar) -> Scalar:
@@ -170,8 +187,23 @@ def _fields(scope: TuningScope, learn_anisotropy: bool) -> Hyperparameter:
         return fields
 
     count = STIFFNESS_CENTRES + (components * (1 + ANISOTROPY_CENTRES) if learn_anisotropy else 0)
+
+    def encode(tuned: AdaptivePlate) -> Float[Array, " free"]:
+        free = jnp.zeros(count)
+        if tuned.stiffness is not None and "stiffness" not in scope.fixed:
+            free = free.at[:STIFFNESS_CENTRES].set(
+                prior.noise(tuned.stiffness)[:, 0] / STIFFNESS_STD
+            )
+        if tuned.anisotropy is not None and learn_anisotropy:
+            noise = prior.coarser(ANISOTROPY_CENTRES).noise(tuned.anisotropy) / ANISOTROPY_FIELD_STD
+            rows = jnp.append(tuned.anisotropy.constant / ANISOTROPY_STD, noise)
+            free = free.at[STIFFNESS_CENTRES:].set(rows)
+        return free
+
     starts = np.zeros((1, count))
-    return Hyperparameter(starts, decode, decode(jnp.zeros(count)), prior_precision=1.0)
+    return Hyperparameter(
+        starts, decode, decode(jnp.zeros(count)), prior_precision=1.0, encode=encode
+    )
 
 
 def _anisotropy_at(field: SmoothField, at: Frame) -> Float[Array, "d d"]:

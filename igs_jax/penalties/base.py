@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import Number
 from ..geometry.calculus import Field, Frame
 from ..runtime import user_code
 from .hyperparameters import Hyperparameter, TuningScope, all_arrays
@@ -22,6 +23,10 @@ class Penalty(eqx.Module):
     def ignores_constants(self) -> bool:
         """True promises that the integrand is zero for every constant field, which is faster."""
         return False
+
+    def log_prior(self) -> Number:
+        """The log density of a prior on the parameters, up to a constant. `tune` adds it."""
+        return 0.0
 
     def hyperparameters(self, scope: TuningScope) -> list[Hyperparameter]:
         """What `tune` may move, in this order. By default, all float arrays together."""
@@ -45,6 +50,6 @@ def _example(d: int) -> tuple[Field, Frame]:
 
 user_code.register(
     Penalty,
-    dry_run=lambda penalty, example: penalty.integrand(*example),
+    dry_run=lambda penalty, example: (penalty.integrand(*example), penalty.log_prior()),
     examples=lambda _: [_example(d) for d in (1, 2, 3)],
 )

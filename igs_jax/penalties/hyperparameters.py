@@ -39,6 +39,7 @@ class Hyperparameter(NamedTuple):
         freedom: The number of parameters that this comparison counts.
         prior_precision: Of a normal prior on each free number, about 0. With a prior there is no
             comparison: the fields always move.
+        encode: The inverse of `decode`, from a tuned penalty, so that `tune` can start there.
     """
 
     starts: Float[AnyArray, "starts free"]
@@ -46,6 +47,7 @@ class Hyperparameter(NamedTuple):
     held: dict[str, Any]
     freedom: int = 0
     prior_precision: float = 0.0
+    encode: Callable[[Any], Float[Array, " free"]] | None = None
 
 
 def all_arrays(module: eqx.Module, scales: dict[str, Number]) -> list[Hyperparameter]:
@@ -72,9 +74,18 @@ def all_arrays(module: eqx.Module, scales: dict[str, Number]) -> list[Hyperparam
     def decode(free: Float[Array, " free"]) -> dict[str, Any]:
         return eqx.combine(rebuild(flat + jnp.concatenate(steps) * free), rest)
 
-    return [Hyperparameter(np.zeros((1, flat.size)), decode, held)]
+    def encode(tuned: Any) -> Float[Array, " free"]:
+        own = eqx.filter({name: getattr(tuned, name) for name in held}, eqx.is_inexact_array)
+        return (ravel_pytree(own)[0] - flat) / jnp.concatenate(steps)
+
+    return [Hyperparameter(np.zeros((1, flat.size)), decode, held, encode=encode)]
 
 
 def bounded_exp(free: Scalar, limit: float) -> Scalar:
     """exp near 0, and between 1 / limit and limit everywhere."""
     return jnp.exp(np.log(limit) * jnp.sin(free / np.log(limit)))
+
+
+def bounded_log(value: Scalar, limit: float) -> Scalar:
+    """The inverse of `bounded_exp`."""
+    return np.log(limit) * jnp.arcsin(jnp.clip(jnp.log(value) / np.log(limit), -1, 1))

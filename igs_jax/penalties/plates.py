@@ -11,7 +11,7 @@ from .._arrays import Scalar, as_leaf, is_traced, known_value
 from ..geometry.calculus import Field, Frame, product, unit, whitening
 from .base import Penalty
 from .functions import checked_scalar
-from .hyperparameters import Extent, Hyperparameter, TuningScope, bounded_exp
+from .hyperparameters import Extent, Hyperparameter, TuningScope, bounded_exp, bounded_log
 
 # A learned stretch beyond this all but cuts the surface into lines, and then fits the rows of
 # points at the cost of the field between them.
@@ -94,8 +94,11 @@ class ThinPlate(Penalty):
         def decode(free: Float[Array, "1"]) -> dict[str, Any]:
             return {"curvature_length": extent.size * bounded_exp(free[0], MAX_LENGTH_RATIO)}
 
+        def encode(tuned: ThinPlate) -> Float[Array, "1"]:
+            return bounded_log(tuned.curvature_length / extent.size, MAX_LENGTH_RATIO)[None]
+
         held = {"curvature_length": self.curvature_length}
-        return Hyperparameter(LENGTH_STARTS, decode, held, freedom=1)
+        return Hyperparameter(LENGTH_STARTS, decode, held, freedom=1, encode=encode)
 
 
 def curvature_metric(length: Scalar, at: Frame) -> Float[Array, "... d d"]:
@@ -132,6 +135,10 @@ def stretch_hyperparameters(plate: ThinPlate, scope: TuningScope) -> list[Hyperp
         direction = given_direction if keep_direction else unit(free[1:])
         return {"stretch": stretch, "direction": direction}
 
+    def encode(tuned: ThinPlate) -> Float[Array, "4"]:
+        direction = given_direction if tuned.direction is None else tuned.direction
+        return jnp.append(bounded_log(tuned.stretch, MAX_STRETCH), direction)
+
     held = {"stretch": plate.stretch, "direction": given_direction}
     freedom = (0 if keep_stretch else 1) + (0 if keep_direction else 2)
-    return [Hyperparameter(starts, decode, held, freedom)]
+    return [Hyperparameter(starts, decode, held, freedom, encode=encode)]

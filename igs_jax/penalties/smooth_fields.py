@@ -41,8 +41,10 @@ class SmoothField(eqx.Module):
     constant: Float[Array, " components"]
 
     def at(self, frame: Frame) -> Float[Array, "... components"]:
-        offsets = _features(frame, self.normal_length)[..., None, :] - self.centres
-        return self.constant + _correlation(norm(offsets) / self.width) @ self.weights
+        return self.constant + self.bumps_at(_features(frame, self.normal_length))
+
+    def bumps_at(self, features: Float[Array, "... 6"]) -> Float[Array, "... components"]:
+        return _correlation(norm(features[..., None, :] - self.centres) / self.width) @ self.weights
 
 
 class FieldPrior(NamedTuple):
@@ -73,6 +75,10 @@ class FieldPrior(NamedTuple):
         """Standard normal `noise` gives a draw from the prior."""
         weights = solve_lower(self.root, noise, transposed=True)
         return SmoothField(self.centres, self.normal_length, self.width, weights, constant)
+
+    def noise(self, field: SmoothField) -> Float[Array, "centres components"]:
+        """The inverse of `field`, for one that may have other centres."""
+        return solve_lower(self.root, field.bumps_at(self.centres))
 
 
 def _farthest_points(points: Float[Array, "n 6"], count: int) -> Int[Array, " count"]:

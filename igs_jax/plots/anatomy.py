@@ -45,7 +45,7 @@ class Anatomy(NamedTuple):
         normals = np.zeros_like(mesh.points)
         if geometry.has_normal:
             patch = mesh.sites.patch
-            frame = chart.frame(chart.off_poles(mesh.sites.parameters, patch, 1e-4), patch)
+            frame = chart.frame(chart.off_poles(mesh.sites.parameters, patch), patch)
             normals = np.asarray(frame.normal) * np.asarray(geometry.signs())[patch, None]
 
         def line(side: Side) -> np.ndarray:

@@ -4,12 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import TINY
 from ..api.results import Fit
 from ..spaces.tessellation import Mesh
 from .raster import View, is_flat, triangles_of
 from .scenes import Scene, scene_of
 
 LEFT_OUT = (0.8, 0.8, 0.8, 1.0)
+CONSTANT = 1e-9  # A field with so small a relative range is drawn as constant.
+LEAST_RANGE = 1e-3  # of the largest value, in a colour bar
+ZERO_RANGE = 1e-12  # for a field that is zero
 
 
 class Marks(NamedTuple):
@@ -36,7 +40,7 @@ def _colours(values: np.ndarray, cmap: str, limits: Any, logarithmic: bool) -> A
     from matplotlib import cm, colormaps, colors
 
     low, high = (np.nanmin(values), np.nanmax(values)) if limits is None else limits
-    margin = 0.0 if high - low > 1e-9 * abs(high) else max(1e-3 * abs(high), 1e-12)
+    margin = 0.0 if high - low > CONSTANT * abs(high) else max(LEAST_RANGE * abs(high), ZERO_RANGE)
     norm = (colors.LogNorm if logarithmic else colors.Normalize)(low - margin, high + margin)
     return cm.ScalarMappable(norm, colormaps[cmap].with_extremes(bad=LEFT_OUT))
 
@@ -67,9 +71,9 @@ def error_limits(std: np.ndarray) -> tuple[float, float]:
     """For a log scale. Errors soar at a far corner, and on a linear one all else would be black."""
     positive = std[std > 0]
     if not len(positive):
-        return 1e-300, 1e-299
+        return TINY, 10 * TINY
     low, high = np.quantile(positive, [0.01, 0.99])
-    return max(low, 1e-3 * high) / 1.3, high
+    return max(low, LEAST_RANGE * high) / 1.3, high
 
 
 def _draw_flat(

@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import digest
 from ..io.files import PathLike, write_text
 from ..spaces.tessellation import Mesh
-from .line_charts import Chart
+from .line_charts import LineChart
 from .raster import camera
 
 Trace = dict[str, Any]
@@ -111,7 +111,7 @@ def axes_layout(title: str, x: str, y: str, scale: str = "linear") -> dict[str, 
     }
 
 
-def chart_figure(chart: Chart) -> str:
+def chart_figure(chart: LineChart) -> str:
     traces = []
     for x, y, low, high, colour, has_bars in chart.curves:
         if has_bars:

@@ -9,12 +9,14 @@ import numpy as np
 from ..api.numbers import unit_of
 from ..spaces.sections import Plane
 from .charts import new_figure
-from .scenes import Profile, SpanLoad
+from .scenes import CutCurve, SpanLoad
 
 BLUE = "#1f5fa8"
 ORANGE = "#d9730d"
 MOST_BARS = 60  # A longer history is a line with a band.
 MOST_POINTS = 20_000
+ALONG_AXIS = 1e-6  # A direction whose cosine is so near 1 is named by its axis.
+UPRIGHT = 1e-3  # A face that leans down by no more counts as the upper side.
 
 
 class Curve(NamedTuple):
@@ -26,7 +28,7 @@ class Curve(NamedTuple):
     has_bars: bool = False
 
 
-class Chart(NamedTuple):
+class LineChart(NamedTuple):
     title: str
     x_label: str
     y_label: str
@@ -43,7 +45,7 @@ def is_like_cp(name: str) -> bool:
 
 
 def direction_name(direction: np.ndarray) -> str:
-    if direction.max() > 1 - 1e-6:
+    if direction.max() > 1 - ALONG_AXIS:
         return "xyz"[direction.argmax()]
     return "(" + ", ".join(f"{part:.2g}" for part in direction.round(2) + 0.0) + ")"
 
@@ -58,13 +60,13 @@ def _with_unit(name: str, unit: str | None) -> str:
     return f"{name} [{unit}]" if unit else name
 
 
-def section_chart(profile: Profile, name: str, unit: str | None) -> Chart:
+def section_chart(profile: CutCurve, name: str, unit: str | None) -> LineChart:
     """The side that faces up in the plane is blue, and the other is orange."""
     # The flow runs along x by custom, so x wins unless the cut is much longer another way.
     axis = (np.ptp(profile.points, axis=0) * [2, 1, 1]).argmax()
     across = np.cross(profile.plane.normal, np.eye(3)[axis])
     across *= np.sign(across[np.abs(across).argmax()])
-    faces_up = profile.normals @ across > -1e-3
+    faces_up = profile.normals @ across > -UPRIGHT
     changes = np.flatnonzero((np.diff(profile.piece) != 0) | np.diff(faces_up)) + 1
     curves = []
     for rows in np.split(np.arange(len(faces_up)), changes):
@@ -84,15 +86,15 @@ def section_chart(profile: Profile, name: str, unit: str | None) -> Chart:
         )
     marks = (profile.taps[:, axis], profile.readings)
     title = plane_name(profile.plane, unit)
-    return Chart(title, _with_unit("xyz"[axis], unit), name, curves, marks, y_range)
+    return LineChart(title, _with_unit("xyz"[axis], unit), name, curves, marks, y_range)
 
 
-def span_chart(load: SpanLoad, unit: str | None, field_unit: str) -> Chart:
+def span_chart(load: SpanLoad, unit: str | None, field_unit: str) -> LineChart:
     span = direction_name(load.span)
     label = _with_unit(f"dF{direction_name(load.lift)} / d{span}", unit_of(unit, 1, field_unit))
     band = (load.value - load.half_width, load.value + load.half_width)
     curve = Curve(load.stations, load.value, *band)
-    return Chart(f"Load along {span}", _with_unit(span, unit), label, [curve])
+    return LineChart(f"Load along {span}", _with_unit(span, unit), label, [curve])
 
 
 def _places(labels: Sequence[str]) -> np.ndarray | None:
@@ -111,7 +113,7 @@ def _places(labels: Sequence[str]) -> np.ndarray | None:
 
 def history_chart(
     labels: Sequence[str], axis: str, name: str, unit: str, value: np.ndarray, std: np.ndarray
-) -> Chart:
+) -> LineChart:
     """The bars are one standard error each way."""
     places = _places(labels)
     ticks = labels if places is None and len(labels) <= MOST_BARS else ()
@@ -119,10 +121,10 @@ def history_chart(
     order = np.argsort(places, kind="stable")[:: -(-len(labels) // MOST_POINTS)]
     value, std = value[order], std[order]
     curve = Curve(places[order], value, value - std, value + std, has_bars=len(labels) <= MOST_BARS)
-    return Chart("", axis, _with_unit(name, unit), [curve], ticks=ticks)
+    return LineChart("", axis, _with_unit(name, unit), [curve], ticks=ticks)
 
 
-def figure_of(charts: Sequence[Chart]) -> Any:
+def figure_of(charts: Sequence[LineChart]) -> Any:
     columns = min(3, len(charts)) if len(charts) != 4 else 2
     figure, axes = new_figure(-(-len(charts) // columns), columns, (4.4, 3.3))
     for ax in axes[len(charts) :]:
@@ -132,7 +134,7 @@ def figure_of(charts: Sequence[Chart]) -> Any:
     return figure
 
 
-def draw_chart(chart: Chart, ax: Any) -> None:
+def draw_chart(chart: LineChart, ax: Any) -> None:
     for x, y, low, high, colour, has_bars in chart.curves:
         if has_bars:
             ax.errorbar(x, y, (high - low) / 2, fmt="o", color=colour, markersize=4, capsize=3)

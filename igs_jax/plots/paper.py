@@ -8,7 +8,7 @@ import numpy as np
 from ..api.results import Fit
 from ..spaces.tessellation import mesh_of
 from ..studies import cases
-from ..studies.simulations import DEFAULTS, Rows, Simulation, grouped, positions
+from ..studies.simulations import DEFAULTS, Simulation, TableRows, grouped, positions
 from .charts import new_figure
 from .fields import Marks, draw
 
@@ -53,7 +53,7 @@ def _field_figures(
     yield "mean_and_variance", figure
 
 
-def _best_boxes(errors: Rows, name: str) -> Any:
+def _best_boxes(errors: TableRows, name: str) -> Any:
     """Each method with the basis that gave it the least median error."""
     best: dict[str, tuple[int, np.ndarray]] = {}
     for (method, size), values in sorted(

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays import TINY
 from ..spaces.tessellation import Mesh
 
 THIN = 0.15  # of the middle one of a body's three extents
 _BRICK_FACES = np.array(
     [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]
 )
+ROUNDING = 1e-9  # A height, level or area so small is zero.
 
 
 def triangles_of(mesh: Mesh) -> np.ndarray:
@@ -35,7 +37,7 @@ def vector_areas(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
 
 
 def is_flat(points: np.ndarray) -> bool:
-    return bool(np.ptp(points[:, 2]) <= 1e-9 * np.ptp(points, axis=0).max())
+    return bool(np.ptp(points[:, 2]) <= ROUNDING * np.ptp(points, axis=0).max())
 
 
 def _default_view(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
@@ -118,7 +120,7 @@ def _scan(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     origin, height = corners[triangle, 0].T
     slope = gradients[triangle, :, 0]
     level = gradients[triangle, :, 1] * (y - height)[:, None] + [1, 0, 0]
-    zero = origin[:, None] - (level + 1e-9) / np.where(slope == 0, 1, slope)
+    zero = origin[:, None] - (level + ROUNDING) / np.where(slope == 0, 1, slope)
     left = np.where(slope > 0, zero, -np.inf).max(axis=1)
     right = np.where(slope < 0, zero, np.inf).min(axis=1)
     x, row = _ranges(left, right)
@@ -132,7 +134,7 @@ def rasterise(seen: np.ndarray, triangles: np.ndarray, size: int) -> Raster:
     corner = seen[:, :2].min(axis=0) - 4.137 * pixel
     shape = (np.ptp(seen[:, :2], axis=0) / pixel).astype(int) + 9
     flat = ((seen[:, :2] - corner) / pixel - 0.5)[triangles]
-    has_area = np.abs(np.linalg.det(flat[:, 1:] - flat[:, :1])) > 1e-9
+    has_area = np.abs(np.linalg.det(flat[:, 1:] - flat[:, :1])) > ROUNDING
     pixels, owner, shares = _scan(flat[has_area])
     vertices = triangles[has_area][owner]
     depth = (seen[vertices, 2] * shares).sum(axis=1)
@@ -167,6 +169,6 @@ class View(NamedTuple):
             return View(axes, raster, np.ones(raster.depth.shape))
         normals = np.zeros_like(mesh.points)
         np.add.at(normals, triangles, vector_areas(mesh.points, triangles)[:, None])
-        facing = np.abs(normals @ axes[2]) / (np.linalg.norm(normals, axis=1) + 1e-300)
+        facing = np.abs(normals @ axes[2]) / (np.linalg.norm(normals, axis=1) + TINY)
         lit = np.sqrt(np.clip(np.nan_to_num(raster.image(facing)), 0, 1))
         return View(axes, raster, 0.8 + 0.2 * lit)

@@ -15,7 +15,7 @@ from ..posterior.outliers import CUTOFF
 from . import html
 from .diagnostics import Residuals, criterion_curve, rows_in_use
 from .fields import along_curve, error_limits
-from .line_charts import Chart, Curve, section_chart, span_chart
+from .line_charts import Curve, LineChart, section_chart, span_chart
 from .raster import triangles_of
 from .scenes import Scene, Survey, scene_of
 
@@ -54,7 +54,7 @@ class Chapter(NamedTuple):
     field_unit: str = ""
 
     @property
-    def charts(self) -> list[Chart]:
+    def charts(self) -> list[LineChart]:
         scene = self.scene
         charts = [section_chart(each, self.field, scene.unit) for each in scene.profiles]
         if scene.span_load is not None:
@@ -75,7 +75,7 @@ def _surface(page: html.Page, scene: Scene, name: str) -> str:
         curve = Curve(
             x, scene.value, scene.value - 1.96 * scene.std, scene.value + 1.96 * scene.std
         )
-        return html.chart_figure(Chart("", title, name, [curve], (marks, scene.readings)))
+        return html.chart_figure(LineChart("", title, name, [curve], (marks, scene.readings)))
     triangles = triangles_of(scene.mesh)
     fitted = np.isfinite(scene.value)[triangles].all(axis=1)
 

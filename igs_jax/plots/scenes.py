@@ -86,7 +86,7 @@ class Survey(NamedTuple):
         return survey._replace(span=span, lift=lift, stations=stations, station_forces=forces)
 
 
-class Profile(NamedTuple):
+class CutCurve(NamedTuple):
     """A fit along one cut, and the readings that lie in it."""
 
     plane: Plane
@@ -122,7 +122,7 @@ class Scene(NamedTuple):
     raised: np.ndarray  # a little off the surface, which would hide half of each marker
     readings: np.ndarray  # less the offset and the covariates' part, to compare with the field
     lengths: SmoothingLengths | None  # at the vertices, if the penalty has learned them
-    profiles: list[Profile]
+    profiles: list[CutCurve]
     span_load: SpanLoad | None
     fitted_std: np.ndarray  # of each row's fitted value
     unit: str | None
@@ -172,7 +172,7 @@ class Taps(NamedTuple):
 
 def _profile(
     fit: Fit, plane: Plane, section: Section, field: np.ndarray, multiple: float, taps: Taps
-) -> Profile:
+) -> CutCurve:
     """`field` holds the values and errors at the corners, on the link's scale."""
     geometry = fit.space.geometry
     corners = section.corners
@@ -181,7 +181,7 @@ def _profile(
     ends = [on_scale(fit, field[0] + k * multiple * field[1], field[1])[0] for k in (-1, 1)]
     in_plane = np.abs(plane.height(taps.points)) < THICKNESS * geometry.topology.size
     rows = thinned(np.flatnonzero(in_plane))
-    return Profile(
+    return CutCurve(
         plane=plane,
         points=np.asarray(frame.position),
         normals=np.asarray(frame.normal) * np.asarray(geometry.signs())[corners.patch, None],

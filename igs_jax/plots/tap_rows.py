@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._arrays import TINY
 from ..spaces.sections import Plane
 
 THICKNESS = 1.5e-3  # of the geometry's size: how far a row's taps may spread across their plane
@@ -40,7 +41,7 @@ def _candidate_normals(points: np.ndarray, normals: np.ndarray, thickness: float
         elif spreads[2] < thickness:
             found.append(axes[2])
     found = np.array(found)
-    found /= np.linalg.norm(found, axis=1, keepdims=True) + 1e-300
+    found /= np.linalg.norm(found, axis=1, keepdims=True) + TINY
     return found * np.sign(found[np.arange(len(found)), np.abs(found).argmax(axis=1)])[:, None]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..api.results import Fit
 from ..geometry.geometry import Geometry
-from ..io.elements import Block, ElementMesh
+from ..io.elements import CellBlock, ElementMesh
 from ..io.files import PathLike
 from ..io.vtu_writer import write_grid
 from ..spaces.tessellation import Mesh, mesh_of
@@ -17,7 +17,9 @@ def write_mesh(
     faces = np.array(geometry.faces)[np.asarray(mesh.sites.patch)[mesh.cells[:, 0]]]
     kind = {2: "line", 3: "triangle", 8: "hexahedron"}[mesh.cells.shape[1]]
     data = {name: value, f"{name}_std": std}
-    write_grid(ElementMesh(mesh.points, [Block(kind, mesh.cells)], data, {"face": [faces]}), path)
+    write_grid(
+        ElementMesh(mesh.points, [CellBlock(kind, mesh.cells)], data, {"face": [faces]}), path
+    )
 
 
 def write_vtu(fit: Fit, path: PathLike, name: str = "field") -> None:

@@ -12,7 +12,7 @@ from ..model.system import System
 from ..runtime.compiling import compiled
 from ..solvers.updated import Updated
 from .functionals import Combinations
-from .posterior import Gaussian
+from .posterior import NormalPosterior
 
 
 class Totals(NamedTuple):
@@ -44,7 +44,7 @@ class Change(NamedTuple):
 
 
 @compiled
-def change_of(before: Gaussian, totals: Totals, has_rows: bool) -> Change:
+def change_of(before: NormalPosterior, totals: Totals, has_rows: bool) -> Change:
     system = before.system
     observations = system.model.observations
     surprise = jnp.asarray(totals.values) - before.mean(totals.functional.on_live_parts(system))

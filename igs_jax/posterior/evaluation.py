@@ -85,7 +85,7 @@ def estimate(posterior: Posterior, functional: Combinations, kind: str) -> Estim
 def beta_errors(posterior: Posterior, kind: str) -> Float[Array, " q"]:
     count = len(posterior.main.beta)
     nothing = jnp.zeros((len(posterior.main.coefficients), count))
-    return posterior.of(Combinations(nothing, jnp.eye(count)), kind).std
+    return jnp.asarray(posterior.of(Combinations(nothing, jnp.eye(count)), kind).std)
 
 
 def _deviations(

@@ -1,5 +1,6 @@
 """What the library's own modules see of a `Fit`."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import AnyArray, Handle, Keyed, Scalar, as_leaf, is_traced, with_column
+from .._arrays import AnyArray, Handle, Scalar, as_leaf, is_traced, stop_gradient, with_column
 from ..geometry.sites import Sites
 from ..geometry.splines import take
 from ..model.families import Family
 from ..model.observations import Readings
+from ..model.status import Status
 from ..model.system import System
 from ..runtime.compiling import compiled
 from ..runtime.padding import by_rows, pad_rows, rearranged, trim_rows
@@ -27,10 +29,11 @@ from .estimates import Estimate
 from .evaluation import FittedField, Query
 from .functionals import Combinations
 from .influence import Influence, influence
-from .posterior import Gaussian, Posterior
+from .posterior import NormalPosterior, Posterior
 
-Batch = TypeVar("Batch")
+AnyFit = TypeVar("AnyFit")
 ENDLESS_DOF = 1e12  # for a known scale
+SAME_LAMBDA = 1e-9  # relative
 
 
 class Tuning(eqx.Module):
@@ -82,15 +85,36 @@ class _Factorised(NamedTuple):
     alternative: System | None
 
 
-class _Shared(Keyed):
-    """What a batch of fits has in common. As leaves, `vmap` would copy it for each."""
+class _Shared:
+    """What a batch of fits has in common. As leaves, `vmap` would copy it for each.
+
+    It is part of the pytree's structure, so two are equal if they were made from equal numbers.
+    """
 
     def __init__(self, factorised: _Factorised) -> None:
         self.factorised = factorised
-        self.key = (id(factorised.problem), id(factorised.alternative))
 
-    def __reduce__(self) -> tuple[type, tuple[_Factorised]]:
-        return _Shared, (self.factorised,)
+    def _origins(self) -> tuple[list[Any], Any]:
+        problem, other = self.factorised
+        models = [system and system.model for system in (problem.system, other)]
+        return jax.tree.flatten((problem.space, problem.settings, problem.rows, models))
+
+    def __hash__(self) -> int:
+        return hash(self.factorised.problem.space.layout)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Shared):
+            return False
+        if all(map(operator.is_, self.factorised, other.factorised)):
+            return True
+        (ours, structure), (theirs, other_structure) = self._origins(), other._origins()
+        return structure == other_structure and all(map(_are_equal, ours, theirs))
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    if not eqx.is_array(first):
+        return first == second
+    return first is second or np.array_equal(first, second, equal_nan=True)
 
 
 class FittedModel(Handle):
@@ -112,12 +136,17 @@ class FittedModel(Handle):
     response: Response | None
     totals: Totals | None
     _alternative: Solution | None
+    _lam_bits: Any  # An optimiser leaves integers alone, so these tell if it has moved `lam`.
     _own: _Factorised | None
     _shared: _Shared | None = eqx.field(static=True)
 
     def __init__(self, outcome: Outcome) -> None:
         for name, value in zip(Solution._fields, outcome.solution):
             setattr(self, name, value)
+        xp = jnp if is_traced(self.lam) else np
+        self._lam_bits = xp.asarray(stop_gradient(self.lam) if xp is jnp else self.lam).view(
+            np.int64
+        )
         self.outliers = outcome.outliers
         self.tuning = outcome.tuning
         self.readings = outcome.readings
@@ -154,15 +183,22 @@ class FittedModel(Handle):
     def outcome(self) -> Outcome:
         return Outcome(*(getattr(self, name) for name in Outcome._fields))
 
-    def _gaussian(self, system: System, solution: Solution) -> Gaussian:
+    def _gaussian(self, system: System, solution: Solution) -> NormalPosterior:
         count = system.model.observations.count
         scale = _noise(count, solution.copies, solution.edf, solution.sigma2).scale
         if self.totals is not None:
             system = with_totals(system, self.totals, scale)
-        return Gaussian(system, solution.lam, scale, solution.coefficients, solution.beta)
+        return NormalPosterior(system, solution.lam, scale, solution.coefficients, solution.beta)
 
     @property
     def posterior(self) -> Posterior:
+        if not is_traced(self.lam, self._lam_bits):
+            made_with = np.asarray(self._lam_bits).view(float)
+            if not np.allclose(self.lam, made_with, rtol=SAME_LAMBDA, atol=0, equal_nan=True):
+                raise ValueError(
+                    "this Fit's numbers were changed, as by an optimiser, and its errors would be "
+                    "wrong. A Fit is a result: train a Smoother or a penalty, and fit again."
+                )
         other = self.alternative
         dof = _noise(self.problem.observations.count, self.copies, self.edf, self.sigma2).dof
         is_known = self.response is not None and self.response.family.scale is not None
@@ -237,7 +273,7 @@ class FittedModel(Handle):
         return evaluation.estimate(self.posterior, functional, kind)
 
     def outcome_given(self, totals: Totals) -> Outcome:
-        def moved(solution: Solution, before: Gaussian) -> Solution:
+        def moved(solution: Solution, before: NormalPosterior) -> Solution:
             change = change_of(before, totals, bool(len(solution.fitted)))
             fitted = change.fitted[: len(solution.fitted)]
             return solution._replace(
@@ -257,11 +293,26 @@ class FittedModel(Handle):
             totals=totals if self.totals is None else self.totals.plus(totals),
         )
 
+    def made_finite(self: AnyFit) -> AnyFit:
+        """With harmless numbers in place of a failed fit's NaN, which would spoil gradients."""
+        fit: Any = self
+
+        def finite(solution: Solution) -> Solution:
+            scale = fit.problem.system.lambda_scale
+            harmless = (scale, 0, 1, 1, 0, 0, 0, 0, solution.copies, solution.status)
+            is_ok = solution.status < int(Status.BAD_VALUES)
+            return Solution(*(jnp.where(is_ok, *pair) for pair in zip(solution, harmless)))
+
+        other = fit.alternative and fit.alternative._replace(
+            solution=finite(fit.alternative.solution)
+        )
+        return type(fit)(fit.outcome._replace(solution=finite(fit.solution), alternative=other))
+
     @property
     def is_single(self) -> bool:
         return not is_traced(self) and not np.ndim(self.lam)
 
-    def member(self: Batch, index: Any) -> Batch:
+    def member(self: AnyFit, index: Any) -> AnyFit:
         """Of a batch. The host slices it, which compiles nothing."""
         return jax.tree.map(lambda leaf: rearranged(leaf, lambda array: array[index]), self)
 

@@ -17,6 +17,8 @@ from ..spaces.basis import Basis
 from ..spaces.design import CHUNK
 from .fitted import FittedModel
 
+ROUNDING = 1e-9  # of the size: a smaller coordinate is shown as 0
+
 
 class SmoothingLengths(NamedTuple):
     """How far readings of the mean density are averaged, in the directions of least and most.
@@ -46,7 +48,7 @@ def _squared_lengths(
         columns = product(frame.tangents, factor)
         return jnp.sqrt(lam_over_density * volume * stiffness) * product(columns, columns.T)
 
-    parameters = basis.chart.off_poles(sites.parameters, sites.patch, 1e-4)
+    parameters = basis.chart.off_poles(sites.parameters, sites.patch)
     return jax.vmap(tensor)(basis.frame(parameters, sites.patch))
 
 
@@ -86,7 +88,7 @@ def learned_rows(fit: FittedModel) -> list[tuple[str, str]]:
     low, middle, high = np.quantile(lengths.shortest, [0, 0.5, 1])
     sharpest = sites[np.argmin(lengths.shortest, keepdims=True)]
     place = np.asarray(geometry.chart().position(sharpest.parameters, sharpest.patch))[0]
-    place = np.where(np.abs(place) < 1e-9 * geometry.topology.size, 0, place)
+    place = np.where(np.abs(place) < ROUNDING * geometry.topology.size, 0, place)
     found = [
         (
             "Smoothing length",

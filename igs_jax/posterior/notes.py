@@ -16,6 +16,7 @@ CROWDED = 0.6  # When the edf is above this share of the functions, more would c
 MANY_OUTLIERS = 0.05  # of the readings
 OVERDISPERSED = 1.5  # Pearson's dispersion, at which standard errors should be a fifth wider
 DOUBTFUL = (Status.NOT_CONVERGED, Status.NEARLY_SEPARATED, Status.NO_MINIMUM)
+WHOLE = 1e-6  # A count so near an integer is one.
 
 
 class LeftOut(NamedTuple):
@@ -80,7 +81,7 @@ def _wrong_dispersion(outcome: Outcome) -> list[str]:
     bound = max(OVERDISPERSED, 1 + 4 * np.sqrt(2 / free))  # large, and too large to be chance
     trials = np.asarray(trials_of(family, len(weights)))[weights > 0]
     counts = np.asarray(response.values)[weights > 0] * trials
-    are_whole = np.allclose(counts, np.round(counts), rtol=0, atol=1e-6)
+    are_whole = np.allclose(counts, np.round(counts), rtol=0, atol=WHOLE)
     is_binomial = isinstance(family, Binomial)
     name = type(family).__name__
     if dispersion * bound < 1 and not are_whole:

@@ -26,6 +26,7 @@ MAD_TO_STD = 1.4826  # for normal errors
 # which is not: at a shock or a suction peak it reaches 8 standard errors. So a verdict counts that
 # part this many times.
 FIELD_ERROR_FACTOR = 2.25
+LEAST_NOISE = 1e-9  # of a typical value
 
 
 class Rounds(NamedTuple):
@@ -68,7 +69,7 @@ def _distrusted(
     used = given.weights > 0
     centred = model.penalty.load is None
     # Without a floor, exact data would be judged by their rounding errors.
-    floor = 1e-9 * jnp.nanmedian(jnp.where(used, jnp.abs(readings.values), jnp.nan))
+    floor = LEAST_NOISE * jnp.nanmedian(jnp.where(used, jnp.abs(readings.values), jnp.nan))
 
     def reweigh(trust: Float[Array, " rows"], this: Rounds) -> tuple[Float[Array, " rows"], None]:
         weights = given.weights * trust
@@ -108,7 +109,7 @@ def distrusted(
     settings = problem.settings
     if not is_traced(readings, suspects):
         readings, suspects = pad_rows((readings, suspects), settings.length_for(count))
-    plan = settings.plan_for(problem.space, count)
+    plan = settings.plan_for(problem.space, problem.rows)
     model = problem.system.model
     return trim_rows(
         _distrusted(model, plan, settings.criterion, readings, lam, suspects, rounds), count

@@ -13,7 +13,7 @@ from .estimates import Estimate
 from .functionals import Functional
 
 
-class Gaussian(NamedTuple):
+class NormalPosterior(NamedTuple):
     """The posterior for one penalty and one λ."""
 
     system: System
@@ -55,8 +55,8 @@ class Posterior(eqx.Module):
     distance from the fit under an equal mixture of the two.
     """
 
-    main: Gaussian
-    alternative: Gaussian | None
+    main: NormalPosterior
+    alternative: NormalPosterior | None
     dof: Scalar  # with which the noise was estimated
 
     def covariance(self, functional: Functional, kind: str) -> Array:

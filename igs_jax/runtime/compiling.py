@@ -7,12 +7,12 @@ import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 
-from .._arrays import Function, is_traced, outside_transforms, require_x64, with_standard_promotion
+from .._arrays import Result, is_traced, outside_transforms, require_x64, with_standard_promotion
 from .sharding import with_automatic_axes
 from .user_code import fingerprints
 
@@ -113,8 +113,8 @@ def _jitted(call: Call, flat: Flat, options: dict[str, Any] | None = None) -> Fl
 
 
 def compiled(
-    function: Function, *, keep: int = PROGRAMS_KEPT, optimise: bool | None = None
-) -> Function:
+    function: Callable[..., Result], *, keep: int = PROGRAMS_KEPT, optimise: bool | None = None
+) -> Callable[..., Result]:
     """As `equinox.filter_jit`, but it keeps few programs, and sees a user's code change.
 
     A call with nothing traced runs at once, even inside a user's `jit` or `vmap`. Its work is then
@@ -158,4 +158,4 @@ def compiled(
             results, form = recent(key, lambda: _program(call, arrays, store, optimise))(arrays)
         return form.filled(results)
 
-    return cast(Function, run)
+    return run

@@ -8,6 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._arrays import with_standard_promotion
+
+RIDGE = 1e-8  # Gives a flat direction the derivative 0.
+
 Inputs = TypeVar("Inputs")
 
 
@@ -17,6 +21,7 @@ def _root(inputs: Any, solution: Array, *, equation: Callable, divide: Callable)
 
 
 @_root.def_jvp
+@with_standard_promotion
 def _root_jvp(
     primals: Any, tangents: Any, *, equation: Callable, divide: Callable
 ) -> tuple[Array, Array]:
@@ -53,6 +58,6 @@ def implicit_minimum(
         # A column at a time: all at once, the Hessian would hold a system for each.
         _, product = jax.linearize(lambda at: jax.grad(loss)(at, inputs), numbers)
         hessian = jax.lax.map(product, jnp.eye(len(numbers)))
-        return jnp.linalg.solve(hessian + 1e-8 * jnp.eye(len(numbers)), change)
+        return jnp.linalg.solve(hessian + RIDGE * jnp.eye(len(numbers)), change)
 
     return implicit_root(jax.grad(loss), divide, numbers, inputs)

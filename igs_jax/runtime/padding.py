@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import is_traced, outside_transforms, row_count
 
-Rows = TypeVar("Rows")
+RowTree = TypeVar("RowTree")
 
 
 def padded_length(count: int) -> int:
@@ -18,7 +18,7 @@ def padded_length(count: int) -> int:
     return -(-count // step) * step
 
 
-def pad_rows(rows: Rows, length: int, *, zeros: bool = False) -> Rows:
+def pad_rows(rows: RowTree, length: int, *, zeros: bool = False) -> RowTree:
     """Lengthen every leaf with copies of its last row, or with zeros."""
 
     def pad(leaf: Any) -> Any:
@@ -44,14 +44,14 @@ def rearranged(array: Any, change: Callable[[Any], Any]) -> Any:
         )
 
 
-def trim_rows(rows: Rows, count: int) -> Rows:
+def trim_rows(rows: RowTree, count: int) -> RowTree:
     def trim(leaf: Any) -> Any:
         return leaf if len(leaf) <= count else rearranged(leaf, lambda array: array[:count])
 
     return jax.tree.map(trim, rows)
 
 
-def by_rows(function: Callable[..., Rows], rows: Any, *shared: Any) -> Rows:
+def by_rows(function: Callable[..., RowTree], rows: Any, *shared: Any) -> RowTree:
     """`function(rows, *shared)`, for a compiled function whose results have the same rows."""
     if is_traced(rows, shared):
         return function(rows, *shared)

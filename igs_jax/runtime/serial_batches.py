@@ -20,6 +20,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
+from .._arrays import with_standard_promotion
+
 # jaxlib keeps a batch of fewer multiplications than this on the thread that it is called from.
 LITTLE_WORK = 20_000
 
@@ -77,6 +79,7 @@ cholesky_p = _primitive(_cholesky)
 solve_p = _primitive(_solve)
 
 
+@with_standard_promotion
 def _cholesky_change(change: Matrices, lower: Matrices, _: Matrices) -> Matrices:
     """dL = L Φ(L⁻¹ dA L⁻ᵀ), where Φ keeps the lower triangle and half of the diagonal."""
     half = solve_p.bind(lower, change, transposed=False)

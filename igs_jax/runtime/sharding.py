@@ -12,7 +12,7 @@ from . import loops
 from .padding import pad_rows
 
 Shared = TypeVar("Shared")
-Rows = TypeVar("Rows")
+RowTree = TypeVar("RowTree")
 Result = TypeVar("Result")
 
 
@@ -70,7 +70,10 @@ def _on_devices(function: Callable, shared: Any, rows: Any, mesh: Mesh, zeros: b
 
 
 def sharded_map(
-    function: Callable[[Shared, Rows], Result], shared: Shared, rows: Rows, mesh: Devices | None
+    function: Callable[[Shared, RowTree], Result],
+    shared: Shared,
+    rows: RowTree,
+    mesh: Devices | None,
 ) -> Result:
     """`function(shared, rows)`, each device taking some rows.
 
@@ -79,7 +82,7 @@ def sharded_map(
     if mesh is None:
         return function(shared, rows)
 
-    def gathered(shared: Shared, part: Rows) -> Result:
+    def gathered(shared: Shared, part: RowTree) -> Result:
         return jax.lax.all_gather(function(shared, part), mesh.mesh.axis_names, tiled=True)
 
     result = _on_devices(gathered, shared, rows, mesh.mesh, zeros=False)
@@ -87,11 +90,15 @@ def sharded_map(
 
 
 def sharded_sum(
-    add: Callable[[Result, Rows], Result], zero: Result, rows: Rows, size: int, mesh: Devices | None
+    add: Callable[[Result, RowTree], Result],
+    zero: Result,
+    rows: RowTree,
+    size: int,
+    mesh: Devices | None,
 ) -> Result:
     """Fold `add(total, chunk)` over chunks of rows and over devices. Zero rows must add nothing."""
 
-    def fold(total: Result, part: Rows) -> Result:
+    def fold(total: Result, part: RowTree) -> Result:
         if row_count(part) <= size:
             return add(total, part)
         step = jax.checkpoint(lambda carry, chunk: (add(carry, chunk), None))
@@ -100,7 +107,7 @@ def sharded_sum(
     if mesh is None:
         return fold(zero, rows)
 
-    def summed(total: Result, part: Rows) -> Result:
+    def summed(total: Result, part: RowTree) -> Result:
         return jax.lax.psum(fold(total, part), mesh.mesh.axis_names)
 
     return _on_devices(summed, zero, rows, mesh.mesh, zeros=True)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._arrays import digest, is_traced, outside_transforms, with_standard_promotion
@@ -83,7 +84,7 @@ def _fingerprint_of(holder: object) -> str | None:
 
 
 def _numbers(constant: Any) -> Any:
-    is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+    is_key = jnp.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
     return jax.random.key_data(constant) if is_key else constant
 
 

@@ -59,7 +59,8 @@ class GCV(Criterion):
     Args:
         gamma: γ. Above 1 it favours smoother fits.
         max_edf_fraction: The search keeps edf below this share of N, because with more functions
-            than points GCV sometimes runs to interpolation. 1 is the paper's plain GCV.
+            than points GCV sometimes runs to interpolation. For the same reason, of several
+            minima it takes the one nearest to REML's λ. 1 gives the paper's GCV, with neither rule.
     """
 
     gamma: Scalar

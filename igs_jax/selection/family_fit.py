@@ -9,13 +9,13 @@ from jaxtyping import Array, Float, Int
 from .._arrays import AnyArray, Scalar, safe_sqrt, stop_gradient
 from ..model.families import Family
 from ..model.irls import DevianceTrial, Mode, Regression
-from ..model.observations import on_live_parts
 from ..model.status import Status, first_fault
 from ..model.system import System
 from ..runtime.compiling import compiled
+from ..runtime.sharding import replicated
 from .criteria import Criterion
-from .laplace import CERTAIN, Choice, choose, log_score, runs_away
-from .solution import Solution
+from .laplace import CERTAIN, FamilyChoice, choose, log_score, runs_away
+from .solution import Solution, unless_failed
 
 
 class FamilyFit(NamedTuple):
@@ -28,7 +28,7 @@ class FamilyFit(NamedTuple):
 
 
 def _status(
-    fault: Int[AnyArray, ""], regression: Regression, trial: DevianceTrial, choice: Choice
+    fault: Int[AnyArray, ""], regression: Regression, trial: DevianceTrial, choice: FamilyChoice
 ) -> Int[AnyArray, ""]:
     values = jnp.asarray(regression.values)
     family = regression.family
@@ -65,17 +65,16 @@ def _conclude(
     affine = regression.system.affine
     unknowns = trial.solution if affine is None else trial.solution + affine.origin
     field, beta = jnp.split(unknowns, [model.dim])
-    spoiled = jnp.where(status < int(Status.BAD_VALUES), 0.0, jnp.nan)
     predictor = regression.linear_predictor(trial.solution)
-    mean = jnp.where(on_live_parts(points.design, model.live), family.mean(predictor), jnp.nan)
+    mean = jnp.where(points.design.lies_on(model.live), family.mean(predictor), jnp.nan)
     solution = Solution(
-        lam=spoiled + trial.lam,
-        edf=spoiled + trial.edf,
-        sigma2=spoiled + (pearson if family.scale is None else family.scale),
-        score=spoiled + jnp.exp(log_score(regression, trial, criterion)),
-        coefficients=spoiled + field - points.centre @ beta,
-        beta=spoiled + beta,
-        fitted=spoiled + mean,
+        lam=trial.lam,
+        edf=trial.edf,
+        sigma2=jnp.asarray(pearson if family.scale is None else family.scale, float),
+        score=jnp.exp(log_score(regression, trial, criterion)),
+        coefficients=field - points.centre @ beta,
+        beta=beta,
+        fitted=mean,
         residuals=jnp.zeros(0),
         copies=jnp.zeros((), jnp.int32),
         status=jnp.asarray(status, jnp.int32),
@@ -83,18 +82,19 @@ def _conclude(
     sizes = safe_sqrt(regression.weights * family.deviance(values, trial.field))
     return FamilyFit(
         system=trial.system,
-        solution=solution,
+        solution=unless_failed(status, solution),
         family=family,
         working_values=trial.field - regression.offset + working,
-        working_residuals=spoiled + working,
-        deviance_residuals=spoiled + jnp.where(used, jnp.sign(working) * sizes, jnp.nan),
+        working_residuals=unless_failed(status, working),
+        deviance_residuals=unless_failed(
+            status, jnp.where(used, jnp.sign(working) * sizes, jnp.nan)
+        ),
     )
 
 
 def _solve_family(
     regression: Regression, criterion: Criterion, lam: Scalar | None, fault: Int[AnyArray, ""]
 ) -> FamilyFit:
-    values = regression.values
     if lam is not None:
         fault = first_fault(fault, {Status.BAD_VALUES: ~((lam > 0) & (lam < np.inf))})
     used = regression.system.model.observations.points.weights > 0
@@ -111,11 +111,9 @@ def _solve_family(
     regression = regression._replace(family=choice.family)
     trial = DevianceTrial(regression, choice.lam, choice.mode)
     found = _conclude(regression, trial, criterion, _status(fault, regression, trial, choice))
-    solution = found.solution._replace(
-        coefficients=found.solution.coefficients + constant,
-        residuals=values - found.solution.fitted,
-    )
-    return found._replace(solution=solution, working_values=found.working_values + level)
+    solution = found.solution._replace(coefficients=found.solution.coefficients + constant)
+    found = found._replace(solution=solution, working_values=found.working_values + level)
+    return replicated(found, regression.system.model.observations.points.design.mesh)
 
 
 solve_family = compiled(_solve_family, keep=6, optimise=True)

@@ -39,6 +39,14 @@ TOP_MARGIN = 2.0
 # Over `lambda_scale`. Precise readings ask for interpolation, and have all but got it here. Below,
 # the noise would be estimated from almost nothing.
 LIKELIHOOD_FLOOR = np.exp(-6.0)
+TIE_BREAK = 1e-6  # between nodes of equal weight
+
+
+class Earlier(NamedTuple):
+    """A tuned fit to start from."""
+
+    penalty: Penalty
+    lambda_ratio: Scalar
 
 
 class Task(NamedTuple):
@@ -55,11 +63,12 @@ class Task(NamedTuple):
     axes: Float[AnyArray, "3 3"]
     fixed: tuple[str, ...]
     likelihood: bool
+    earlier: Earlier | None
 
 
 class Point(NamedTuple):
     numbers: Vector  # log(λ / lambda_scale), then every hyperparameter's free numbers
-    anchor: Vector
+    anchor: Vector  # where the minimisation started
     moving: Bool[AnyArray, " hyperparameters"]
     # Counted at the first start, and NaN until then. Counted anew at each step it could jump.
     nullity: Scalar
@@ -81,7 +90,7 @@ class Landscape(NamedTuple):
         frames = tables.cells.frame
         weights = task.quadrature.cells.weights * frames.area_element
         # The heaviest node of a group lies near its middle. Among equals, the last is taken.
-        ranked = task.quadrature.cells.weights * (1 + 1e-6 * np.arange(weights.shape[1]))
+        ranked = task.quadrature.cells.weights * (1 + TIE_BREAK * np.arange(weights.shape[1]))
         heaviest = (np.arange(len(weights)), jnp.argmax(ranked, axis=1))
         extent = Extent(
             size=jnp.asarray(task.size),
@@ -111,6 +120,10 @@ class Landscape(NamedTuple):
             return self.known
         scope = TuningScope(self.extent, self.task.fixed, self.task.likelihood)
         return self.task.penalty.hyperparameters(scope)
+
+    @property
+    def has_own_prior(self) -> bool:
+        return type(self.task.penalty).log_prior is not Penalty.log_prior
 
     def origin(self) -> Point:
         hyperparameters = self.hyperparameters
@@ -163,7 +176,8 @@ class Landscape(NamedTuple):
         precision = np.array([each.prior_precision for each in hyperparameters] + [0.0])[owners]
         anchored = (precision == 0) & (owners >= 0)
         pull = ANCHOR * self.count * anchored * (point.numbers - point.anchor) ** 2
-        return jnp.sum(precision * point.numbers**2 + pull)
+        own = self.penalty_at(point).log_prior() if self.has_own_prior else 0.0
+        return jnp.sum(precision * point.numbers**2 + pull) - 2 * own
 
     def softness_wall(self, system: System) -> Scalar:
         """Keeps the penalty from leaving more than each part's trends free at the top of λ's range.

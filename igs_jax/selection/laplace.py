@@ -24,7 +24,7 @@ STRIDE = 2.0  # in log λ, on the way down from the smoothest fit
 CLEARLY_WORSE = 15.0  # A loss that has risen by this much has passed its minimum.
 FLAT_CURVATURE = 0.1  # With less, the rough losses do not show where the minimum lies.
 BELOW_REML = 3.0  # in log λ: how far a criterion that would collapse may go
-LAST_GAIN = 1e-7  # The step that expects no more is taken unseen.
+LAST_GAIN = 1e-12  # The step that expects no more is taken unseen, and leaves 1e-9 in log λ.
 FOUND = 1e-3  # With no more than this left to gain, only rounding has stopped the search.
 MAX_EVALUATIONS = 60
 THETA_PRECISION = 1e-4  # A faint pull on log θ, for counts that vary no more than Poisson's.
@@ -163,7 +163,7 @@ def _polish(search: _Search, start: _Start) -> Minimum:
     )
 
 
-class Choice(NamedTuple):
+class FamilyChoice(NamedTuple):
     lam: Scalar
     family: Family  # with the θ that was estimated
     mode: Mode
@@ -172,10 +172,10 @@ class Choice(NamedTuple):
     fell_back: Bool[Array, ""]  # REML chose in the criterion's place.
 
 
-def _choice_at(search: _Search, numbers: Vector, converged: Bool[Array, ""]) -> Choice:
+def _choice_at(search: _Search, numbers: Vector, converged: Bool[Array, ""]) -> FamilyChoice:
     regression, lam = search.at(numbers)
     mode = find_mode(regression, lam, search.start)
-    return Choice(
+    return FamilyChoice(
         lam=lam,
         family=regression.family,
         mode=mode._replace(converged=mode.converged & converged),
@@ -185,13 +185,13 @@ def _choice_at(search: _Search, numbers: Vector, converged: Bool[Array, ""]) -> 
     )
 
 
-def _settle(search: _Search, start: _Start) -> Choice:
+def _settle(search: _Search, start: _Start) -> FamilyChoice:
     found = _polish(stop_gradient(search), start)
     search = search._replace(start=found.warm_start)
     return _choice_at(search, implicit_minimum(_loss, found.point, search), found.converged)
 
 
-def _with_reml_standing_by(search: _Search) -> Choice:
+def _with_reml_standing_by(search: _Search) -> FamilyChoice:
     """Zeros that are matched exactly add nothing to the deviance, and nothing to the edf.
 
     So with a rich basis, a criterion such as GCV falls to 0 with λ. Where it collapses so, take its
@@ -223,7 +223,7 @@ def _new_search(regression: Regression, criterion: Criterion, lam: Scalar | None
     return search._replace(bounds=stop_gradient(LogRange(low + shift, high + shift - TOP_MARGIN)))
 
 
-def choose(regression: Regression, criterion: Criterion, lam: Scalar | None) -> Choice:
+def choose(regression: Regression, criterion: Criterion, lam: Scalar | None) -> FamilyChoice:
     search = _new_search(regression, criterion, lam)
     if lam is None and isinstance(criterion, REML):
         return _settle(search, _descend(search))

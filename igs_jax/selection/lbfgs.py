@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import Scalar, select
+from .._arrays import AnyArray, Scalar, select
 from ..runtime import loops
 
 MEMORY = 30  # pairs of steps and gradients; each costs nothing beside an evaluation
@@ -16,6 +16,7 @@ SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 # A line search that ends with this many tolerances still to gain has met rounding errors in the
 # loss. With more to gain, it has failed.
 NEGLIGIBLE = 100.0
+ROUNDING = 1e-9  # of the loss
 
 Vector = Float[Array, " free"]
 
@@ -30,7 +31,7 @@ class Minimum(NamedTuple):
     warm_start: Any  # as the loss returned it at `point`
 
 
-class _Line(NamedTuple):
+class _Ray(NamedTuple):
     """The best point so far, and the direction to search from it."""
 
     point: Vector
@@ -46,7 +47,7 @@ class _Line(NamedTuple):
 
 
 class _State(NamedTuple):
-    line: _Line
+    line: _Ray
     fraction: Scalar  # of the direction, to try next
     evaluations: Int[Array, ""]
     small_gains: Int[Array, ""]  # in a row
@@ -57,7 +58,7 @@ def minimise(
     loss: Callable[[Vector, Any], tuple[Scalar, Any]],
     start: Vector,
     tolerance: Scalar,
-    max_steps: int,
+    max_steps: int | Int[AnyArray, ""],
     patience: int = 3,
     warm_start: Any = None,
 ) -> Minimum:
@@ -87,9 +88,12 @@ def minimise(
         point = line.point + state.fraction * line.direction
         (value, ended), gradient = jax.value_and_grad(loss, has_aux=True)(point, line.warm_start)
         enough = line.value - SUFFICIENT_DECREASE * state.fraction * line.expected_gain
-        accepted = (value < enough) & jnp.isfinite(gradient).all()
+        # Where rounding hides the loss's fall, a flatter slope shows it (Hager and Zhang).
+        is_level = jnp.abs(value - line.value) + line.expected_gain < ROUNDING * jnp.abs(value)
+        is_flatter = jnp.abs(gradient @ line.direction) < line.expected_gain / 2
+        accepted = ((value < enough) | (is_level & is_flatter)) & jnp.isfinite(gradient).all()
         direction, memory = descent(point, gradient, line.memory)
-        line = select(accepted, _Line(point, value, gradient, direction, memory, ended), line)
+        line = select(accepted, _Ray(point, value, gradient, direction, memory, ended), line)
         fraction = jnp.where(accepted, 1.0, state.fraction / 3)
         small = ~(fraction * line.expected_gain > tolerance)
         small_gains = jnp.where(small, state.small_gains + 1, 0)
@@ -99,7 +103,7 @@ def minimise(
         return (state.evaluations < max_steps) & ~state.finished
 
     zero = jnp.zeros_like(start)
-    nowhere = _Line(start, jnp.array(jnp.inf), zero, zero, optimiser.init(start), warm_start)
+    nowhere = _Ray(start, jnp.array(jnp.inf), zero, zero, optimiser.init(start), warm_start)
     first = _State(nowhere, jnp.ones(()), jnp.array(0), jnp.array(0), jnp.array(False))
     final = loops.while_loop(unfinished, step, first)
     line = final.line

@@ -46,10 +46,10 @@ class Settings(eqx.Module):
         """The length that the model's rows are padded to. Groups of rows cannot be padded."""
         return rows if self.criterion.needs_rows or not rows else padded_length(rows)
 
-    def plan_for(self, space: Space, rows: int) -> Plan:
-        return plan_for(
-            space.layout.sparsity, self.solver, self.length_for(rows), self.criterion.needs_rows
-        )
+    def plan_for(self, space: Space, rows: Rows) -> Plan:
+        sparsity = rows.support.sparsity(space.layout)
+        length = self.length_for(len(rows.sites))
+        return plan_for(sparsity, self.solver, length, self.criterion.needs_rows)
 
     def penalty_matrix(self, space: Space) -> PenaltyMatrix:
         return _assemble(space.basis(), Quadrature.of(space.layout, self.boundary), self.penalty)
@@ -73,7 +73,7 @@ class Problem(eqx.Module):
         penalty: PenaltyMatrix,
         fault: Fault = NO_FAULT,
     ) -> "Problem":
-        plan = settings.plan_for(space, len(rows.sites))
+        plan = settings.plan_for(space, rows)
         model = Model(observations, penalty, space.layout.part)
         # With a family, REML stands by for any other criterion.
         needs_logdet = settings.criterion.needs_logdet or settings.family is not None
@@ -141,7 +141,7 @@ class Problem(eqx.Module):
         solution = _solve(self.system, padded, self.settings.criterion, lam, self.fault)
         fitted, residuals = trim_rows((solution.fitted, solution.residuals), len(readings.values))
         if self.rows.offset is not None:
-            fitted = fitted + self.rows.offset
+            fitted = jnp.where(jnp.isnan(fitted), jnp.nan, fitted + self.rows.offset)
         return solution._replace(fitted=fitted, residuals=residuals)
 
 

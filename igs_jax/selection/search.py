@@ -14,12 +14,12 @@ from .._arrays import Scalar, stop_gradient
 from ..geometry.splines import take
 from ..model.observations import SufficientStatistics
 from ..model.status import Status
-from ..model.system import LOWEST_LAMBDA, LogRange, System
+from ..model.system import LOWEST_LAMBDA, LogRange, System, nullity_of, with_stiff_limit
 from ..model.trial import SpectralTrial, Spectrum, Trial
 from ..runtime import loops
 from ..runtime.implicit import implicit_root
 from ..solvers.spectral import Spectral
-from .criteria import Criterion
+from .criteria import GCV, Criterion
 
 MAX_NEWTON_STEPS = 40
 # In log λ. Newton's error is the square of its last step, and a secant step's nearly so.
@@ -34,13 +34,19 @@ BIAS_SPACING = 0.5
 # still smaller λ would fit them through wild swings between the rows, so a cap also sets a floor.
 CAPPED_FLOOR = 1e-2  # of `lambda_scale`
 
+# A minimum that is this many times the lowest is no rival to it, whatever REML says.
+RIVAL_MINIMUM = 2.0
+NARROWEST_BRACKET = 1e-8  # in log λ
+AT_BOUND = 1e-6  # in log λ
+
 
 class Score(NamedTuple):
     value: Scalar
     room: Scalar  # left under the cap on the edf, as a share of N
+    reml: Scalar | None = None  # REML's score, where that chooses among the minima
 
 
-Objective = Callable[[Scalar], Score]  # of log λ
+Scorer = Callable[[Scalar], Score]  # of log λ
 
 
 class Choice(NamedTuple):
@@ -48,9 +54,15 @@ class Choice(NamedTuple):
     status: Int[Array, ""]
 
 
-def score_of(trial: Trial, criterion: Criterion) -> Score:
+def score_of(trial: Trial, criterion: Criterion, with_reml: bool = False) -> Score:
     room = (criterion.edf_limit(trial.count) - trial.edf) / trial.count
-    return Score(criterion.score(trial), room)
+    return Score(criterion.score(trial), room, _reml_score(trial) if with_reml else None)
+
+
+def _reml_score(trial: Trial) -> Scalar:
+    """Up to a factor. Its second part is the same for a whole batch."""
+    free = trial.count - trial.nullity
+    return (trial.rss + trial.roughness) * jnp.exp(trial.log_ratio / free)
 
 
 def has_spectrum(system: System, criterion: Criterion) -> bool:
@@ -61,21 +73,25 @@ def has_spectrum(system: System, criterion: Criterion) -> bool:
 
 
 def fastest_objective(
-    system: System, statistics: SufficientStatistics, criterion: Criterion
-) -> Objective:
+    system: System, statistics: SufficientStatistics, criterion: Criterion, with_reml: bool = False
+) -> Scorer:
     """Its derivatives are right in λ alone."""
     if not has_spectrum(system, criterion):
-        return lambda log_lam: score_of(Trial(system, statistics, jnp.exp(log_lam)), criterion)
+        return lambda log_lam: score_of(
+            Trial(system, statistics, jnp.exp(log_lam)), criterion, with_reml
+        )
     assert isinstance(system.solver, Spectral)
     spectrum = Spectrum.of(system.solver, statistics)
-    return lambda at: score_of(SpectralTrial(system, statistics, jnp.exp(at), spectrum), criterion)
+    return lambda at: score_of(
+        SpectralTrial(system, statistics, jnp.exp(at), spectrum), criterion, with_reml
+    )
 
 
 def _with_derivative(function: Callable, at: Scalar) -> tuple[Any, Any]:
     return jax.jvp(function, (at,), (jnp.ones_like(at),))
 
 
-class _Condition(NamedTuple):
+class _Stationarity(NamedTuple):
     """Negative while λ should grow, either to lower the score or to get under the cap.
 
     Its root is thus the constrained minimum, and one implicit derivative serves both cases.
@@ -85,11 +101,11 @@ class _Condition(NamedTuple):
     at_edf_cap: Bool[Array, ""]
 
 
-def _condition(objective: Objective, log_lam: Scalar) -> _Condition:
+def _condition(objective: Scorer, log_lam: Scalar) -> _Stationarity:
     score, derivative = _with_derivative(objective, log_lam)
     slope = derivative.value / score.value
     at_edf_cap = score.room < slope
-    return _Condition(jnp.where(at_edf_cap, score.room, slope), at_edf_cap)
+    return _Stationarity(jnp.where(at_edf_cap, score.room, slope), at_edf_cap)
 
 
 class _NewtonState(NamedTuple):
@@ -98,7 +114,7 @@ class _NewtonState(NamedTuple):
     bracket: LogRange
     log_lam: Scalar
     last_log_lam: Scalar
-    last: _Condition
+    last: _Stationarity
 
 
 class _Start(NamedTuple):
@@ -107,7 +123,7 @@ class _Start(NamedTuple):
     bracket: LogRange
 
 
-def _polish(objective: Objective, start: _Start, last_step: float, secant: bool) -> _NewtonState:
+def _polish(objective: Scorer, start: _Start, last_step: float, secant: bool) -> _NewtonState:
     """Newton steps that fall back on bisection. Secant steps cost a third."""
 
     def step(state: _NewtonState) -> _NewtonState:
@@ -125,7 +141,7 @@ def _polish(objective: Objective, start: _Start, last_step: float, secant: bool)
         newton = point - condition.value / slope
         trusted = (slope > 0) & (newton >= low) & (newton <= high)
         close = trusted & (jnp.abs(newton - point) < last_step)
-        converged = close | ~(high - low > 1e-8) | jnp.isnan(condition.value)
+        converged = close | ~(high - low > NARROWEST_BRACKET) | jnp.isnan(condition.value)
         following = jnp.where(trusted, newton, jnp.where(converged, point, (low + high) / 2))
         return _NewtonState(
             state.steps + 1, converged, LogRange(low, high), following, point, condition
@@ -136,7 +152,7 @@ def _polish(objective: Objective, start: _Start, last_step: float, secant: bool)
 
     no = jnp.array(False)
     at = start.log_lam
-    first = _NewtonState(jnp.array(0), no, start.bracket, at, at, _Condition(at, no))
+    first = _NewtonState(jnp.array(0), no, start.bracket, at, at, _Stationarity(at, no))
     return loops.while_loop(unfinished, step, first)
 
 
@@ -150,7 +166,18 @@ def search_range(system: System, count: Scalar, criterion: Criterion) -> LogRang
 def _best(scores: Score) -> Int[Array, ""]:
     """Among equal scores, and when none is allowed, the smoothest fit wins."""
     values = jnp.where((scores.room >= 0) & (scores.value > 0), scores.value, jnp.inf)
-    return jnp.max(jnp.where(values == values.min(), np.arange(len(values), dtype=np.int32), 0))
+    index = np.arange(len(values), dtype=np.int32)
+    best = jnp.max(jnp.where(values == values.min(), index, 0))
+    if scores.reml is None:
+        return best
+    # GCV may have a second, spurious minimum close to interpolation, where REML has none. So among
+    # the best minimum and the smoother ones, take the nearest to REML's.
+    likeliest = jnp.argmin(jnp.where(scores.reml > 0, scores.reml, jnp.inf)).astype(np.int32)
+    walled = jnp.pad(values, 1, constant_values=jnp.inf)
+    is_minimum = (values <= walled[:-2]) & (values < walled[2:]) & (index > best)
+    is_minimum &= values < RIVAL_MINIMUM * values.min()
+    ranks = jnp.where(is_minimum | (index == best), jnp.abs(index - likeliest), len(index))
+    return jnp.min(ranks * len(index) + index) % len(index)
 
 
 def _start_from(grid: Float[Array, " grid"], scores: Score, window: int) -> _Start:
@@ -188,7 +215,7 @@ def _rough_objective(
     statistics: SufficientStatistics,
     criterion: Criterion,
     bias: Callable[[Scalar], Any] = lambda _: 0.0,
-) -> Objective:
+) -> Scorer:
     def objective(log_lam: Scalar) -> Score:
         trial = Trial(system, statistics, jnp.exp(log_lam))
         trial.edf = trial.rough_edf() + bias(log_lam)
@@ -215,7 +242,7 @@ def _bias_near(
     return bias
 
 
-def _scores_near_best(objective: Objective, grid: Float[Array, " grid"]) -> Score:
+def _scores_near_best(objective: Scorer, grid: Float[Array, " grid"]) -> Score:
     """At every third point, and at those beside the best of them. The others are NaN."""
     coarse = np.arange(0, len(grid), 3)
 
@@ -239,16 +266,22 @@ def _search(
     huge = not cheap and system.model.dim > HUGE_BASIS
     objective = (_rough_objective if huge else fastest_objective)(system, statistics, criterion)
     low, high = search_range(system, statistics.count, criterion)
+    on_grid = objective
+    if isinstance(criterion, GCV) and not huge:
+        limited = with_stiff_limit(system, nullity_of(system))
+        on_grid = fastest_objective(limited, statistics, criterion, with_reml=True)
     # The range spans some 35 in log λ, and minima are seldom under 2 apart.
     if cheap:
         grid = low + (high - low) * np.linspace(0, 1, 96)
-        scores = jax.vmap(objective)(grid)
+        scores = jax.vmap(on_grid)(grid)
     elif huge:
         grid = low + (high - low) * np.linspace(0, 1, 22)  # Every third point includes both ends.
         scores = _scores_near_best(objective, grid)
     else:
         grid = low + (high - low) * np.linspace(0, 1, 48 if system.model.dim <= 1000 else 20)
-        scores = jax.lax.map(objective, grid)
+        scores = jax.lax.map(on_grid, grid)
+    if isinstance(criterion, GCV) and scores.reml is not None:  # The paper's GCV has no guard.
+        scores = scores._replace(reml=jnp.where(criterion.max_edf_fraction < 1, scores.reml, 0.0))
     # From a fine grid one Newton step is then enough, and no member of a batch keeps it waiting.
     start = _start_from(grid, scores, window=11 if cheap else 3)
     if huge:
@@ -257,8 +290,8 @@ def _search(
     last_step = LAST_NEWTON_STEP if cheap else LAST_ROUGH_STEP if huge else LAST_SECANT_STEP
     final = _polish(objective, start, last_step, secant=not cheap)
     status = jnp.where(final.last.at_edf_cap, Status.EDF_CAP, Status.OK)
-    status = jnp.where(final.log_lam <= grid[0] + 1e-6, Status.LAMBDA_LOW, status)
-    status = jnp.where(final.log_lam >= grid[-1] - 1e-6, Status.LAMBDA_HIGH, status)
+    status = jnp.where(final.log_lam <= grid[0] + AT_BOUND, Status.LAMBDA_LOW, status)
+    status = jnp.where(final.log_lam >= grid[-1] - AT_BOUND, Status.LAMBDA_HIGH, status)
     return final.log_lam, status
 
 

@@ -1,13 +1,14 @@
 """From a factorised system and values to the numbers of a fit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import AnyArray, Scalar
-from ..model.observations import Readings, SufficientStatistics, on_live_parts
+from .._arrays import AnyArray, Scalar, Tree
+from ..model.observations import Readings, SufficientStatistics
 from ..model.status import Status
 from ..model.system import System
 from ..model.trial import Trial
@@ -31,6 +32,16 @@ class Solution(NamedTuple):
     status: Int[Array, ""]
 
 
+def unless_failed(status: Int[AnyArray, ""], results: Tree) -> Tree:
+    """NaN for the numbers of a failed fit. Unlike adding NaN, this lets none into a gradient."""
+
+    def masked(leaf: Any) -> Any:
+        is_ok = status < int(Status.BAD_VALUES)
+        return jnp.where(is_ok, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(masked, results)
+
+
 class _RowResults(NamedTuple):
     fitted: Float[Array, " rows"]
     rss: Scalar
@@ -49,7 +60,7 @@ def _row_results(trial: Trial) -> _RowResults:
     if system.affine is not None:
         fitted += points.design.apply(system.affine.origin[: system.model.dim])
     if len(points.active) > 1:
-        fitted = jnp.where(on_live_parts(points.design, system.model.live), fitted, jnp.nan)
+        fitted = jnp.where(points.design.lies_on(system.model.live), fitted, jnp.nan)
     return _RowResults(fitted, rss)
 
 
@@ -62,12 +73,13 @@ def solve(
 ) -> Solution:
     """Solve at `lam`, or at the criterion's own λ. `fault` is what is already known to be wrong."""
     statistics = system.from_origin(statistics)
-    valid = jnp.isfinite(statistics.square)
+    valid = statistics.valid & jnp.isfinite(statistics.square)
     if lam is None:
         choice = choose_lambda(system, statistics, criterion)
     else:
-        choice = Choice(lam, jnp.array(Status.OK))
-        valid &= (lam >= 0) & (lam < jnp.inf)
+        is_allowed = (lam >= 0) & (lam < jnp.inf)
+        choice = Choice(jnp.where(is_allowed, lam, system.lambda_scale), jnp.array(Status.OK))
+        valid &= is_allowed
     trial = Trial(system, statistics, choice.lam)
     rows = _row_results(trial)
     trial.rss = rows.rss
@@ -79,19 +91,19 @@ def solve(
     status = jnp.where(fault > 0, fault, status).astype(jnp.int32)
     unknowns = trial.solution if system.affine is None else trial.solution + system.affine.origin
     field, beta = jnp.split(unknowns, [system.model.dim])
-    spoiled = jnp.where(status < Status.BAD_VALUES, 0.0, jnp.nan)
-    return Solution(
-        lam=spoiled + choice.lam,
-        edf=spoiled + trial.edf,
-        sigma2=spoiled + sigma2,
-        score=spoiled + criterion.score(trial),
-        coefficients=spoiled + field + (statistics.level - observations.centre @ beta),
-        beta=spoiled + beta,
-        fitted=spoiled + rows.fitted,
+    solution = Solution(
+        lam=choice.lam,
+        edf=trial.edf,
+        sigma2=sigma2,
+        score=criterion.score(trial),
+        coefficients=field + (statistics.level - observations.centre @ beta),
+        beta=beta,
+        fitted=rows.fitted,
         residuals=jnp.zeros(0),
         copies=jnp.asarray(observations.count - statistics.count, jnp.int32),
         status=status,
     )
+    return unless_failed(status, solution)
 
 
 def solve_readings(
@@ -107,5 +119,5 @@ def solve_readings(
     system = eqx.tree_at(lambda of: of.model.observations, system, points)
     statistics = system.with_modes(points.statistics(readings))
     solution = solve(system, statistics, criterion, lam, fault)
-    solution = solution._replace(residuals=readings.values - solution.fitted)
-    return replicated(solution, points.design.mesh)
+    residuals = unless_failed(solution.status, readings.values - solution.fitted)
+    return replicated(solution._replace(residuals=residuals), points.design.mesh)

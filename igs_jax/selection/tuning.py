@@ -1,6 +1,7 @@
 """Minimise the loss of `landscape.py`, taking up one hyperparameter after another."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from ..runtime import loops
 from ..runtime.compiling import compiled
 from ..runtime.implicit import implicit_minimum
 from .criteria import REML
-from .landscape import LIKELIHOOD_FLOOR, TOP_MARGIN, Landscape, Point, Task, owners_of
+from .landscape import LIKELIHOOD_FLOOR, TOP_MARGIN, Earlier, Landscape, Point, Task, owners_of
 from .lbfgs import Vector, minimise
 from .search import choose_lambda
 
@@ -39,37 +40,86 @@ class _Stage(NamedTuple):
     takes_up: Bool[AnyArray, "*stages hyperparameters"]
     price: Float[AnyArray, "*stages"]  # what the loss must fall by
     tolerance: Float[AnyArray, "*stages"]
+    max_steps: Int[AnyArray, "*stages"]
 
 
-def _stages(hyperparameters: list[Hyperparameter], count: Scalar) -> _Stage:
+def _stages(landscape: Landscape, max_steps: Int[Array, ""], last_steps: Int[Array, ""]) -> _Stage:
+    """`last_steps` are those of the last stage, unless that has to earn its place."""
+    hyperparameters = landscape.hyperparameters
+    count = landscape.count
     owners = owners_of(hyperparameters)
     rows = max([1, *(len(each.starts) for each in hyperparameters)])
     indices = np.arange(len(hyperparameters))
+    free_of_charge = np.array(-np.inf)
     lambda_alone = _Stage(
         starts=jnp.zeros((rows, len(owners))),
         start_count=np.array(1),
         slots=np.zeros(len(owners), bool),
         takes_up=np.zeros(len(indices), bool),
-        price=np.array(-np.inf),
+        price=free_of_charge,
         tolerance=np.array(TOLERANCE),
+        max_steps=max_steps,
     )
+    has_prior = [bool(each.prior_precision) or landscape.has_own_prior for each in hyperparameters]
     # It gives the loss that a first hyperparameter has to beat, which one with a prior need not.
-    stages = [] if hyperparameters and hyperparameters[0].prior_precision else [lambda_alone]
+    stages = [] if any(has_prior[:1]) else [lambda_alone]
     for index, each in enumerate(hyperparameters):
         slots = owners == index
-        starts = jnp.zeros((rows, len(owners))).at[: len(each.starts), slots].set(each.starts)
         # Schwarz's rule: noise alone seldom gains log N for each parameter.
         price = each.freedom * jnp.log(count) + ROUNDING * count
         stage = _Stage(
-            starts=starts,
+            starts=jnp.zeros((rows, len(owners))).at[: len(each.starts), slots].set(each.starts),
             start_count=np.array(len(each.starts)),
             slots=slots,
             takes_up=indices == index,
-            price=np.array(-np.inf) if each.prior_precision else price,
+            price=free_of_charge if has_prior[index] else price,
             tolerance=np.array(TOLERANCE_WITH_PRIOR if each.prior_precision else TOLERANCE),
+            max_steps=max_steps,
         )
         stages.append(stage)
+    if landscape.task.earlier is not None:
+        stages = _resumed(stages, landscape.task.earlier, hyperparameters, has_prior)
+    if stages[-1].price is free_of_charge:
+        stages[-1] = stages[-1]._replace(max_steps=last_steps)
     return jax.tree.map(lambda *fields: jnp.stack(fields), *stages)
+
+
+def _resumed(
+    stages: list[_Stage],
+    earlier: Earlier,
+    hyperparameters: list[Hyperparameter],
+    has_prior: list[bool],
+) -> list[_Stage]:
+    """Take up at once all that moved before, from where it ended."""
+    if not hyperparameters:
+        return stages
+
+    def has_moved(each: Hyperparameter) -> Bool[Array, ""]:
+        own = [getattr(earlier.penalty, name) for name in each.held]
+        pairs = zip(jax.tree.leaves(own), jax.tree.leaves(list(each.held.values())))
+        return jnp.array([jnp.any(new != old) for new, old in pairs if eqx.is_array(new)]).any()
+
+    owners = owners_of(hyperparameters)
+    moving = jnp.array(
+        [prior or has_moved(each) for prior, each in zip(has_prior, hyperparameters)]
+    )
+    ended = [
+        each.encode(earlier.penalty) if each.encode else each.starts[0] for each in hyperparameters
+    ]
+    numbers = jnp.concatenate([jnp.log(earlier.lambda_ratio)[None], *ended])
+
+    def taking(takes_up: Bool[AnyArray, " hyperparameters"]) -> _Stage:
+        return stages[0]._replace(
+            starts=jnp.broadcast_to(numbers, stages[0].starts.shape),
+            start_count=np.array(1),
+            slots=jnp.append(takes_up, True)[owners],
+            takes_up=takes_up,
+            tolerance=stages[-1].tolerance,
+        )
+
+    # The errors of an adaptive plate also need the fit without its last stage.
+    has_plainer_fit = len(stages) > 1 and hyperparameters[-1].prior_precision
+    return [taking(moving.at[-1].set(False))] * bool(has_plainer_fit) + [taking(moving)]
 
 
 class _Progress(NamedTuple):
@@ -97,7 +147,8 @@ def _best_start(landscape: Landscape, current: Point, stage: _Stage) -> Point:
         grid = jnp.append(jnp.linspace(*landscape.bounds(system), START_GRID), numbers[0])
         losses = jax.lax.map(lambda log_ratio: landscape.misfit(system, log_ratio), grid)
         losses = jnp.where(jnp.isnan(losses), jnp.inf, losses) + landscape.prior(point)
-        point = point._replace(numbers=numbers.at[0].set(grid[jnp.argmin(losses)]))
+        numbers = numbers.at[0].set(grid[jnp.argmin(losses)])
+        point = point._replace(numbers=numbers, anchor=numbers)
         found = _Starts(state.tried, point, losses.min())
         return select(found.loss < state.loss, found, state)._replace(tried=state.tried + 1)
 
@@ -105,7 +156,7 @@ def _best_start(landscape: Landscape, current: Point, stage: _Stage) -> Point:
     return loops.while_loop(lambda s: s.tried < stage.start_count, try_start, first).best
 
 
-def _optimise(landscape: Landscape, max_steps: int) -> _Progress:
+def _optimise(landscape: Landscape, stages: _Stage) -> _Progress:
     """The progress after each stage. A stage tries its starts, then moves all that is in use."""
 
     def run(progress: _Progress, stage: _Stage) -> tuple[_Progress, _Progress]:
@@ -114,7 +165,7 @@ def _optimise(landscape: Landscape, max_steps: int) -> _Progress:
             lambda numbers, _: (landscape.loss(start._replace(numbers=numbers)), None),
             start.numbers,
             jnp.asarray(stage.tolerance),
-            max_steps,
+            stage.max_steps,
         )
         evaluations = progress.evaluations + found.evaluations
         moved = _Progress(
@@ -125,7 +176,7 @@ def _optimise(landscape: Landscape, max_steps: int) -> _Progress:
         return progress, progress
 
     first = _Progress(landscape.origin(), jnp.array(jnp.inf), jnp.array(False), jnp.array(0))
-    return loops.scan(run, first, _stages(landscape.hyperparameters, landscape.count))[1]
+    return loops.scan(run, first, stages)[1]
 
 
 def _loss(numbers: Vector, inputs: tuple[Landscape, Point]) -> Scalar:
@@ -142,19 +193,21 @@ class Learned(NamedTuple):
     final: Setting
     before_last_stage: Setting
     given: Penalty  # in the same pytree structure as the others
-    moved: Bool[Array, ""]
-    converged: Bool[Array, ""]
+    point: Point
+    converged: Bool[AnyArray, ""]
     evaluations: Int[Array, ""]
+    is_minimum: bool = True  # or else `final` is a user's choice
 
 
 def _member(batch: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, batch)
 
 
-def _learn(task: Task, max_steps: int) -> Learned:
+def _learn(task: Task, max_steps: Int[Array, ""], last_steps: Int[Array, ""]) -> Learned:
     landscape = Landscape.of(task)
     held = stop_gradient(landscape)
-    history = _optimise(held._replace(known=held.hyperparameters), max_steps)
+    held = held._replace(known=held.hyperparameters)
+    history = _optimise(held, _stages(held, max_steps, last_steps))
     decoder = landscape._replace(known=landscape.hyperparameters)
 
     def setting(point: Point) -> Setting:
@@ -169,7 +222,7 @@ def _learn(task: Task, max_steps: int) -> Learned:
         final=_member(settings, 1),
         before_last_stage=_member(settings, 0),
         given=decoder.penalty_at(decoder.origin()),
-        moved=jnp.any(last.point.moving),
+        point=last.point,
         converged=last.converged,
         evaluations=last.evaluations,
     )
@@ -177,6 +230,18 @@ def _learn(task: Task, max_steps: int) -> Learned:
 
 # These programs are several times the size of any other.
 learn = compiled(_learn, keep=4, optimise=True)
+prepare = compiled(Landscape.of, keep=4)
+
+
+@functools.partial(compiled, keep=4, optimise=True)
+def loss_at(landscape: Landscape, point: Point, numbers: Vector) -> Scalar:
+    """Half of the loss, which makes it a negative log density."""
+    return _loss(numbers, (landscape._replace(known=landscape.hyperparameters), point)) / 2
+
+
+@compiled
+def setting_at(landscape: Landscape, point: Point, numbers: Vector) -> Setting:
+    return Setting(landscape.penalty_at(point._replace(numbers=numbers)), jnp.exp(numbers[0]))
 
 
 @compiled

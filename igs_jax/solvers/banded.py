@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import AnyArray, Scalar
+from .._arrays import AnyArray, Scalar, with_standard_promotion
 from ..runtime import loops
 from ..runtime.linalg import cholesky, solve_lower
 from .base import Blocks, Factor, Solver, Vectors
@@ -147,6 +147,7 @@ def _logdet(matrix: BandMatrix, lower: _Lower) -> Scalar:
 
 
 @_logdet.defjvp
+@with_standard_promotion
 def _logdet_jvp(
     primals: tuple[BandMatrix, _Lower], tangents: tuple[BandMatrix, _Lower]
 ) -> tuple[Scalar, Scalar]:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import AnyArray, Scalar
+from .._arrays import AnyArray, Scalar, with_standard_promotion
 from ..runtime.linalg import cholesky, cholesky_solve, solve_lower
 from .base import Blocks, Factor, Matrix, Solver, Vectors, dense_entries, dense_matrix
 
@@ -19,6 +19,7 @@ def known_inverse(matrix: Matrix, inverse: Matrix) -> Matrix:
 
 
 @known_inverse.defjvp
+@with_standard_promotion
 def _known_inverse_jvp(
     primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]
 ) -> tuple[Matrix, Matrix]:
@@ -37,6 +38,7 @@ def _logdet(matrix: Matrix, lower: Matrix) -> Scalar:
 
 
 @_logdet.defjvp
+@with_standard_promotion
 def _logdet_jvp(
     primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]
 ) -> tuple[Scalar, Scalar]:

@@ -14,13 +14,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import AnyArray, Scalar
+from .._arrays import AnyArray, Scalar, with_standard_promotion
 from ..runtime.linalg import cholesky, cholesky_solve, eigh, solve_lower
 from .base import Factor, Matrix, Vectors, dense_entries
 from .cholesky import Cholesky, known_inverse, sample
 
 UNSEEN = 1e-13  # A mode with less of the data's energy is rounding error.
 UNPENALISED = 1e-10  # Likewise for the penalty's.
+RIDGE = 1e-14  # of the diagonal
 
 Modes = Float[Array, " modes"]
 
@@ -120,6 +121,7 @@ def _trace(solver: Spectral, lam: Scalar, *, power: int) -> Scalar:
 
 
 @_trace.def_jvp
+@with_standard_promotion
 def _trace_jvp(primals: Any, tangents: Any, *, power: int) -> tuple[Scalar, Scalar]:
     (solver, lam) = primals
     (moved, lam_change) = tangents
@@ -149,6 +151,7 @@ def _solve_data(factor: "SpectralFactor", rhs: Vectors, in_modes: Modes | None) 
 
 
 @_solve_data.def_jvp
+@with_standard_promotion
 def _solve_data_jvp(primals: Any, tangents: Any) -> tuple[Vectors, Vectors]:
     (factor, rhs, in_modes) = primals
     (moved, change, _) = tangents
@@ -176,6 +179,7 @@ def _quadratic(
 
 
 @_quadratic.def_jvp
+@with_standard_promotion
 def _quadratic_jvp(
     primals: Any, tangents: Any, *, power: int
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
@@ -229,4 +233,4 @@ class SpectralFactor(Factor):
     def sample(self, noise: Vectors) -> Vectors:
         matrix = self.solver.gram + self.lam * self.solver.penalty
         # At a huge λ, rounding can leave the sum just short of definite.
-        return sample(matrix + 1e-14 * jnp.diag(jnp.diagonal(matrix)), noise)
+        return sample(matrix + RIDGE * jnp.diag(jnp.diagonal(matrix)), noise)

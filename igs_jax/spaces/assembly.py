@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import AnyArray, Scalar, map_rows
+from .._arrays import TINY, AnyArray, Scalar, map_rows, with_standard_promotion
 from ..geometry.calculus import Frame, norm, product, unit
 from ..geometry.splines import take
 from ..penalties.base import Penalty
@@ -60,6 +60,7 @@ def _squares(rows: Float[Array, "groups terms k"]) -> Float[Array, "groups k k"]
 
 
 @_squares.defjvp
+@with_standard_promotion
 def _squares_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """By symmetry, one product where autodiff would take two."""
     half = jnp.einsum("gti,gtj->gij", tangents[0], primals[0])
@@ -238,7 +239,7 @@ def _join_matrices(edge: EdgeTable, operator: _Operator) -> Float[Array, "groups
     in_plane = _dot(tangents, _dot(tangents.swapaxes(-1, -2), second))
     along = in_plane - first * _dot(first[..., None, :], second)
     slopes = _dot(edge.gradients, jnp.stack([first, unit(second - along)], axis=1))
-    root = jnp.sqrt(SLOPE_STRENGTH * weight / size + 1e-300)[:, None, :, None]
+    root = jnp.sqrt(SLOPE_STRENGTH * weight / size + TINY)[:, None, :, None]
     rows = jnp.concatenate([jumps * root, slopes * root], axis=2).swapaxes(1, 2)
     rows = rows.reshape(*rows.shape[:2], -1)
     return _squares(rows)
@@ -255,7 +256,7 @@ def _boundary_terms(basis: Basis, penalty: Penalty, condition: Condition) -> _Te
         if data is None:
             continue
         strength = condition.strength[:, order, None]
-        root = jnp.sqrt(strength * weight / edge.size ** (3 - 2 * order) + 1e-300)
+        root = jnp.sqrt(strength * weight / edge.size ** (3 - 2 * order) + TINY)
         given = jax.vmap(jax.vmap(lambda x, data=data: evaluate(data, x).reshape(())))
         rows.append(traces[order] * root[..., None])
         offsets.append(-given(edge.frame.position[:, 0]) * root)
@@ -263,7 +264,7 @@ def _boundary_terms(basis: Basis, penalty: Penalty, condition: Condition) -> _Te
 
 
 def _traces(matrices: Float[Array, "groups k k"]) -> Float[Array, " groups"]:
-    return jnp.trace(matrices, axis1=1, axis2=2) + 1e-100
+    return jnp.trace(matrices, axis1=1, axis2=2) + TINY
 
 
 def _scattered(indices: Int[AnyArray, "*shape"], values: Array, length: int) -> Array:
@@ -335,5 +336,5 @@ def assemble(
     return PenaltyMatrix(
         blocks=tuple(blocks),
         load=None if ignores_constants(penalty, [c.boundary for c in conditions]) else load,
-        typical=jnp.exp(jnp.log(diagonal + 1e-300).mean()),
+        typical=jnp.exp(jnp.log(diagonal + TINY).mean()),
     )

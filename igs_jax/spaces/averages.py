@@ -1,19 +1,26 @@
 """Readings that are means of the field."""
 
+import functools
 import re
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, as_floats, first_index, is_traced, listing
 from .._errors import warn
+from ..geometry.geometry import Geometry
 from ..geometry.sites import Sites
 from ..geometry.splines import take
+from ..runtime.sharding import Devices
+from ..solvers.ordering import Band
+from ..solvers.plan import Sparsity
 from .basis import Basis
 from .design import Design
+from .layout import Layout
 
 
 def _ranked(labels: np.ndarray, categories: Any) -> tuple[np.ndarray, Int[np.ndarray, " M"]]:
@@ -80,27 +87,81 @@ class Averages(eqx.Module):
         return self.count
 
 
-class Members(NamedTuple):
-    """`Averages`, located."""
+class Points(NamedTuple):
+    """Readings at points. It answers the same questions as `Members`."""
 
-    sites: Sites
+    sites: Any  # or coordinates, until they are located
+
+    def at_sites(self, by_reading: AnyArray) -> AnyArray:
+        return by_reading
+
+    def mean(self, values: Float[AnyArray, " N"], count: int) -> Float[AnyArray, " N"]:
+        return values
+
+    def middles(self, geometry: Geometry, count: int) -> Sites:
+        return self.sites
+
+    def design(self, basis: Basis, count: int, mesh: Devices | None) -> Design:
+        return Design(basis, self.sites, mesh)
+
+    def sparsity(self, layout: Layout) -> Sparsity:
+        return layout.sparsity
+
+
+class Members(NamedTuple):
+    """The points that readings are means over."""
+
+    sites: Any  # or coordinates, until they are located
     reading: Int[AnyArray, " M"]
     shares: Float[AnyArray, " M"]
 
-    def mean(self, values: Float[AnyArray, " M"], count: int) -> Float[AnyArray, " N"]:
-        if not is_traced(self, values):
-            return np.bincount(self.reading, self.shares * np.asarray(values), count)
-        return jnp.zeros(count).at[self.reading].add(self.shares * values)
+    def at_sites(self, by_reading: AnyArray) -> AnyArray:
+        return take(by_reading, self.reading)
 
-    def middles(self, positions: Float[AnyArray, "M 3"], count: int) -> Sites:
+    def _sums(self, values: AnyArray, count: int) -> Float[AnyArray, " N"]:
+        if not is_traced(self, values):
+            return np.bincount(self.reading, np.asarray(values), count)
+        return jnp.zeros(count).at[self.reading].add(values)
+
+    def mean(self, values: Float[AnyArray, " M"], count: int) -> Float[AnyArray, " N"]:
+        return self._sums(self.shares * values, count) / self._sums(self.shares, count)
+
+    def middles(self, geometry: Geometry, count: int) -> Sites:
         """For each reading, the member nearest to their centroid. Pictures show it there."""
+        sites = self.sites
+        positions = geometry.chart().position(sites.parameters, sites.patch)
         xp = jnp if is_traced(self, positions) else np
         centroids = xp.stack([self.mean(column, count) for column in positions.T], axis=1)
         offsets = ((positions - centroids[self.reading]) ** 2).sum(axis=1)
         order = xp.lexsort((offsets, self.reading))
         rows = order[xp.searchsorted(xp.asarray(self.reading)[order], np.arange(count))]
-        sites = self.sites
         return Sites(xp.asarray(sites.parameters)[rows], xp.asarray(sites.patch)[rows])
+
+    def design(self, basis: Basis, count: int, mesh: Devices | None) -> Design:
+        return AveragedDesign(basis, self, count)
+
+    def sparsity(self, layout: Layout) -> Sparsity:
+        """A mean links all of its functions. If its sites are traced, those could be any."""
+
+        def band() -> Band:
+            if is_traced(self.sites, self.reading):
+                return Band(np.arange(layout.dim, dtype=np.int32), 1, layout.dim)
+            reading, sites = jax.device_get((self.reading, self.sites))
+            functions = layout.functions[layout.find(sites.parameters, sites.patch)]
+            owner, function = np.divmod(
+                np.unique(reading[:, None] * layout.dim + functions), layout.dim
+            )
+            counts = np.bincount(owner)[:, None]
+            linked = function[counts.cumsum()[:, None] - 1 - np.arange(counts.max()) % counts]
+            return layout.band_with([linked])
+
+        return layout.sparsity._replace(band=functools.cache(band))
+
+
+def support_of(points: Any) -> Points | Members:
+    if isinstance(points, Averages):
+        return Members(points.points, points.reading, points.shares)
+    return points if isinstance(points, Points | Members) else Points(points)
 
 
 class AveragedDesign(Design):
@@ -109,7 +170,9 @@ class AveragedDesign(Design):
     def __init__(self, basis: Basis, members: Members, count: int) -> None:
         sites = members.sites
         element = basis.find(sites.parameters, sites.patch)
-        values = basis.jet(sites.parameters, element, 0).value * members.shares[:, None]
+        values = basis.jet(sites.parameters, element, 0).value
+        totals = jnp.zeros(count).at[members.reading].add(members.shares)
+        values *= (members.shares / totals[members.reading])[:, None]
         entries = (members.reading[:, None], take(basis.functions, element))
         self.table = jnp.zeros((count, basis.dim)).at[entries].add(values)
         self.element = jnp.zeros(count, np.int32)
@@ -119,6 +182,9 @@ class AveragedDesign(Design):
         self.scale = self.mesh = None
         self.degrees = basis.splines.degrees
         self.dim = basis.dim
+
+    def lies_on(self, live: Bool[Array, " dim"]) -> Bool[Array, " N"]:
+        return self.apply(1.0 - live) == 0
 
     def gram(self, weights: Float[Array, " N"]) -> Float[Array, "1 dim dim"]:
         return ((self.dense().T * weights) @ self.dense())[None]

@@ -26,6 +26,7 @@ from .layout import Cells
 from .space import Space
 
 PROBES = 5  # points, which is more than a point has coordinates
+SAME_VALUE = 1e-9  # relative
 
 
 class Baseline(eqx.Module):
@@ -97,7 +98,7 @@ class FunctionBaseline(Baseline):
             # A function of one point may accept many, and mix them, as a norm does.
             if any(each is None or np.ndim(each) for each in alone):
                 return FunctionBaseline(function)
-            if not is_traced(together, alone) and np.allclose(together, alone, 1e-9, 0, True):
+            if not is_traced(together, alone) and np.allclose(together, alone, SAME_VALUE, 0, True):
                 return FunctionBaseline(function)
         return FunctionBaseline(functools.partial(_point_by_point, function))
 

@@ -12,6 +12,8 @@ from ..geometry.chart import Chart
 from ..geometry.quadrature import lattice
 from ..geometry.splines import Jet, Splines, take
 
+NUDGE = 1e-7  # of the range, to either side of a knot line
+
 
 def find_elements(
     splines: Splines,
@@ -24,7 +26,7 @@ def find_elements(
     # A site on a trim that follows a knot line belongs to the cell on the inner side.
     xp = namespace(parameters, owners)
     width = xp.stack([take(axis.domain[:, 1], patch) for axis in splines.axes], axis=-1)
-    nudges = lattice([np.array([1e-7, -1e-7])] * parameters.shape[-1])[:, None]
+    nudges = lattice([np.array([NUDGE, -NUDGE])] * parameters.shape[-1])[:, None]
     owner = take(owners, splines.find(parameters + nudges * width, patch)).max(axis=0)
     return xp.where(owner < 0, ~owner, owner)
 

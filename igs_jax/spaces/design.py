@@ -5,7 +5,7 @@ import functools
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, map_rows
 from ..geometry.calculus import product
@@ -139,6 +139,10 @@ class Design(eqx.Module):
         sums = jnp.einsum("ni,nej->eij", first, inside[:, :, None] * rest)
         return sums.reshape(elements, -1)
 
+    def lies_on(self, live: Bool[Array, " dim"]) -> Bool[Array, " N"]:
+        """Whether each row needs only these functions, which fill whole parts."""
+        return take(live[self.functions[:, 0]], self.element)
+
     def dense(self) -> Float[Array, "N dim"]:
         """Ψ, for the few uses where N x dim numbers are cheap."""
         if self.table is not None:
@@ -185,7 +189,7 @@ def field_gradients(
     sites: Sites, basis: Basis, coefficients: Float[Array, " dim"]
 ) -> Float[Array, "n 3"]:
     def gradient(rows: Sites) -> Float[Array, "chunk 3"]:
-        parameters = basis.chart.off_poles(rows.parameters, rows.patch, 1e-4)
+        parameters = basis.chart.off_poles(rows.parameters, rows.patch)
         element = basis.find(parameters, rows.patch)
         local = take(coefficients, take(basis.functions, element))
         # The functions' derivatives sum to zero, and a large common value would cost digits.

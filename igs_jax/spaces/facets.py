@@ -6,11 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._arrays import AnyArray
+from .._arrays import TINY, AnyArray
 from ..geometry import bspline, quadrature
 from ..geometry.sides import Side
 from ..geometry.topology import Topology
 from .knots import Knots
+
+ROUNDING = 1e-9  # of a segment
+SLIVER = 1e-6  # of an edge or an element: no facet is shorter
+INWARD = 1e-11  # Keeps a node on its own element's side of a knot.
 
 
 class Facets(NamedTuple):
@@ -27,16 +31,20 @@ class Facets(NamedTuple):
 def _crossings(along: np.ndarray, values: np.ndarray, breaks: np.ndarray) -> np.ndarray:
     """Where a piecewise-linear coordinate, given at `along`, passes the breaks."""
     change = np.diff(values)
-    moving = np.flatnonzero(np.abs(change) > 1e-9 * np.ptp(breaks))
+    moving = np.flatnonzero(np.abs(change) > ROUNDING * np.ptp(breaks))
     fraction = (breaks - values[moving, None]) / change[moving, None]
-    segment, knot = np.nonzero((fraction >= -1e-9) & (fraction <= 1 + 1e-9))
+    segment, knot = np.nonzero((fraction >= -ROUNDING) & (fraction <= 1 + ROUNDING))
     return along[moving[segment]] + fraction[segment, knot] * np.diff(along)[moving[segment]]
 
 
 def _cuts(crossings: Sequence[np.ndarray]) -> np.ndarray:
     cuts = np.sort(np.concatenate([[0.0], *crossings]))
     return np.concatenate(
-        [[0.0], cuts[1:][(np.diff(cuts) > 1e-6) & (cuts[1:] > 1e-6) & (cuts[1:] < 1 - 1e-6)], [1.0]]
+        [
+            [0.0],
+            cuts[1:][(np.diff(cuts) > SLIVER) & (cuts[1:] > SLIVER) & (cuts[1:] < 1 - SLIVER)],
+            [1.0],
+        ]
     )
 
 
@@ -46,7 +54,7 @@ def _edge_nodes(
     lengths = np.linalg.norm(np.diff(sides[0].corners, axis=0), axis=1)
     scaled = (
         np.linalg.norm(np.diff(sides[0].corners, axis=0) / [np.ptp(b) for b in breaks[0]], axis=1)
-        + 1e-300
+        + TINY
     )
     along = np.concatenate([[0], np.cumsum(scaled)]) / scaled.sum()
     cuts = _cuts(
@@ -57,7 +65,7 @@ def _edge_nodes(
     segment = np.minimum(position.astype(int), len(lengths) - 1)
     parameters = np.stack([side.at(position) for side in sides], axis=1)
     normals = np.stack([side.normals()[segment] for side in sides], axis=1)
-    normals /= np.linalg.norm(normals, axis=-1, keepdims=True) + 1e-300
+    normals /= np.linalg.norm(normals, axis=-1, keepdims=True) + TINY
     return parameters, normals, rule.weights * (lengths / scaled)[segment] * scaled.sum()
 
 
@@ -99,7 +107,7 @@ def facets_of(
         :, None
     ]
     inward = -np.sign(normals) * np.ptp(ranges, axis=-1)
-    inner = (parameters + 1e-6 * inward).mean(axis=2)
+    inner = (parameters + SLIVER * inward).mean(axis=2)
     element = find(inner.reshape(-1, len(degrees)), patch.ravel()).reshape(patch.shape)
     widths = np.empty_like(inner)
     for side, axis in np.ndindex(inner.shape[1:]):
@@ -110,7 +118,7 @@ def facets_of(
     depth = (np.abs(normals) * widths[:, :, None]).sum(axis=-1)
     # The nudge puts the two sides of a C0 knot on their own pieces of the geometry.
     return Facets(
-        parameters + 1e-11 * inward, normals, depth, patch, element.astype(np.int32), weights
+        parameters + INWARD * inward, normals, depth, patch, element.astype(np.int32), weights
     )
 
 

@@ -20,6 +20,11 @@ KINK = 0.02
 # Simple shapes give exact halves, which rounding errors would send either way. So rounding to the
 # nearest whole number, and the median, use a threshold that no such shape meets.
 NEARLY_HALF = 0.487
+SAME_BREAK = 1e-9  # of the range
+NEGLIGIBLE = 1e-12  # of the range or the size
+SPEED_JUMP = 1e-3  # A smaller relative jump at a knot needs no warp.
+FINEST_SPACING = 1e-8  # where the search for an element size starts
+COARSEST_SPACING = 1e3
 
 
 class Knots(NamedTuple):
@@ -35,7 +40,7 @@ class Knots(NamedTuple):
 
     def direction(self, degree: int) -> Direction:
         breaks = np.unique(self.vector)
-        apart = np.abs(self.warp[0][:, None] - breaks).min(axis=1) > 1e-9 * np.ptp(breaks)
+        apart = np.abs(self.warp[0][:, None] - breaks).min(axis=1) > SAME_BREAK * np.ptp(breaks)
         breaks = np.union1d(breaks, self.warp[0][apart])
         images = [np.interp(values, *self.warp) for values in (self.vector, breaks)]
         return Direction(
@@ -48,7 +53,7 @@ class Knots(NamedTuple):
     def plus(self, extra: np.ndarray, degree: int, name: str) -> "Knots":
         """With more knots. Those on the ends of the range are there already."""
         on_end = (
-            np.abs(extra.reshape(-1, 1) - self.vector[[0, -1]]) <= 1e-12 * np.ptp(self.vector)
+            np.abs(extra.reshape(-1, 1) - self.vector[[0, -1]]) <= NEGLIGIBLE * np.ptp(self.vector)
         ).any(axis=1)
         extra = extra.ravel()[~on_end]
         return self._replace(vector=bspline.inserted_knots(self.vector, degree, extra, name))
@@ -64,7 +69,7 @@ def required_knots(profile: Profile, topology: Topology, degree: int) -> Knots:
     ends = profile.breaks[[0, -1]]
     kinks = rough & ((profile.shear > KINK) | (profile.angle > 10) | topology.blind)
     repeats = np.where(_folds(profile, topology), degree + 1, degree * kinks)
-    jumps = rough & (repeats == 0) & (np.abs(np.log(profile.speed_ratio)) > 1e-3)
+    jumps = rough & (repeats == 0) & (np.abs(np.log(profile.speed_ratio)) > SPEED_JUMP)
     corners = np.concatenate([ends[:1], profile.knots[jumps], ends[1:]])
     slopes = np.cumprod(np.concatenate([[1], profile.speed_ratio[jumps]]))
     images = np.concatenate([[0], np.cumsum(slopes * np.diff(corners))]) if jumps.any() else corners
@@ -136,7 +141,7 @@ def spacings_of(topology: Topology, degrees: Sequence[int]) -> list[list[Spacing
     """Knots follow length, and crowd where the surface turns, since that is where fields change."""
 
     def spacing(profile: Profile, degree: int) -> Spacing:
-        length = profile.length / topology.size + 1e-12
+        length = profile.length / topology.size + NEGLIGIBLE
         width = np.diff(profile.breaks) / np.ptp(profile.breaks)
         order = np.argsort(profile.turning / length)
         usual = (profile.turning / length)[
@@ -195,8 +200,8 @@ def shared_sizes(topology: Topology, spacings: list[list[Spacing]], total: int) 
     def dimension(step: float) -> float:
         return float(np.dot(kept, np.prod(np.array(sizes(step), float), axis=1)))
 
-    fine = 1e-8
-    coarse = 1e3
+    fine = FINEST_SPACING
+    coarse = COARSEST_SPACING
     for _ in range(30):
         middle = np.sqrt(fine * coarse)
         fine, coarse = (middle, coarse) if dimension(middle) > total else (fine, middle)

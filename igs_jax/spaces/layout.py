@@ -88,7 +88,10 @@ class Layout(Keyed):
 
     @functools.cached_property
     def band(self) -> Band:
-        return narrowest_band(self.couplings, self._orderings(), self.dim)
+        return self.band_with([])
+
+    def band_with(self, couplings: list[np.ndarray]) -> Band:
+        return narrowest_band(self.couplings + couplings, self._orderings(), self.dim)
 
     def _parts(self) -> np.ndarray:
         """Each function's connected part."""

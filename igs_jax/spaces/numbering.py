@@ -9,6 +9,8 @@ from ..geometry import quadrature, trims
 from ..geometry.splines import Direction, Splines
 from ..geometry.topology import Topology
 
+MARGIN = 1e-6  # of a wall between cells: a trim that touches only its end leaves it closed
+
 
 class Numbering(NamedTuple):
     # of the elements that a trim leaves, with the final numbers of their functions
@@ -47,7 +49,7 @@ def _split(
         both = kept.ravel()[before] & kept.ravel()[after]
         before = before[both]
         after = after[both]
-        margin = 1e-6 * (high - low)[before] * (np.arange(2) != axis)
+        margin = MARGIN * (high - low)[before] * (np.arange(2) != axis)
         walls = shapely.linestrings(np.stack([low[after] + margin, high[before] - margin], axis=1))
         open_ = shapely.intersects(region, walls) & ~shapely.touches(region, walls)
         before = before[open_]

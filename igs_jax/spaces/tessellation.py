@@ -16,6 +16,7 @@ CORNERS = {
     2: [[0, 0], [1, 0], [1, 1], [0, 1]],
     3: [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]],
 }
+BEFORE_KNOT = 1e-6  # of the range: a node there belongs to the span before
 
 
 class Mesh(NamedTuple):
@@ -87,7 +88,7 @@ def _mesh(request: _Request) -> Mesh:
             before = np.isin(column, values[repeats > degree]) & (
                 column > column.mean(axis=1, keepdims=True)
             )
-            column -= before * 1e-6 * np.ptp(knots)
+            column -= before * BEFORE_KNOT * np.ptp(knots)
         unique, index = np.unique(corners.reshape(-1, d), axis=0, return_inverse=True)
         parameters.append(unique)
         patches.append(np.full(len(unique), patch))

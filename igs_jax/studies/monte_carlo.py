@@ -11,22 +11,43 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from .._arrays import as_floats, first_index
+from .._arrays import (
+    AnyArray,
+    as_floats,
+    first_index,
+    is_traced,
+    namespace,
+    with_standard_promotion,
+)
 from .._errors import warn
-from ..api import inputs, learning, steps
+from ..api import inputs, steps
 from ..api.inputs import Where
+from ..api.learning import Goal
+from ..api.likelihoods import likelihood_of
+from ..api.refusals import refuse, refuse_with_family
+from ..api.results import finish
 from ..geometry.placing import place
 from ..geometry.sites import Sites
 from ..model.families import Family, Gaussian, Quantile
 from ..model.status import Status
+from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..posterior.estimates import checked_level
 from ..posterior.functionals import SHARED_PRODUCT
+from ..runtime import user_code
 from ..runtime.sharding import devices_of
 from ..selection.criteria import Criterion
 from ..solvers.plan import Method
-from ..spaces.averages import Averages
-from .repetitions import Draws, ErrorForm, Experiment, Summaries, run_chunk, true_values
+from .repetitions import (
+    Chunk,
+    Draws,
+    ErrorForm,
+    Experiment,
+    Summaries,
+    run_chunk,
+    true_readings,
+    true_values,
+)
 
 CHUNK_BYTES = 2**28
 
@@ -81,6 +102,7 @@ def _progress(
         yield lambda done: bar.update(task, completed=done)
 
 
+@with_standard_promotion
 def monte_carlo(
     space: Where,
     points: Any,
@@ -110,15 +132,18 @@ def monte_carlo(
 ) -> Study:
     """Fit many noisy copies of a known function, vmapped in chunks.
 
+    It works under `jit` and `grad`, so the error has a gradient in the sites and the penalty.
+
     Args:
         space: A `Space`, or a geometry.
-        points: Coordinates or `Sites`; or a traceable function of a key that draws new ones for
-            each repetition.
+        points: As for `fit`; or a traceable function of a key that draws new ones for each
+            repetition.
         function: The truth, from coordinates (N, 3) to (N,). With drawn points it must be
             traceable.
         noise: The standard deviation of normal noise; or a traceable function of (key, shape) that
             draws it. With a `family`, the readings are drawn from that, about the true field on the
-            link's scale. `noise` is then the root of its scale, or None if that is known.
+            link's scale. `noise` is then the root of its scale, or None if that is known. With
+            a `Quantile` the truth is that quantile, so a function's noise must have it at zero.
         key: A JAX random key. Repetition i depends only on it and on i.
         repetitions: How many.
         at: Where to give the fields and the MSE. The default is 400 sites spread evenly by area.
@@ -137,43 +162,32 @@ def monte_carlo(
         raise ValueError(
             f"repetitions and chunk_size must be at least 1, not {repetitions} and {chunk_size}"
         )
-    if family is not None and type(family) is not Gaussian:
-        unsupported = {
-            "Quantile": isinstance(family, Quantile),
-            "a noise function": callable(noise),
-        }
-        inputs.refuse("drawing from a family", unsupported)
+    if family is not None and not isinstance(family, Gaussian | Quantile):
+        refuse_with_family(family, callable(noise) and "noise function")
         noise = noise if family.scale is None else np.sqrt(family.scale)
-    if not callable(noise) and not np.all((noise := as_floats(noise, "noise")) >= 0):
-        raise ValueError(
-            f"noise must be a standard deviation or a function of (key, shape), not {noise}"
-        )
-    if tune and lam is not None:
-        raise ValueError("tune chooses λ, so it cannot go with lam")
+    if not callable(noise):
+        noise = as_floats(noise, "noise")
+        if not is_traced(noise) and not np.all(noise >= 0):
+            raise ValueError(
+                f"noise must be a standard deviation or a function of (key, shape), not {noise}"
+            )
+    refuse(tune and "tune", lam is not None and "lam")
     drawn = callable(points)
-    inputs.refuse("monte_carlo", {"Averages": isinstance(points, Averages)})
     first_points = points(key) if drawn else points
     geometry = inputs.geometry_of(space)
-    weights = inputs.checked_weights(weights, inputs.count_points(first_points, geometry))
+    weights = inputs.checked_weights(weights, inputs.count_points(first_points, geometry), family)
     located = steps.locate(space, first_points, weights, covariates, max_distance, None, offset)
-    goal = None
-    if tune:
-        settings = inputs.checked_settings(
-            learning.default_penalty(penalty), criterion, boundary, robust, solver, None, family
-        )
-        goal = learning.Goal(by_likelihood=criterion is None)
-        # Knots that followed the first layout would not suit the others.
-        space = learning.space_for(space, settings, located, goal, follow_points=not drawn)
-        problem = learning.pose(space, settings, located, goal)
-    else:
-        settings = inputs.checked_settings(
-            penalty, criterion, boundary, robust, solver, None, family
-        )
+    goal = Goal(by_likelihood=criterion is None) if tune else None
+    penalty = AdaptivePlate() if tune and penalty is None else penalty
+    settings = inputs.checked_settings(penalty, criterion, boundary, robust, solver, None, family)
+    if goal is None:
         problem = steps.pose(located.space_in(space), settings, located)
+    else:  # Knots that followed the first layout would not suit the others.
+        problem = goal.pose(goal.space_for(space, settings, located, not drawn), settings, located)
     at = geometry.sample(jax.random.key(0), 400) if at is None else place(geometry, at).sites
     experiment = Experiment(
         problem=problem,
-        signal=true_values(function, geometry, problem.rows.sites),
+        signal=true_readings(function, problem),
         # Only drawn points need the function, and a new function compiles anew.
         draws=Draws(noise, points if drawn else None, function if drawn else None, len(weights)),
         goal=goal,
@@ -187,30 +201,40 @@ def monte_carlo(
         geometry_content=geometry.topology.content,
     )
     size = min(repetitions, chunk_size or _chunk_size(experiment))
+    numbers = np.arange(-(-repetitions // size) * size).reshape(-1, size)
+
+    def run(some: AnyArray) -> Chunk:
+        return run_chunk(experiment, key, some, np.array(repetitions), devices_of(mesh))
+
+    if is_traced(experiment, key) or None in user_code.fingerprints(experiment):
+        return _study(experiment, jax.lax.map(jax.checkpoint(run), numbers), repetitions)
     chunks = []
     with _progress(progress, repetitions) as report:
-        for start in range(0, repetitions, size):
-            numbers = start + np.arange(size)
-            chunk = run_chunk(experiment, key, numbers, np.array(repetitions), devices_of(mesh))
-            chunks.append(jax.device_get(chunk))
-            report(min(start + size, repetitions))
-    each = Summaries(*(np.concatenate(x)[:repetitions] for x in zip(*(c.each for c in chunks))))
-    failed = each.status >= Status.BAD_VALUES
-    if failed.any():
+        for some in numbers:
+            chunks.append(jax.device_get(run(some)))
+            report(min(int(some[-1]) + 1, repetitions))
+    stacked = jax.tree.map(lambda *parts: np.stack(parts), *chunks)
+    return jax.device_put(_study(experiment, stacked, repetitions))
+
+
+def _study(experiment: Experiment, chunks: Chunk, repetitions: int) -> Study:
+    xp = namespace(chunks.error)
+    each = Summaries(*(column.ravel()[:repetitions] for column in chunks.each))
+    failed = each.status >= int(Status.BAD_VALUES)
+    if not is_traced(failed) and failed.any():
         advice = Status(int(each.status[failed][0])).advice
         warn(f"{failed.sum()} repetitions failed, first at index {first_index(failed)}. {advice}")
-    counted = (~failed).sum() or np.nan
-    bias = sum(chunk.error for chunk in chunks) / counted
-    square = sum(chunk.square for chunk in chunks) / counted
-    coverage = sum(chunk.covered for chunk in chunks) / counted
-    fields = {
-        "truth": experiment.truth,
-        "mean": experiment.truth + bias,
-        "bias": bias,
-        "variance": np.maximum(square - bias**2, 0),
-        "coverage": np.where(np.isnan(bias), np.nan, coverage),
-    }
-    return Study(at=at, **jax.device_put(each._asdict() | fields))
+    counted = xp.where(failed.all(), np.nan, (~failed).sum())
+    bias, square, coverage = (sums.sum(axis=0) / counted for sums in chunks[1:])
+    return Study(
+        *map(xp.asarray, each),
+        at=experiment.at,
+        truth=xp.asarray(experiment.truth),
+        mean=experiment.truth + bias,
+        bias=bias,
+        variance=xp.maximum(square - bias**2, 0),
+        coverage=xp.where(xp.isnan(bias), np.nan, coverage),
+    )
 
 
 def _chunk_size(experiment: Experiment) -> int:
@@ -220,7 +244,7 @@ def _chunk_size(experiment: Experiment) -> int:
     dim = problem.space.dim
     rows = len(problem.rows.sites)
     sites = len(experiment.at)
-    method = problem.settings.plan_for(problem.space, rows).method
+    method = problem.settings.plan_for(problem.space, problem.rows).method
     shares_matrices = (
         method in (Method.SPECTRAL, Method.THIN_SPECTRAL)
         and sites * dim <= SHARED_PRODUCT
@@ -236,6 +260,7 @@ def _chunk_size(experiment: Experiment) -> int:
     return int(np.clip(CHUNK_BYTES / 8 / floats, 1, 4096))
 
 
+@with_standard_promotion
 def exact_moments(
     space: Where,
     points: Any,
@@ -266,9 +291,9 @@ def exact_moments(
     weights = inputs.checked_weights(weights, inputs.count_points(points, geometry))
     located = steps.locate(space, points, weights, covariates, max_distance, settings.mesh)
     problem = steps.pose(located.space_in(space), settings, located)
-    signal = true_values(function, geometry, problem.rows.sites)
-    outcome = steps.smooth(problem, signal, inputs.checked_lam(lam))
+    signal = true_readings(function, problem)
+    outcome = likelihood_of(problem).solve(problem, signal, inputs.checked_lam(lam))
     # Without noise, true replicates look like copies.
     known_noise = {"sigma2": jnp.asarray(noise, dtype=float) ** 2, "copies": jnp.zeros((), int)}
-    fit = steps.finish(outcome._replace(solution=outcome.solution._replace(**known_noise)))
+    fit = finish(outcome._replace(solution=outcome.solution._replace(**known_noise)))
     return fit.predict(at), fit.std(at, "frequentist") ** 2

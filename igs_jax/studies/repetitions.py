@@ -10,16 +10,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Scalar, as_floats, first_index, is_traced
-from ..api import learning, steps
+from ..api import steps
+from ..api.learning import Goal
+from ..api.likelihoods import likelihood_of
 from ..api.results import Fit
 from ..geometry.geometry import Geometry
 from ..geometry.sites import Sites
+from ..model.families import Quantile
 from ..model.status import Status
 from ..posterior.student import two_sided_quantile
 from ..runtime import user_code
 from ..runtime.compiling import compiled
 from ..runtime.sharding import Devices, replicated, sharded_map
 from ..selection.problem import Problem
+from ..selection.solution import unless_failed
 from ..spaces.basis import Basis
 from ..spaces.design import Design
 from ..spaces.space import Space
@@ -35,6 +39,12 @@ def true_values(function: Callable, geometry: Geometry, sites: Sites) -> Float[A
         index = first_index(~np.isfinite(values))
         raise ValueError(f"the true function is not finite at the site with index {index}")
     return values
+
+
+def true_readings(function: Callable, problem: Problem) -> Float[AnyArray, " N"]:
+    support = problem.rows.support
+    at_sites = true_values(function, problem.space.geometry, support.sites)
+    return support.mean(at_sites, len(problem.rows.weights))
 
 
 class ErrorForm(NamedTuple):
@@ -107,7 +117,7 @@ class Experiment(NamedTuple):
     problem: Problem  # on the first points, if they are drawn
     signal: Float[AnyArray, " N"]
     draws: Draws
-    goal: learning.Goal | None  # None if the penalty is not tuned
+    goal: Goal | None  # None if the penalty is not tuned
     max_distance: float | None
     lam: Float[AnyArray, ""] | None
     at: Sites
@@ -149,30 +159,34 @@ def _repeat(experiment: Experiment, key: Array) -> _Repetition:
     signal = experiment.signal
     draws = experiment.draws
     if draws.points is not None and draws.function is not None:
-        space = problem.space
-        _, weights, covariates, offset, _ = problem.rows
-        given = covariates if covariates.shape[1] else None
-        points = draws.points(points_key)
-        located = steps.locate(space, points, weights, given, experiment.max_distance, None, offset)
+        located = steps.locate_again(problem, draws.points(points_key), experiment.max_distance)
         penalty = problem.system.model.penalty
-        problem = Problem.of_rows(space, problem.settings, located.rows, penalty, located.fault)
-        signal = true_values(draws.function, space.geometry, located.rows.sites)
+        problem = Problem.of_rows(
+            problem.space, problem.settings, located.rows, penalty, located.fault
+        )
+        signal = true_readings(draws.function, problem)
     if problem.rows.offset is not None:
         signal = signal + problem.rows.offset
-    if (family := problem.settings.family) is None:
+    family = problem.settings.family
+    if family is None or isinstance(family, Quantile):
         values = draws.noise_from(noise_key) + signal
     else:
         scale = jnp.square(jnp.asarray(draws.noise))
         values = family.sample(noise_key, family.mean(jnp.asarray(signal)), scale)
+    if isinstance(family, Quantile) and not callable(draws.noise):  # The truth is the quantile.
+        values -= jax.scipy.special.ndtri(family.level) * draws.noise
+    likelihood = likelihood_of(problem)
     if experiment.goal is None:
-        fit = Fit(steps.smooth(problem, values, experiment.lam))
+        fit = Fit(likelihood.solve(problem, values, experiment.lam))
     else:
-        fit = Fit(learning.smooth(problem, values, experiment.goal))
+        last = likelihood.last_round(problem, values, experiment.goal)
+        fit = Fit(likelihood.conclude(problem, values, last, last.learned))
     error = fit.predict(experiment.at) - experiment.truth
     multiple = two_sided_quantile(jnp.asarray(experiment.level), fit.posterior.dof)
     covered = jnp.abs(error) <= multiple * fit.std(experiment.at, experiment.kind)
-    mise = experiment.error_form.mise(fit.coefficients)
-    summaries = Summaries(fit.lam, fit.edf, fit.sigma2, jnp.nanmean(error**2), mise, fit.status)
+    mise = experiment.error_form.mise(fit.made_finite().coefficients)
+    errors = unless_failed(fit.status, (jnp.nanmean(error**2), mise))
+    summaries = Summaries(fit.lam, fit.edf, fit.sigma2, *errors, fit.status)
     return _Repetition(summaries, error, covered)
 
 

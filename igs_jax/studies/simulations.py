@@ -24,7 +24,7 @@ from ..solvers.cholesky import Cholesky
 from ..spaces.space import Space
 from . import cases, peers
 
-Rows = list[dict[str, Any]]
+TableRows = list[dict[str, Any]]
 DEFAULTS = "defaults"
 # The degree and the functions a side.
 FIRST_BASES = [(2, side) for side in range(5, 15)] + [
@@ -85,7 +85,7 @@ class Simulation(NamedTuple):
     points: np.ndarray
     values: np.ndarray
     batches: dict[Any, Batch]  # by (degree, functions), and DEFAULTS
-    errors: Rows  # one row for each method, basis and repetition
+    errors: TableRows  # one row for each method, basis and repetition
     peer: str = ""
 
 
@@ -137,7 +137,7 @@ def _readings(
     )
 
 
-def _rows(method: str, functions: int, edf: np.ndarray, name: str, errors: np.ndarray) -> Rows:
+def _rows(method: str, functions: int, edf: np.ndarray, name: str, errors: np.ndarray) -> TableRows:
     return [
         {"method": method, "functions": functions, "repetition": k, "edf": edf[k], name: errors[k]}
         for k in range(len(edf))
@@ -197,14 +197,14 @@ def simulation_2(repetitions: int, seed: int, step: Callable) -> Simulation:
     return Simulation(cases.simulation_2, points, values, batches, errors)
 
 
-def grouped(errors: Rows, name: str) -> dict[tuple[str, int], np.ndarray]:
+def grouped(errors: TableRows, name: str) -> dict[tuple[str, int], np.ndarray]:
     groups: dict[tuple[str, int], list[float]] = {}
     for row in errors:
         groups.setdefault((row["method"], row["functions"]), []).append(row[name])
     return {key: np.array(values) for key, values in groups.items()}
 
 
-def error_table(errors: Rows, name: str) -> Rows:
+def error_table(errors: TableRows, name: str) -> TableRows:
     edf = grouped(errors, "edf")
     return [
         {
@@ -218,7 +218,7 @@ def error_table(errors: Rows, name: str) -> Rows:
     ]
 
 
-def condition_table(simulation: Simulation) -> Rows:
+def condition_table(simulation: Simulation) -> TableRows:
     found = {key[1]: batch.conditions() for key, batch in simulation.batches.items() if key[0] == 2}
     return [
         {

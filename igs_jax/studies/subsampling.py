@@ -12,7 +12,7 @@ from ..api.results import Fit
 from ..geometry.profile import angle_between
 from ..spaces.space import Space
 from . import cases
-from .simulations import DEFAULTS, Rows, paper_estimator
+from .simulations import DEFAULTS, TableRows, paper_estimator
 
 SIZES = {584: (73, 8), 989: (90, 11), 2079: (99, 21)}
 # By the paper's functions and points: its difference of direction in degrees, and of the vector in
@@ -39,7 +39,7 @@ def force_change(force: np.ndarray, reference: AnyArray) -> tuple[float, float]:
     )
 
 
-def winglet_study(seed: int, step: Callable) -> tuple[Rows, dict[tuple[Any, int], Fit]]:
+def winglet_study(seed: int, step: Callable) -> tuple[TableRows, dict[tuple[Any, int], Fit]]:
     """Each method's reference is its own fit of all 824 points."""
     surface = cases.winglet()
     (sites, values) = cases.winglet_readings(seed)

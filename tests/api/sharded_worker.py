@@ -39,6 +39,17 @@ studies = [
 close(studies[0].mise, studies[1].mise, 1e-9)
 close(studies[0].variance, studies[1].variance, 1e-9)
 if processes == 1:
+    counts = np.round(np.exp(VALUES + 1))
+    both = [
+        igs.fit(SPACE, SITES, counts, family=igs.families.Poisson(), mesh=m) for m in (mesh, None)
+    ]
+    close(both[0].fitted, both[1].fitted, 1e-8)
+    runs = np.column_stack([VALUES, VALUES**2])
+    both = [igs.tune(SPACE, SITES, runs, penalty=igs.ThinPlate(), mesh=m) for m in (mesh, None)]
+    close(both[0].fitted, both[1].fitted, 1e-4)
+    averages = igs.Averages(POINTS, np.arange(100) // 2)
+    both = [igs.fit(SPACE, averages, VALUES[::2], mesh=m) for m in (mesh, None)]
+    close(both[0].fitted, both[1].fitted, 1e-8)
     smoother = igs.Smoother(SPACE, SITES)
     batch = VALUES + 0.1 * np.random.default_rng(0).normal(size=(8, 100))
     expected = jax.vmap(smoother.fit)(batch).force().value

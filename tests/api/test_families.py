@@ -202,7 +202,6 @@ def test_values_that_no_fit_can_come_from_are_named():
         ({"robust": True}, "robust"),
         ({"criterion": igs.CrossValidation()}, "CrossValidation"),
         ({"criterion": igs.GCV()}, "GCV"),
-        ({"solver": "spectral"}, "spectral"),
     ],
 )
 def test_what_is_not_supported_is_refused_by_name(options, name):

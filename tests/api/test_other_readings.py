@@ -59,8 +59,6 @@ def test_averages_equal_a_dense_solve_and_are_saved(tmp_path):
         close(each.fitted, rows @ each.coefficients)
         close(each.leverages(), errors(rows, covariance) ** 2)
         close(each.std(NEW), np.sqrt(fit.sigma2) * errors(AT_NEW, covariance))
-    with pytest.raises(ValueError, match="Averages cannot be combined with the banded solver"):
-        igs.fit(SPACE, igs.Averages(GRID, labels), values, solver="banded")
 
 
 def test_means_over_tiles_beat_the_same_numbers_at_their_centres():

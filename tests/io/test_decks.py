@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 import igs_jax as igs
 from igs_jax.io.decks.nastran import NastranDeck
-from igs_jax.io.elements import Block, ElementMesh
+from igs_jax.io.elements import CellBlock, ElementMesh
 from igs_jax.io.meshes import read_mesh
 from igs_jax.io.vtu_writer import write_grid
 from tests.common import close, flat_patch
@@ -103,7 +103,7 @@ def test_a_vtu_becomes_a_deck_that_runs(kind, uniform, tmp_path):
     faces = (
         ("triangle", cells[:1, [0, 1, 2]]) if kind != "hexahedron20" else ("quad", cells[:1, :4])
     )
-    blocks = [Block(kind, cells), Block(*faces), Block("line", cells[:2, :2])]
+    blocks = [CellBlock(kind, cells), CellBlock(*faces), CellBlock("line", cells[:2, :2])]
     if kind == "wedge15":  # meshio cannot write these.
         write_grid(ElementMesh(points, blocks), tmp_path / "in.vtu")
     else:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from ..._arrays import listing
 from ..._errors import warn
-from ..elements import ABSENT, Block, ElementMesh
+from ..elements import ABSENT, CellBlock, ElementMesh
 from .text import DeckText, Line
 
 
@@ -61,7 +61,7 @@ def mesh_of(
             groups[family, len(keys)].append([index[key] for key in keys])
         except KeyError as error:
             raise line.fault(f"the element's node {error.args[0]} is not defined") from None
-    blocks = [Block.of(family, np.array(rows)) for (family, _), rows in groups.items()]
+    blocks = [CellBlock.of(family, np.array(rows)) for (family, _), rows in groups.items()]
     return ElementMesh(np.array(list(nodes.values()), float), blocks)
 
 

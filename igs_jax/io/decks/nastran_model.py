@@ -28,7 +28,7 @@ NOT_ELEMENTS = re.compile(r"CORD|CSET|CREEP|CONV|CY|CLOAD|CEND|CSSCHD|CAERO|CMET
 GENERATORS = ("EGRID", "GRIDG", "CGEN", "SPCG", "GRIDB", "GRIDF", "GRIDS")
 
 
-class _System(NamedTuple):
+class _Coordinates(NamedTuple):
     kind: str  # R, C or S
     placement: Placement
 
@@ -48,7 +48,7 @@ class _Grids:
         self.cards: dict[int, Card] = {}
         self._default = 0
         self._definitions: dict[int, tuple[Card, int]] = {}
-        self._systems: dict[int, _System | None] = {0: _System("R", GLOBAL)}
+        self._systems: dict[int, _Coordinates | None] = {0: _Coordinates("R", GLOBAL)}
         repeats = []
         for card in cards:
             if card.name == "GRID":
@@ -68,7 +68,7 @@ class _Grids:
     def point(self, card: Card) -> np.ndarray:
         return self._system(card.integer(1, self._default), card).to_basic(card.vector(2))
 
-    def _system(self, number: int, user: Card) -> _System:
+    def _system(self, number: int, user: Card) -> _Coordinates:
         if number not in self._systems:
             if number not in self._definitions:
                 raise user.line.fault(f"no CORD1 or CORD2 card defines the system {number}")
@@ -78,7 +78,7 @@ class _Grids:
             raise user.line.fault(f"the system {number} is defined in terms of itself")
         return system
 
-    def _defined(self, card: Card, start: int) -> _System:
+    def _defined(self, card: Card, start: int) -> _Coordinates:
         if card.name[4] == "2":
             reference = self._system(card.integer(1, 0), card)
             origin, on_z, in_xz = (reference.to_basic(card.vector(k)) for k in (2, 5, 8))
@@ -88,7 +88,7 @@ class _Grids:
                 raise card.line.fault(f"the GRID {min(missing)} is not defined")
             origin, on_z, in_xz = (self.point(self.cards[number]) for number in numbers)
         axes = checked_axes(on_z - origin, in_xz - origin, card.line)[[1, 2, 0]]
-        return _System(card.name[5], Placement(origin, axes))
+        return _Coordinates(card.name[5], Placement(origin, axes))
 
 
 def _element(card: Card) -> Element:

@@ -1,0 +1,25 @@
+"""The options that do not go together."""
+
+REFUSED = {
+    ("family", "robust"): "a faulty reading is told by its normal error",
+    ("family", "given"): "a total updates only a normal posterior",
+    ("family", "prediction_interval"): "a new reading's interval assumes normal noise",
+    ("family", "noise function"): "the family draws the readings itself",
+    ("estimated theta", "criterion"): "only REML can estimate theta, so give theta",
+    ("adapt", "Averages"): "its knots follow the residuals at points",
+    ("fit_stream", "Averages"): "its sums have no place for them",
+    ("tune", "lam"): "tuning chooses λ",
+}
+
+
+def refuse(*options: str | bool | None, names: dict[str, str] | None = None) -> None:
+    """`options` are those in use. `names` says how the message is to call some of them."""
+    for pair, reason in REFUSED.items():
+        if set(pair) <= set(options):
+            first, second = ((names or {}).get(option, option) for option in pair)
+            raise ValueError(f"{first} cannot be combined with {second}: {reason}")
+
+
+def refuse_with_family(family: object, option: str | bool | None) -> None:
+    if family is not None:
+        refuse("family", option, names={"family": f"the family {type(family).__name__}"})
