@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float
 from .._arrays import AnyArray, is_traced, row_count, select
 from ..model.observations import Readings
 from ..model.status import Status
-from ..penalties.adaptive import AdaptivePlate, with_blank_fields
-from ..posterior.fitted import Alternative, Outcome, Tuning
+from ..penalties.adaptive import AdaptivePlate, trend_of, with_faint_trend
+from ..posterior.fitted import Outcome, Tuning
 from ..runtime.padding import pad_rows
 from ..selection.criteria import REML
 from ..selection.landscape import Earlier, Task
@@ -41,6 +41,10 @@ class Goal(NamedTuple):
     def learns_fields(self, settings: Settings) -> bool:
         return isinstance(settings.penalty, AdaptivePlate) and self.by_likelihood
 
+    def has_trend(self, settings: Settings) -> bool:
+        learns_trend = self.learns_fields(settings) and "trend" not in self.fixed
+        return learns_trend or trend_of(settings.penalty) is not None
+
     def space_for(
         self, where: Where, settings: Settings, located: steps.Located, follow_points: bool = True
     ) -> Space:
@@ -54,13 +58,14 @@ class Goal(NamedTuple):
     def pose(self, space: Space, settings: Settings, located: steps.Located) -> Problem:
         if settings.solver != "spectral":
             settings = steps.with_direct_solver(settings, space, located.rows)
-        if not self.learns_fields(settings):
-            return steps.pose(space, settings, located)
-        # In the form that tuning will give it, the penalty shares the code that assembles it.
-        blank = with_blank_fields(settings.penalty, len(space.degrees))
-        problem = steps.pose(space, dataclasses.replace(settings, penalty=blank), located)
-        posed = dataclasses.replace(problem.settings, penalty=settings.penalty)
-        return dataclasses.replace(problem, settings=posed)
+        if settings.extend and trend_of(settings.penalty) is None:
+            # Until it is tuned, a little mass holds the parts that have no readings.
+            guess = with_faint_trend(
+                settings.penalty, space.geometry.topology.size, len(space.degrees)
+            )
+            problem = steps.pose(space, dataclasses.replace(settings, penalty=guess), located)
+            return dataclasses.replace(problem, settings=settings)
+        return steps.pose(space, settings, located)
 
     def plainer(self, problem: Problem, learned: Learned) -> Problem:
         """Without the learned fields, or else with the penalty as it was given."""
@@ -101,7 +106,7 @@ class Round:
         space, settings = problem.space, problem.settings
         if not is_traced(readings):
             readings = pad_rows(readings, settings.length_for(row_count(readings)))
-        quadrature = Quadrature.of(space.layout, settings.boundary)
+        quadrature = Quadrature.of(space.layout, settings.boundary, goal.has_trend(settings))
         if goal.learns_fields(settings):
             quadrature = quadrature._replace(cells=space.layout.coarse_penalty_cells)
         sparsity = problem.rows.support.sparsity(space.layout)
@@ -138,10 +143,8 @@ class Round:
         has_last_word = learned.is_minimum and not goal.by_likelihood
         final, solution = self._solved(learned.final, not has_last_word)
         converged = learned.converged
-        alternative = None
         if goal.learns_fields(problem.settings):
-            plainer, initial = self._solved(learned.before_last_stage)
-            alternative = Alternative(plainer.system, initial)
+            _, initial = self._solved(learned.before_last_stage)
         else:
             initial = problem.solve(readings, None)
         if has_last_word:  # The plain fit stays if it is better.
@@ -153,4 +156,4 @@ class Round:
         tuning = Tuning(converged, learned.evaluations, initial.score)
         solution = with_verdict(solution, converged)
         outliers = self.outliers if is_traced(self.outliers) else jax.device_put(self.outliers)
-        return Outcome(final, readings, solution, outliers, tuning, alternative)
+        return Outcome(final, readings, solution, outliers, tuning)

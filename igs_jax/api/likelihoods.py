@@ -14,7 +14,7 @@ from ..model.families import Binomial, Family, Quantile, trials_of
 from ..model.irls import Regression
 from ..model.observations import Readings, stand_in
 from ..model.status import Status, first_fault
-from ..posterior.fitted import Alternative, Outcome, Response, Tuning
+from ..posterior.fitted import Outcome, Response, Tuning
 from ..posterior.outliers import FROM_SCRATCH, SUSPICION, VERDICT, distrusted
 from ..runtime.compiling import compiled
 from ..runtime.padding import pad_rows, trim_rows
@@ -132,11 +132,9 @@ class FromFamily(Normal):
         outcome = self.solve(problem.with_penalty(learned.final.penalty), values, None)
         plainer = self.solve(last.goal.plainer(problem, learned), values, None)
         steps_taken = last.steps_before + learned.evaluations
-        alternative = Alternative(plainer.problem.system, plainer.solution)
         return outcome._replace(
             solution=with_verdict(outcome.solution, learned.converged),
             tuning=Tuning(learned.converged, steps_taken, plainer.solution.score),
-            alternative=alternative if last.goal.learns_fields(problem.settings) else None,
         )
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from .._arrays import AnyArray, as_floats, first_index, is_traced, listing, namespace
 from .._errors import RowError, warn
 from ..model.status import Status
-from ..posterior.fitted import Alternative, Outcome, Tuning
+from ..posterior.fitted import Outcome, Tuning
 from ..selection.problem import Problem
 from ..selection.tuning import Learned
 from ..solvers.plan import available_bytes
@@ -102,11 +102,9 @@ class SharedPenalty(NamedTuple):
         else:
             plainer = solved(Normal(), steps.leave_out(self.plainer, outcome.outliers))
         learned = self.learned
-        alternative = Alternative(plainer.problem.system, plainer.solution)
         return outcome._replace(
             solution=with_verdict(outcome.solution, learned.converged),
             tuning=Tuning(learned.converged, learned.evaluations, plainer.solution.score),
-            alternative=alternative if self.goal.learns_fields(self.final.settings) else None,
         )
 
 

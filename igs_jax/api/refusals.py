@@ -8,6 +8,10 @@ REFUSED = {
     ("estimated theta", "criterion"): "only REML can estimate theta, so give theta",
     ("adapt", "Averages"): "its knots follow the residuals at points",
     ("fit_stream", "Averages"): "its sums have no place for them",
+    (
+        "extend",
+        "a penalty with no trend",
+    ): "only an AdaptivePlate, tuned with no criterion, has one",
     ("tune", "lam"): "tuning chooses λ",
 }
 

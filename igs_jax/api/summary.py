@@ -11,7 +11,7 @@ from ..model.families import NegativeBinomial, Quantile
 from ..model.status import Status
 from ..posterior import evaluation
 from ..posterior.fitted import FittedModel, Response
-from ..posterior.learned import is_adaptive, learned_rows
+from ..posterior.learned import learned_rows
 from ..posterior.notes import notes_of
 from ..spaces.integrals import PressureForce, Uniform
 from .balance import COMPONENTS
@@ -104,7 +104,7 @@ def summary_rows(
         verdict = "converged" if fit.tuning.converged else "did not converge"
         start = f"from a score of {float(fit.tuning.initial_score):.5g}"
         rows.append(("Tuning", f"{verdict} in {int(fit.tuning.steps)} steps, {start}"))
-    if is_adaptive(fit):
+    if fit.has_learned_fields:
         rows += learned_rows(fit)
     if (distance := problem.rows.sites.distance) is not None:
         furthest = np.asarray(distance)[np.asarray(problem.weights) > 0].max(initial=0)

@@ -1,5 +1,6 @@
 """A fit whose penalty is learned too, and the function that this minimises."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -21,6 +22,7 @@ from . import inputs, pooling, steps
 from .inputs import Where
 from .learning import MAX_STEPS, Goal, Round, checked_names
 from .likelihoods import likelihood_of
+from .refusals import refuse
 from .results import Fit, finish
 
 
@@ -44,6 +46,7 @@ def tune(
     offset: Any = None,
     baseline: Any = None,
     start: Fit | None = None,
+    extend: bool = False,
 ) -> Fit:
     """As `fit`, but also learn the penalty, with L-BFGS on autodiff gradients.
 
@@ -64,6 +67,8 @@ def tune(
         max_steps: The most steps of L-BFGS for each group of parameters.
         start: An earlier tuned fit on the same geometry, to start from. Only the parameters that
             moved in it move now.
+        extend: Carry the field, and so the loads, onto parts that have no readings. It comes from
+            the adaptive plate's trend, with errors to match.
     """
     objective = Objective(
         where,
@@ -84,6 +89,7 @@ def tune(
         offset=offset,
         baseline=baseline,
         start=start,
+        extend=extend,
     )
     return objective._conclude(objective._round.learned)
 
@@ -124,6 +130,7 @@ class Objective:
         offset: Any = None,
         baseline: Any = None,
         start: Fit | None = None,
+        extend: bool = False,
     ) -> None:
         penalty = AdaptivePlate() if penalty is None else penalty
         baseline = inputs.checked_baseline(baseline, where)
@@ -132,6 +139,8 @@ class Objective:
         )
         earlier = None if start is None else _checked_start(start, where, settings)
         goal = Goal(criterion is None, checked_names(fixed, settings), max_steps, earlier)
+        refuse(extend and "extend", not goal.has_trend(settings) and "a penalty with no trend")
+        settings = dataclasses.replace(settings, extend=bool(extend))
         geometry = inputs.geometry_of(where)
         if np.ndim(values) == 2:
             weights = inputs.checked_weights(weights, inputs.count_points(points, geometry), family)

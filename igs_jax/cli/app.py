@@ -103,6 +103,9 @@ def fit(
     robust: Annotated[
         bool, option("Find faulty readings and leave them out.", "Model", "--robust")
     ] = False,
+    extend: Annotated[
+        bool, option("Carry the field onto faces that have no readings.", "Model", "--extend")
+    ] = False,
     symmetry: Annotated[
         list[str] | None,
         option("A half model's plane, such as y or y=12. Repeatable.", "Model", metavar="PLANE"),
@@ -247,6 +250,7 @@ def fit(
             degree=degree,
             tune=tune,
             robust=robust,
+            extend=extend,
             symmetry=tuple(symmetry or ()),
             family=family,
             quantile=quantile,

@@ -16,7 +16,7 @@ from ..geometry.geometry import Geometry
 from ..model.status import Status
 from .ledger import Ledger
 from .loads import load_case
-from .modelling import Recipe, held_parameters, recipe_of, will_tune
+from .modelling import Recipe, recipe_of, will_tune
 from .options import Request
 from .reading import load_table
 from .runs import Runs, runs_of
@@ -59,7 +59,7 @@ def _fit_alone(runs: Runs, recipe: Recipe, ledger: Ledger, run: int) -> None:
                 "weights": _weights(runs, recipe, run)[places]
             }
             if will_tune(model):
-                found = tune(*data, fixed=list(held_parameters(model)), **arguments)
+                found = tune(*data, **arguments)
             else:
                 found = fit(*data, lam=model.lam, **arguments)
             ledger.enter(run, _with_balance(found, recipe, ledger, run), places)
@@ -82,7 +82,6 @@ def _fit_in_batches(
     try:
         if will_tune(recipe.model):
             screen.step(f"Learning one penalty from {len(pending)} runs")
-            arguments["fixed"] = list(held_parameters(recipe.model))
             with warnings.catch_warnings():  # The gaps have been reported by their lines.
                 warnings.filterwarnings("ignore", r"\d+ NaN values were dropped")
                 model = shared_penalty(

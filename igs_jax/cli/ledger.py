@@ -24,7 +24,7 @@ from ..plots.scenes import Survey, scene_of
 from ..posterior.cuts import sectional_force
 from ..posterior.estimates import Estimate
 from ..posterior.functionals import Combinations
-from ..posterior.notes import left_out_faces, notes_of
+from ..posterior.notes import extension_of, left_out_faces, notes_of
 from .loads import as_flags, cuts_of, phrases_of, titles_of
 from .modelling import Recipe
 from .options import Loads
@@ -220,6 +220,7 @@ class Ledger:
     ) -> dict[str, Any]:
         runs = self.runs
         whole, partly = left_out_faces(fit.space, np.asarray(fit.problem.observations.active))
+        extension = extension_of(fit)
         estimates: dict[str, Any] = {"force": None, "integral": None}
         for key, each in quantities.items():
             estimates[key] = {
@@ -251,6 +252,7 @@ class Ledger:
             "distrusted_lines": [] if fit.outliers is None else lines[np.asarray(fit.outliers)],
             "faces_left_out": whole,
             "faces_partly_left_out": partly,
+            "extended": extension and {"area": extension.area, "force": extension.force},
             "notes": notes_of(fit),
         }
 

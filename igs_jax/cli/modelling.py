@@ -299,6 +299,10 @@ def recipe_of(screen: Screen, runs: Runs, geometry: Geometry, request: Request) 
     in_use &= located
     sites = points[in_use.any(axis=0)] if isinstance(points, Sites) else None
     shared = {"penalty": penalty, "robust": model.robust, "boundary": _mirrors(model, geometry)}
+    if model.extend and not will_tune(model):
+        raise ValueError("--extend needs tuning, which learns the trend that it extends")
+    if will_tune(model):
+        shared |= {"fixed": list(held_parameters(model)), "extend": model.extend}
     balance = _balance(runs, geometry, request)
     if model.baseline is not None:
         shared["baseline"] = _baseline(screen, model.baseline, geometry, model, runs.each[0])

@@ -145,6 +145,7 @@ class ModelFlags:
     degree: int | None = None
     tune: bool | None = None
     robust: bool = False
+    extend: bool = False
     symmetry: tuple[str, ...] = ()
     family: FamilyName | None = None
     quantile: float | None = None

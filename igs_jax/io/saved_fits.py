@@ -17,7 +17,7 @@ from ..geometry.geometry import Geometry
 from ..geometry.sites import Sites
 from ..model.observations import Observations, PointObservations, Readings, Rows
 from ..posterior.conditioning import Totals
-from ..posterior.fitted import Alternative, FittedModel, Outcome, Response, Tuning
+from ..posterior.fitted import FittedModel, Outcome, Response, Tuning
 from ..posterior.functionals import Combinations
 from ..runtime.compiling import compiled
 from ..selection.problem import Problem, Settings
@@ -30,13 +30,14 @@ from ..spaces.basis import Basis
 from ..spaces.knots import Knots
 from ..spaces.layout import Layout, SavedStructure
 from ..spaces.space import Space, space_with_layout
+from ..spaces.trends import TrendBasis
 from . import geometry_json
 from .files import PathLike, atomic, readable
 from .saved_baselines import as_spline
 from .saved_settings import decode, encode
 
 FORMAT = "igs_jax.fit"
-VERSION = 2
+VERSION = 3
 MAX_UNPACKED_BYTES = 16 * 1024**3
 
 # These lists are the format. They must not follow the classes when those change.
@@ -47,7 +48,6 @@ SOLUTION_ARRAYS = (
 SETTINGS_KEYS = ("penalty", "criterion", "boundary", "robust", "solver")
 TUNING_KEYS = ("converged", "steps", "initial_score")
 RESPONSE_ARRAYS = ("values", "working_residuals", "deviance_residuals")
-ALTERNATIVE = "alternative_"  # the prefix of a second solution's and penalty's arrays
 
 Header = dict[str, Any]
 Arrays = dict[str, Any]
@@ -58,13 +58,13 @@ class SavedFit(NamedTuple):
     labels: dict[str, Any]  # the names of the table's columns, for `igs predict`
 
 
-def _arrays_of(solution: Solution, penalty: PenaltyMatrix, prefix: str = "") -> Arrays:
+def _arrays_of(solution: Solution, penalty: PenaltyMatrix) -> Arrays:
     arrays = {name: getattr(solution, name) for name in SOLUTION_ARRAYS}
     arrays |= {"penalty_load": penalty.load, "penalty_typical": penalty.typical}
     for index, blocks in enumerate(penalty.blocks):
         arrays[f"penalty_indices_{index}"] = blocks.indices
         arrays[f"penalty_values_{index}"] = blocks.values
-    return {prefix + name: array for name, array in arrays.items()}
+    return arrays
 
 
 def _basis_header(layout: Layout) -> Header:
@@ -79,14 +79,11 @@ def _add_options(fit: FittedModel, header: Header, arrays: Arrays) -> None:
     """What only some fits have."""
     problem = fit.problem
     arrays["offset"] = problem.rows.offset
-    if (other := fit.alternative) is not None:
-        arrays |= _arrays_of(other.solution, other.system.model.penalty, ALTERNATIVE)
+    if (trend := problem.system.model.penalty.trend) is not None:
+        arrays["trend_columns"] = trend.columns
     if (response := fit.response) is not None:
         header["family"] = encode(response.family)
         arrays |= {f"response_{name}": getattr(response, name) for name in RESPONSE_ARRAYS}
-        if other is not None:
-            weights = np.asarray(other.system.model.observations.points.weights)
-            arrays[f"{ALTERNATIVE}weights"] = weights[: len(fit.fitted)]
     if (members := problem.rows.members) is not None:
         arrays["member_parameters"] = members.sites.parameters
         arrays["member_patch"] = members.sites.patch
@@ -120,6 +117,7 @@ def write(fit: FittedModel, path: PathLike, labels: dict[str, Any] | None = None
         **{key: encode(getattr(problem.settings, key)) for key in SETTINGS_KEYS},
         "boundary": [encode(each.on(layout.topology)) for each in problem.settings.boundary],
         "tuning": tuning,
+        "extend": problem.settings.extend,
         "penalty_blocks": len(penalty.blocks),
         "labels": labels or {},
     }
@@ -167,23 +165,19 @@ def _from_version_1(arrays: Arrays) -> Arrays:
     return arrays | {"values": values, "covariates": covariates, "copies": np.zeros((), np.int32)}
 
 
-def _penalty_matrix(header: Header, arrays: Arrays, prefix: str = "") -> PenaltyMatrix:
+def _penalty_matrix(header: Header, arrays: Arrays) -> PenaltyMatrix:
     blocks = tuple(
-        Blocks(
-            arrays[f"{prefix}penalty_indices_{index}"], arrays[f"{prefix}penalty_values_{index}"]
-        )
+        Blocks(arrays[f"penalty_indices_{index}"], arrays[f"penalty_values_{index}"])
         for index in range(header["penalty_blocks"])
     )
     dim = len(arrays["part"])
     if any(each.indices.min() < 0 or each.indices.max() >= dim for each in blocks):
         raise ValueError("its penalty does not match its basis")
-    return PenaltyMatrix(
-        blocks, arrays.get(f"{prefix}penalty_load"), arrays[f"{prefix}penalty_typical"]
-    )
-
-
-def _solution(arrays: Arrays, prefix: str = "") -> Solution:
-    return Solution(**{name: jax.device_put(arrays[prefix + name]) for name in SOLUTION_ARRAYS})
+    trend = None
+    if "trend_columns" in arrays:
+        boundaries = decode(header["boundary"], header["version"])
+        trend = TrendBasis.beside(arrays["trend_columns"], boundaries)
+    return PenaltyMatrix(blocks, arrays.get("penalty_load"), arrays["penalty_typical"], trend)
 
 
 def _space(
@@ -230,7 +224,9 @@ def _settings(header: Header, arrays: Arrays, geometry: Geometry) -> Settings:
         space = _space(geometry, header["baseline"], arrays, None, "baseline_")
         baseline = SplineBaseline(space, arrays["baseline_coefficients"])
     family = decode(header.get("family"), header["version"])
-    return Settings(**choices, mesh=None, family=family, baseline=baseline)
+    return Settings(
+        **choices, mesh=None, family=family, baseline=baseline, extend=header.get("extend", False)
+    )
 
 
 def _outcome(header: Header, arrays: Arrays) -> Outcome:
@@ -239,22 +235,14 @@ def _outcome(header: Header, arrays: Arrays) -> Outcome:
     couplings = [np.asarray(each.indices) for each in penalty.blocks[1:]]
     space = _space(geometry, header, arrays, SavedStructure(arrays["part"], couplings))
     settings = _settings(header, arrays, geometry)
-
-    def problem_of(matrix: PenaltyMatrix, weights: np.ndarray) -> Problem:
-        rows = _rows(arrays)._replace(weights=weights)
-        active = arrays["active"]
-        observations = Observations.of_sums(arrays["gram"], arrays["count"], active, space.dim)
-        if len(weights):
-            padded = rows.padded(settings.length_for(len(weights)))
-            flags = (matrix.load is None, settings.family is not None)
-            observations = _observed_again(space.basis(), padded, active, *flags)
-        return Problem.of_model(space, settings, rows, observations, matrix)
-
-    alternative = response = totals = None
-    if f"{ALTERNATIVE}lam" in arrays:
-        weights = arrays.get(f"{ALTERNATIVE}weights", arrays["weights"])
-        system = problem_of(_penalty_matrix(header, arrays, ALTERNATIVE), weights).system
-        alternative = Alternative(system, _solution(arrays, ALTERNATIVE))
+    rows = _rows(arrays)
+    active = arrays["active"]
+    observations = Observations.of_sums(arrays["gram"], arrays["count"], active, space.dim)
+    if len(rows.weights):
+        padded = rows.padded(settings.length_for(len(rows.weights)))
+        flags = (penalty.load is None, settings.family is not None)
+        observations = _observed_again(space.basis(), padded, active, *flags)
+    response = totals = None
     if settings.family is not None:
         response = Response(settings.family, *(arrays[f"response_{n}"] for n in RESPONSE_ARRAYS))
     if "total_values" in arrays:
@@ -264,12 +252,11 @@ def _outcome(header: Header, arrays: Arrays) -> Outcome:
     if header["tuning"] is not None:
         tuning = Tuning(**{key: jnp.asarray(header["tuning"][key]) for key in TUNING_KEYS})
     return Outcome(
-        problem=problem_of(penalty, arrays["weights"]),
+        problem=Problem.of_model(space, settings, rows, observations, penalty),
         readings=Readings(arrays["values"], arrays.get("first_copy")),
-        solution=_solution(arrays),
+        solution=Solution(**{name: jax.device_put(arrays[name]) for name in SOLUTION_ARRAYS}),
         outliers=jax.device_put(arrays.get("outliers")),
         tuning=tuning,
-        alternative=alternative,
         response=response,
         totals=totals,
     )

@@ -17,6 +17,7 @@ from ..penalties.base import Penalty
 from ..penalties.pde import PDE
 from ..penalties.plates import LaplaceBeltrami, ThinPlate
 from ..penalties.smooth_fields import SmoothField
+from ..penalties.trend import Trend
 from ..selection.criteria import GCV, REML, Criterion, CrossValidation
 from ..spaces.boundary import Boundary, Mirror
 
@@ -39,7 +40,11 @@ _VERSION_2 = _VERSION_1 | {
     "Gamma": (),
     "Quantile": ("level", "bandwidth", "density"),
 }
-FIELDS = {1: _VERSION_1, 2: _VERSION_2}
+_VERSION_3 = _VERSION_2 | {
+    "AdaptivePlate": (*_VERSION_2["AdaptivePlate"], "trend"),
+    "Trend": ("centres", "lengths", "std", "mass"),
+}
+FIELDS = {1: _VERSION_1, 2: _VERSION_2, 3: _VERSION_3}
 
 
 def _cross_validation(members: Any, folds: int, rows: int | None) -> CrossValidation:
@@ -52,7 +57,7 @@ def _cross_validation(members: Any, folds: int, rows: int | None) -> CrossValida
 
 
 _CLASSES = (
-    *(ThinPlate, LaplaceBeltrami, PDE, AdaptivePlate, SmoothField),
+    *(ThinPlate, LaplaceBeltrami, PDE, AdaptivePlate, SmoothField, Trend),
     *(Boundary, Mirror, GCV, REML, CrossValidation),
     *(Poisson, NegativeBinomial, Binomial, Gamma, Quantile),
 )

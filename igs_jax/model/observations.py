@@ -215,8 +215,13 @@ class Rows(NamedTuple):
         return self.support.design(basis, len(self.sites), mesh)
 
 
-def observe(basis: Basis, rows: Rows, free_trends: bool, mesh: Devices | None) -> PointObservations:
-    """If the penalty leaves trends free, each part's own points must fix them."""
+def observe(
+    basis: Basis, rows: Rows, free_trends: bool, extend: bool, mesh: Devices | None
+) -> PointObservations:
+    """If the penalty leaves trends free, each part's own points must fix them.
+
+    With `extend`, the penalty links all parts, and the points of any will do.
+    """
     design = rows.design(basis, mesh)
     weights = jnp.asarray(rows.weights)
     used = weights > 0
@@ -224,8 +229,8 @@ def observe(basis: Basis, rows: Rows, free_trends: bool, mesh: Devices | None) -
     enough = used.sum(keepdims=True) >= fewest_points(d)
     if not free_trends:
         active = jnp.ones(basis.parts, bool)
-    elif basis.parts == 1 and len(weights) > MANY_POINTS:
-        active = enough
+    elif extend or (basis.parts == 1 and len(weights) > MANY_POINTS):
+        active = jnp.repeat(enough, basis.parts)
     else:
         sites = rows.support.sites
         element = jnp.asarray(basis.find(sites.parameters, sites.patch))

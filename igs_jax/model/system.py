@@ -12,11 +12,12 @@ from .._arrays import AnyArray, Scalar, stop_gradient
 from ..geometry.splines import take
 from ..runtime.linalg import cholesky
 from ..solvers.banded import Banded
-from ..solvers.base import Blocks, Solver, dense_matrix
+from ..solvers.base import Blocks, DirectSolver, Solver, apply_blocks, dense_matrix
 from ..solvers.bordered import Bordered
 from ..solvers.cholesky import Cholesky
 from ..solvers.plan import Method, Plan
 from ..solvers.spectral import Spectral
+from ..solvers.trended import Trended
 from ..spaces.assembly import PenaltyMatrix
 from .observations import Observations, PointObservations, SufficientStatistics
 
@@ -128,7 +129,7 @@ class System(eqx.Module):
         points = self.model.observations.points.reweighted(weights)
         model = dataclasses.replace(self.model, observations=points)
         solver = self.solver.inner if isinstance(self.solver, Bordered) else self.solver
-        assert isinstance(solver, Banded | Cholesky) and not isinstance(solver, Spectral)
+        assert isinstance(solver, DirectSolver)
         solver = _bordered(solver.with_gram(model.gram), points)
         return dataclasses.replace(self, model=model, solver=solver)
 
@@ -163,14 +164,30 @@ def _penalty_blocks(model: Model) -> list[Blocks]:
     return [*kept, Blocks(jnp.arange(model.dim)[:, None], ties[:, None, None])]
 
 
-def _field_solver(model: Model, plan: Plan, lambda_scale: Scalar) -> Solver:
-    gram = model.gram
-    penalty = _penalty_blocks(model)
+def _direct_solver(gram: list[Blocks], penalty: list[Blocks], plan: Plan, dim: int) -> DirectSolver:
     if plan.band is not None:
         return Banded.of(gram, penalty, plan.band)
-    matrices = (dense_matrix(gram, model.dim), dense_matrix(penalty, model.dim))
-    if plan.method == Method.CHOLESKY:
-        return Cholesky(*matrices)
+    return Cholesky(dense_matrix(gram, dim), dense_matrix(penalty, dim))
+
+
+def _with_trend(solver: DirectSolver, model: Model, plan: Plan) -> Solver:
+    if (trend := model.penalty.trend) is None:
+        return solver
+    columns = jnp.asarray(trend.columns) * model.live[:, None]
+    interior, edges = trend.split(model.penalty.blocks)
+    # An edge's terms are so large that taking them off again would leave no digits.
+    plate = _direct_solver([], interior, plan, model.dim) if edges else solver
+    edge_pull = apply_blocks(edges, columns) if edges else None
+    pulls = (plate.apply_penalty(columns), edge_pull, solver.apply_gram(columns))
+    return Trended(solver, columns, *pulls, trend.is_anchored)
+
+
+def _field_solver(model: Model, plan: Plan, lambda_scale: Scalar) -> Solver:
+    solver = _direct_solver(model.gram, _penalty_blocks(model), plan, model.dim)
+    if plan.method in (Method.BANDED, Method.CHOLESKY):
+        return _with_trend(solver, model, plan)
+    assert isinstance(solver, Cholesky)
+    matrices = (solver.gram, model.penalty.less_trend(solver.penalty, model.live))
     root = None
     if plan.method == Method.THIN_SPECTRAL:
         points = stop_gradient(model.observations.points)
@@ -223,10 +240,16 @@ def factorise(model: Model, plan: Plan, needs_logdet: bool) -> System:
 
 def nullity_of(system: System) -> Scalar:
     system = stop_gradient(system)
+    if (exact := system.solver.limit()) is not None:
+        return jnp.array(float(exact.nullity))
     return jnp.round(system.solver.at(jnp.exp(system.log_range.high)).edf())
 
 
 def with_stiff_limit(system: System, nullity: Scalar) -> System:
+    if (exact := system.solver.limit()) is not None:
+        load = None if system.affine is None else system.affine.load
+        least_penalty = jnp.zeros(()) if load is None else -load @ exact.solve(load)
+        return dataclasses.replace(system, limit=StiffLimit(nullity, exact.logdet, least_penalty))
     high = system.log_range.high
     factor = system.solver.at(jnp.exp(high))
     logdet = factor.logdet() - (system.model.size - nullity) * high

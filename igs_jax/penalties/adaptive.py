@@ -14,12 +14,16 @@ from .functions import checked_scalar
 from .hyperparameters import Extent, Hyperparameter, TuningScope
 from .plates import ThinPlate, curvature_metric, stretch_hyperparameters, stretched
 from .smooth_fields import FieldPrior, SmoothField
+from .trend import Trend
 
 # The priors. Lengths are in units of √area, or of a curve's length or a solid's ∛volume.
 LOG_STD = 3.0  # of the curvature length and of the tension
 TYPICAL_LENGTH = 0.15
 LENGTH_STARTS = np.array([0.02, 0.15, 1.0])
 TYPICAL_TENSION = 10.0  # A slope then runs on for about a third of the geometry.
+TREND_LOG_STD = np.array([2.0, 2.0, 2.0, 3.0])  # of its two lengths, its std and its mass
+TREND_NORMAL_LENGTH = 2.0  # Opposite normals then count as much as the whole size.
+TYPICAL_MASS = 0.1
 STIFFNESS_STD = 1.0  # of the log stiffness at one point
 ANISOTROPY_STD = 0.5  # of each component of the constant part
 ANISOTROPY_FIELD_STD = 0.5
@@ -49,7 +53,9 @@ class AdaptivePlate(ThinPlate):
 
     The energy is ∫ [ω tr(M⁻¹HM⁻¹H) + κ ∇fᵀM⁻¹∇f] √det M₀ ds, where M₀ is `ThinPlate`'s metric and
     M⁻¹ = M₀^(−1/2) exp(−S) M₀^(−1/2). `tune` learns the curvature length, the tension κ, and two
-    fields: the stiffness ω and the anisotropy S. Until then it is a `ThinPlate`.
+    fields: the stiffness ω and the anisotropy S. It also learns a smooth trend in position and
+    normal, which passes creases, and the energy is that of the field less the trend. Until then it
+    is a `ThinPlate`.
 
     Args:
         curvature_length: As for `ThinPlate`.
@@ -59,11 +65,13 @@ class AdaptivePlate(ThinPlate):
         tension: κ, in 1 / length². It stops a slope from running on where there are no readings.
         stiffness: The log of ω, as a tuned penalty holds it.
         anisotropy: S, as a tuned penalty holds it.
+        trend: The trend, as a tuned penalty holds it.
     """
 
     tension: Scalar | None
     stiffness: SmoothField | None
     anisotropy: SmoothField | None
+    trend: Trend | None
 
     def __init__(
         self,
@@ -74,6 +82,7 @@ class AdaptivePlate(ThinPlate):
         *,
         stiffness: SmoothField | None = None,
         anisotropy: SmoothField | None = None,
+        trend: Trend | None = None,
     ) -> None:
         super().__init__(curvature_length, stretch, direction)
         if tension is not None:
@@ -81,6 +90,7 @@ class AdaptivePlate(ThinPlate):
         self.tension = tension
         self.stiffness = stiffness
         self.anisotropy = anisotropy
+        self.trend = trend
 
     def integrand(self, f: Field, at: Frame) -> Float[Array, "..."]:
         factor, volume, stiffness = local_plate(self, at)
@@ -89,6 +99,8 @@ class AdaptivePlate(ThinPlate):
             # Where the plate is soft the tension rules, so that a jump does not overshoot.
             slope = (factor * f.slope[:, None]).sum(axis=0)
             terms = jnp.concatenate([terms, jnp.sqrt(self.tension) * slope])
+        if self.trend is not None:
+            terms = jnp.append(terms, jnp.sqrt(self.trend.mass) * f.value)
         return jnp.sqrt(volume) * terms
 
     def hyperparameters(self, scope: TuningScope) -> list[Hyperparameter]:
@@ -101,64 +113,90 @@ class AdaptivePlate(ThinPlate):
             and not {"anisotropy", "stretch", "direction"} & set(scope.fixed)
             and scope.extent.frames.metric.shape[-1] > 1
         )
-        return [self._constants(scope), *stretch, _fields(scope, learn_anisotropy)]
-
-    def _constants(self, scope: TuningScope) -> Hyperparameter:
         extent = scope.extent
+        normal_length = NORMAL_LENGTH * _span(extent, jnp.zeros(()))
+        width = FIELD_WIDTH * _span(extent, normal_length)
+        prior = FieldPrior.spread_over(extent.frames, STIFFNESS_CENTRES, normal_length, width)
+        return [self._constants(scope, prior), *stretch, _fields(scope, prior, learn_anisotropy)]
 
-        def decode(free: Float[Array, "2"]) -> dict[str, Any]:
+    def _constants(self, scope: TuningScope, prior: FieldPrior) -> Hyperparameter:
+        """The logs of the curvature length and the tension, and then four for the trend."""
+        extent = scope.extent
+        typical_length = TYPICAL_LENGTH * _span(extent, jnp.zeros(()))
+        centres = prior.centres.at[:, 3:].divide(prior.normal_length)
+
+        def decode(free: Float[Array, "6"]) -> dict[str, Any]:
             length = self.curvature_length
             if "curvature_length" not in scope.fixed:
-                length = TYPICAL_LENGTH * _span(extent, jnp.zeros(())) * jnp.exp(free[0])
+                length = typical_length * jnp.exp(free[0])
             tension = self.tension
             if "tension" not in scope.fixed:
-                typical = TYPICAL_TENSION / _span(extent, length) ** 2
-                tension = typical * jnp.exp(_log_tension(free[1]))
-            return {"curvature_length": length, "tension": tension}
+                tension = (
+                    TYPICAL_TENSION / _span(extent, length) ** 2 * jnp.exp(_long_tailed(free[1]))
+                )
+            trend = self.trend
+            if "trend" not in scope.fixed:
+                logs = TREND_LOG_STD / LOG_STD * free[2:].at[3].set(_long_tailed(free[5]))
+                numbers = _typical_trend(extent, length, tension) * jnp.exp(logs)
+                trend = Trend(centres, numbers[:2], *numbers[2:])
+            return {"curvature_length": length, "tension": tension, "trend": trend}
 
-        def encode(tuned: AdaptivePlate) -> Float[Array, "2"]:
-            length = tuned.curvature_length / (TYPICAL_LENGTH * _span(extent, jnp.zeros(())))
-            tension = 0.0 if tuned.tension is None else tuned.tension
-            tension *= _span(extent, tuned.curvature_length) ** 2 / TYPICAL_TENSION
-            grid = jnp.linspace(-5 * LOG_STD, 5 * LOG_STD, 1000)
-            free = jnp.stack(
-                [jnp.log(length), jnp.interp(jnp.log(tension), _log_tension(grid), grid)]
-            )
-            is_free = [name not in scope.fixed for name in ("curvature_length", "tension")]
-            return jnp.where(np.array(is_free) & jnp.isfinite(free), free, 0.0)
+        def encode(tuned: AdaptivePlate) -> Float[Array, "6"]:
+            length, tension, trend = tuned.curvature_length, tuned.tension, tuned.trend
+            free = jnp.zeros(6)
+            if "curvature_length" not in scope.fixed:
+                free = free.at[0].set(jnp.log(length / typical_length))
+            if "tension" not in scope.fixed and tension is not None:
+                ratio = tension * _span(extent, length) ** 2 / TYPICAL_TENSION
+                free = free.at[1].set(_short_tailed(jnp.log(ratio)))
+            if "trend" not in scope.fixed and trend is not None:
+                numbers = jnp.hstack([trend.lengths, trend.std, trend.mass])
+                logs = (
+                    jnp.log(numbers / _typical_trend(extent, length, tension))
+                    * LOG_STD
+                    / TREND_LOG_STD
+                )
+                free = free.at[2:].set(logs.at[3].set(_short_tailed(logs[3])))
+            return jnp.where(jnp.isfinite(free), free, 0.0)
 
-        lengths = np.log(LENGTH_STARTS / TYPICAL_LENGTH)
-        starts = np.column_stack([lengths, np.zeros_like(lengths)])
-        return Hyperparameter(
-            starts, decode, decode(jnp.zeros(2)), prior_precision=LOG_STD**-2, encode=encode
-        )
-
-
-def with_blank_fields(plate: Any, d: int) -> AdaptivePlate:
-    """The same penalty, with the arrays of a tuned one if it has none of them yet."""
-    learned = ("direction", "tension", "stiffness", "anisotropy")
-    if any(getattr(plate, name) is not None for name in learned):
-        return plate
-
-    def blank(count: int, components: int) -> SmoothField:
-        arrays = (np.zeros((count, 6)), 1.0, 1.0, np.zeros((count, components)), [0.0] * components)
-        return SmoothField(*(as_leaf(array, "field") for array in arrays))
-
-    fields = [None, as_leaf(0.0, "tension"), blank(STIFFNESS_CENTRES, 1), None]
-    if d > 1:
-        fields[0] = as_leaf([1, 0, 0], "direction")
-        fields[3] = blank(ANISOTROPY_CENTRES, len(_TRACELESS))
-    return eqx.tree_at(
-        lambda of: [getattr(of, name) for name in learned],
-        plate,
-        fields,
-        is_leaf=lambda node: node is None,
-    )
+        starts = np.zeros((len(LENGTH_STARTS) + 1, 6))
+        starts[:-1, 0] = np.log(LENGTH_STARTS / TYPICAL_LENGTH)
+        starts[-1, 4] = 1.5 * LOG_STD  # Here the trend does most of the work.
+        held = decode(jnp.zeros(6))
+        return Hyperparameter(starts, decode, held, prior_precision=LOG_STD**-2, encode=encode)
 
 
-def _log_tension(free: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """Its prior has a long tail towards no tension, which a plain trend needs."""
+def trend_of(penalty: Any) -> Trend | None:
+    return penalty.trend if isinstance(penalty, AdaptivePlate) else None
+
+
+def with_faint_trend(plate: Any, size: float, d: int) -> AdaptivePlate:
+    """Nearly the same penalty, but one that leaves no part's level free."""
+    numbers = (np.zeros((1, 6)), [size, 1.0], size ** (2 - d / 2), size**-4.0)
+    trend = Trend(*(as_leaf(each, "trend") for each in numbers))
+    return eqx.tree_at(lambda of: of.trend, plate, trend, is_leaf=lambda node: node is None)
+
+
+def _long_tailed(free: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """A log whose prior reaches far towards zero. A plain slope needs no tension, and parts at
+    unrelated levels no mass.
+    """
     return free - jax.nn.softplus(-free) ** 2 / LOG_STD
+
+
+def _short_tailed(log: Scalar) -> Scalar:
+    """The inverse of `_long_tailed`."""
+    grid = jnp.linspace(-5 * LOG_STD, 5 * LOG_STD, 1000)
+    return jnp.interp(log, _long_tailed(grid), grid)
+
+
+def _typical_trend(extent: Extent, length: Scalar, tension: Scalar | None) -> Float[Array, "4"]:
+    """Its lengths, std and mass. The last two match the plate's longest wave."""
+    span = _span(extent, length)
+    wavenumber = np.pi / span
+    energy = wavenumber**4 + (0.0 if tension is None else tension) * wavenumber**2
+    std = jax.lax.rsqrt(energy * span ** extent.frames.metric.shape[-1])
+    return jnp.hstack([extent.size, TREND_NORMAL_LENGTH, std, TYPICAL_MASS * energy])
 
 
 def _span(extent: Extent, curvature_length: Scalar) -> Scalar:
@@ -167,11 +205,8 @@ def _span(extent: Extent, curvature_length: Scalar) -> Scalar:
     return (extent.areas @ whitening(metric)[1]) ** (1 / metric.shape[-1])
 
 
-def _fields(scope: TuningScope, learn_anisotropy: bool) -> Hyperparameter:
+def _fields(scope: TuningScope, prior: FieldPrior, learn_anisotropy: bool) -> Hyperparameter:
     extent = scope.extent
-    normal_length = NORMAL_LENGTH * _span(extent, jnp.zeros(()))
-    width = FIELD_WIDTH * _span(extent, normal_length)
-    prior = FieldPrior.spread_over(extent.frames, STIFFNESS_CENTRES, normal_length, width)
     components = len(_TRACELESS)
 
     def decode(free: Float[Array, " free"]) -> dict[str, Any]:

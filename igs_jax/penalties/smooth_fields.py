@@ -12,18 +12,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import AnyArray, Scalar
+from .._arrays import AnyArray, Number, Scalar
 from ..geometry.calculus import Frame, norm
 from ..runtime import loops
 from ..runtime.linalg import cholesky, solve_lower
 
 JITTER = 1e-6  # Keeps the prior definite when centres coincide.
+SAME_PLACE = 1e-14  # A smaller squared distance is rounding error, and its root has no derivative.
 TIE_BREAK = 1e-6  # On a symmetric shape, rounding errors must not decide between equal distances.
 
 
-def _features(at: Frame, normal_length: Scalar) -> Float[Array, "... 6"]:
+def features_of(at: Frame, normal_length: Number) -> Float[Array, "... 6"]:
     outward = jnp.zeros_like(at.position) if at.outward is None else at.outward
     return jnp.concatenate([at.position, normal_length * outward], axis=-1)
+
+
+def distances(
+    features: Float[Array, "*n 6"], centres: Float[Array, "centres 6"]
+) -> Float[Array, "*n centres"]:
+    """Through a matrix product, which is several times as fast as the differences."""
+    first, second = features - centres[0], centres - centres[0]
+    square = (first**2).sum(axis=-1)[..., None] + (second**2).sum(axis=-1) - 2 * first @ second.T
+    return jnp.sqrt(jnp.maximum(square, SAME_PLACE))
 
 
 def _correlation(distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -41,10 +51,12 @@ class SmoothField(eqx.Module):
     constant: Float[Array, " components"]
 
     def at(self, frame: Frame) -> Float[Array, "... components"]:
-        return self.constant + self.bumps_at(_features(frame, self.normal_length))
+        return self.constant + self.bumps_at(features_of(frame, self.normal_length))
 
     def bumps_at(self, features: Float[Array, "... 6"]) -> Float[Array, "... components"]:
-        return _correlation(norm(features[..., None, :] - self.centres) / self.width) @ self.weights
+        return (
+            _correlation(distances(features / self.width, self.centres / self.width)) @ self.weights
+        )
 
 
 class FieldPrior(NamedTuple):
@@ -59,7 +71,7 @@ class FieldPrior(NamedTuple):
     def spread_over(
         frames: Frame, count: int, normal_length: Scalar, width: Scalar
     ) -> "FieldPrior":
-        candidates = _features(frames, normal_length)
+        candidates = features_of(frames, normal_length)
         centres = candidates[_farthest_points(jax.lax.stop_gradient(candidates), count)]
         correlations = _correlation(norm(centres[:, None] - centres) / width)
         root = cholesky(correlations + JITTER * np.eye(count))
@@ -85,13 +97,13 @@ def _farthest_points(points: Float[Array, "n 6"], count: int) -> Int[Array, " co
     """Start in the middle, and always take the point that is farthest from those taken."""
     preference = 1 + TIE_BREAK * np.random.default_rng(0).random(len(points))
 
-    def distances(centre: Float[AnyArray, "6"]) -> Float[Array, " n"]:
+    def gaps_to(centre: Float[AnyArray, "6"]) -> Float[Array, " n"]:
         return norm(points - centre) * preference
 
     def take_next(gaps: Float[Array, " n"], _: None) -> tuple[Float[Array, " n"], Int[Array, ""]]:
         index = jnp.argmax(gaps)
-        return jnp.minimum(gaps, distances(points[index])), index
+        return jnp.minimum(gaps, gaps_to(points[index])), index
 
-    first = jnp.argmin(distances(points.mean(axis=0)))
-    _, others = loops.scan(take_next, distances(points[first]), length=count - 1)
+    first = jnp.argmin(gaps_to(points.mean(axis=0)))
+    _, others = loops.scan(take_next, gaps_to(points[first]), length=count - 1)
     return jnp.concatenate([first[None], others])

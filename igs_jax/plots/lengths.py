@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..api.results import Fit
-from ..posterior.learned import SmoothingLengths, is_adaptive, smoothing_lengths
+from ..posterior.learned import SmoothingLengths, smoothing_lengths
 from ..spaces.tessellation import Mesh, mesh_of
 from .fields import Strokes, axes_or_new, distance_along, draw
 
@@ -16,7 +16,7 @@ ROUND = 1.3
 
 
 def lengths_on(fit: Fit, mesh: Mesh) -> SmoothingLengths:
-    if not is_adaptive(fit):
+    if not fit.has_learned_fields:
         raise ValueError("only a fit with a tuned AdaptivePlate has a smoothing length that varies")
     return smoothing_lengths(fit, mesh.sites)
 

@@ -14,7 +14,7 @@ from ..geometry.sites import Sites
 from ..posterior import evaluation
 from ..posterior.evaluation import Query
 from ..posterior.functionals import Combinations
-from ..posterior.learned import SmoothingLengths, is_adaptive, smoothing_lengths
+from ..posterior.learned import SmoothingLengths, smoothing_lengths
 from ..spaces.integrals import PressureForce, Rule
 from ..spaces.sections import Plane, Section, section_of
 from ..spaces.space import Space
@@ -232,7 +232,7 @@ def scene_of(fit: Fit, survey: Survey | None = None) -> Scene:
         points=points[shown],
         raised=raised[shown],
         readings=readings[shown],
-        lengths=smoothing_lengths(fit, mesh.sites) if is_adaptive(fit) else None,
+        lengths=smoothing_lengths(fit, mesh.sites) if fit.has_learned_fields else None,
         profiles=profiles,
         span_load=_span_load(fit, survey, multiple),
         fitted_std=_fitted_std(fit, at_rows[1]),

@@ -12,7 +12,7 @@ from ..model.system import System
 from ..runtime.compiling import compiled
 from ..solvers.updated import Updated
 from .functionals import Combinations
-from .posterior import NormalPosterior
+from .posterior import Posterior
 
 
 class Totals(NamedTuple):
@@ -44,11 +44,11 @@ class Change(NamedTuple):
 
 
 @compiled
-def change_of(before: NormalPosterior, totals: Totals, has_rows: bool) -> Change:
+def change_of(before: Posterior, totals: Totals, has_rows: bool) -> Change:
     system = before.system
     observations = system.model.observations
     surprise = jnp.asarray(totals.values) - before.mean(totals.functional.on_live_parts(system))
-    unknowns = _solver(system, totals, before.scale).at(before.lam).response(surprise)
+    unknowns = _solver(system, totals, before.scale).at(before.doubted_lam).response(surprise)
     field, beta = jnp.split(unknowns, [system.model.dim])
     fitted = observations.points.apply(unknowns) if has_rows else jnp.zeros(0)
     return Change(field - observations.centre @ beta, beta, fitted)

@@ -78,13 +78,13 @@ load_vectors = compiled(integrals.load_vectors)
 
 @compiled
 def estimate(posterior: Posterior, functional: Combinations, kind: str) -> Estimate:
-    return posterior.of(functional.on_live_parts(posterior.main.system), kind)
+    return posterior.of(functional.on_live_parts(posterior.system), kind)
 
 
 @compiled
 def beta_errors(posterior: Posterior, kind: str) -> Float[Array, " q"]:
-    count = len(posterior.main.beta)
-    nothing = jnp.zeros((len(posterior.main.coefficients), count))
+    count = len(posterior.beta)
+    nothing = jnp.zeros((len(posterior.coefficients), count))
     return jnp.asarray(posterior.of(Combinations(nothing, jnp.eye(count)), kind).std)
 
 
@@ -103,7 +103,7 @@ def draws(
     query: Query, field: FittedField, posterior: Posterior, key: Array, count: int
 ) -> Float[Array, "n count"]:
     points = PointValues(Design(field.basis, query.sites), query.covariates)
-    values = posterior.main.mean(points)[:, None] + _deviations(points, posterior, key, count)
+    values = posterior.mean(points)[:, None] + _deviations(points, posterior, key, count)
     return field.where_fitted(points.design.element, values)
 
 

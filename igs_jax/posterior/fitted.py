@@ -1,6 +1,5 @@
 """What the library's own modules see of a `Fit`."""
 
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,7 +15,7 @@ from ..geometry.splines import take
 from ..model.families import Family
 from ..model.observations import Readings
 from ..model.status import Status
-from ..model.system import System
+from ..penalties.adaptive import AdaptivePlate
 from ..runtime.compiling import compiled
 from ..runtime.padding import by_rows, pad_rows, rearranged, trim_rows
 from ..selection.problem import Problem
@@ -29,7 +28,7 @@ from .estimates import Estimate
 from .evaluation import FittedField, Query
 from .functionals import Combinations
 from .influence import Influence, influence
-from .posterior import NormalPosterior, Posterior
+from .posterior import DOUBT, Posterior
 
 AnyFit = TypeVar("AnyFit")
 ENDLESS_DOF = 1e12  # for a known scale
@@ -51,13 +50,6 @@ class Tuning(eqx.Module):
     initial_score: Float[Array, "*batch"]
 
 
-class Alternative(NamedTuple):
-    """The fit without learned fields, which `Posterior` uses to widen the errors."""
-
-    system: System
-    solution: Solution
-
-
 class Response(NamedTuple):
     """What a family adds to a fit, whose system and readings are then those of IRLS's last step."""
 
@@ -75,14 +67,8 @@ class Outcome(NamedTuple):
     solution: Solution
     outliers: Bool[AnyArray, " N"] | None = None
     tuning: Tuning | None = None
-    alternative: Alternative | None = None
     response: Response | None = None
     totals: Totals | None = None
-
-
-class _Factorised(NamedTuple):
-    problem: Problem
-    alternative: System | None
 
 
 class _Shared:
@@ -91,21 +77,22 @@ class _Shared:
     It is part of the pytree's structure, so two are equal if they were made from equal numbers.
     """
 
-    def __init__(self, factorised: _Factorised) -> None:
-        self.factorised = factorised
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
 
     def _origins(self) -> tuple[list[Any], Any]:
-        problem, other = self.factorised
-        models = [system and system.model for system in (problem.system, other)]
-        return jax.tree.flatten((problem.space, problem.settings, problem.rows, models))
+        problem = self.problem
+        return jax.tree.flatten(
+            (problem.space, problem.settings, problem.rows, problem.system.model)
+        )
 
     def __hash__(self) -> int:
-        return hash(self.factorised.problem.space.layout)
+        return hash(self.problem.space.layout)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, _Shared):
             return False
-        if all(map(operator.is_, self.factorised, other.factorised)):
+        if self.problem is other.problem:
             return True
         (ours, structure), (theirs, other_structure) = self._origins(), other._origins()
         return structure == other_structure and all(map(_are_equal, ours, theirs))
@@ -135,9 +122,8 @@ class FittedModel(Handle):
     readings: Readings
     response: Response | None
     totals: Totals | None
-    _alternative: Solution | None
     _lam_bits: Any  # An optimiser leaves integers alone, so these tell if it has moved `lam`.
-    _own: _Factorised | None
+    _own: Problem | None
     _shared: _Shared | None = eqx.field(static=True)
 
     def __init__(self, outcome: Outcome) -> None:
@@ -152,28 +138,20 @@ class FittedModel(Handle):
         self.readings = outcome.readings
         self.response = outcome.response
         self.totals = outcome.totals
-        other_system, self._alternative = outcome.alternative or (None, None)
-        factorised = _Factorised(outcome.problem, other_system)
-        is_shared = is_traced(outcome.solution) and not is_traced(factorised)
-        self._own = None if is_shared else factorised
-        self._shared = _Shared(factorised) if is_shared else None
-
-    @property
-    def _factorised(self) -> _Factorised:
-        factorised = self._own if self._shared is None else self._shared.factorised
-        assert factorised is not None
-        return factorised
+        is_shared = is_traced(outcome.solution) and not is_traced(outcome.problem)
+        self._own = None if is_shared else outcome.problem
+        self._shared = _Shared(outcome.problem) if is_shared else None
 
     @property
     def problem(self) -> Problem:
-        return self._factorised.problem
+        problem = self._own if self._shared is None else self._shared.problem
+        assert problem is not None
+        return problem
 
     @property
-    def alternative(self) -> Alternative | None:
-        system = self._factorised.alternative
-        if system is None or self._alternative is None:
-            return None
-        return Alternative(system, self._alternative)
+    def has_learned_fields(self) -> bool:
+        penalty = self.problem.settings.penalty
+        return isinstance(penalty, AdaptivePlate) and penalty.stiffness is not None
 
     @property
     def solution(self) -> Solution:
@@ -182,13 +160,6 @@ class FittedModel(Handle):
     @property
     def outcome(self) -> Outcome:
         return Outcome(*(getattr(self, name) for name in Outcome._fields))
-
-    def _gaussian(self, system: System, solution: Solution) -> NormalPosterior:
-        count = system.model.observations.count
-        scale = _noise(count, solution.copies, solution.edf, solution.sigma2).scale
-        if self.totals is not None:
-            system = with_totals(system, self.totals, scale)
-        return NormalPosterior(system, solution.lam, scale, solution.coefficients, solution.beta)
 
     @property
     def posterior(self) -> Posterior:
@@ -199,14 +170,17 @@ class FittedModel(Handle):
                     "this Fit's numbers were changed, as by an optimiser, and its errors would be "
                     "wrong. A Fit is a result: train a Smoother or a penalty, and fit again."
                 )
-        other = self.alternative
-        dof = _noise(self.problem.observations.count, self.copies, self.edf, self.sigma2).dof
-        is_known = self.response is not None and self.response.family.scale is not None
-        return Posterior(
-            main=self._gaussian(self.problem.system, self.solution),
-            alternative=None if other is None else self._gaussian(*other),
-            dof=as_leaf(ENDLESS_DOF, "dof") if is_known else dof,
+        is_learned = self.tuning is not None and self.has_learned_fields
+        count = self.problem.observations.count
+        lam, scale, dof = _error_terms(
+            self.lam, count, self.copies, self.edf, self.sigma2, is_learned
         )
+        if self.response is not None and self.response.family.scale is not None:
+            dof = as_leaf(ENDLESS_DOF, "dof")
+        system = self.problem.system
+        if self.totals is not None:
+            system = with_totals(system, self.totals, scale)
+        return Posterior(system, self.lam, lam, scale, dof, self.coefficients, self.beta)
 
     @property
     def field(self) -> FittedField:
@@ -233,7 +207,7 @@ class FittedModel(Handle):
         return by_rows(evaluation.errors, query, self.field, self.posterior, kind)
 
     def influence(self) -> Influence:
-        system = self.posterior.main.system
+        system = self.posterior.system
         residuals = self.residuals if self.response is None else self.response.working_residuals
         rows = (self.readings, residuals)
         if is_traced(self):
@@ -273,40 +247,24 @@ class FittedModel(Handle):
         return evaluation.estimate(self.posterior, functional, kind)
 
     def outcome_given(self, totals: Totals) -> Outcome:
-        def moved(solution: Solution, before: NormalPosterior) -> Solution:
-            change = change_of(before, totals, bool(len(solution.fitted)))
-            fitted = change.fitted[: len(solution.fitted)]
-            return solution._replace(
-                coefficients=solution.coefficients + change.coefficients,
-                beta=solution.beta + change.beta,
-                fitted=solution.fitted + fitted,
-                residuals=solution.residuals - fitted,
-            )
-
-        posterior = self.posterior
-        other = self.alternative
-        if other is not None and posterior.alternative is not None:
-            other = other._replace(solution=moved(other.solution, posterior.alternative))
-        return self.outcome._replace(
-            solution=moved(self.solution, posterior.main),
-            alternative=other,
-            totals=totals if self.totals is None else self.totals.plus(totals),
+        change = change_of(self.posterior, totals, bool(len(self.fitted)))
+        fitted = change.fitted[: len(self.fitted)]
+        solution = self.solution._replace(
+            coefficients=self.coefficients + change.coefficients,
+            beta=self.beta + change.beta,
+            fitted=self.fitted + fitted,
+            residuals=self.residuals - fitted,
         )
+        totals = totals if self.totals is None else self.totals.plus(totals)
+        return self.outcome._replace(solution=solution, totals=totals)
 
     def made_finite(self: AnyFit) -> AnyFit:
         """With harmless numbers in place of a failed fit's NaN, which would spoil gradients."""
         fit: Any = self
-
-        def finite(solution: Solution) -> Solution:
-            scale = fit.problem.system.lambda_scale
-            harmless = (scale, 0, 1, 1, 0, 0, 0, 0, solution.copies, solution.status)
-            is_ok = solution.status < int(Status.BAD_VALUES)
-            return Solution(*(jnp.where(is_ok, *pair) for pair in zip(solution, harmless)))
-
-        other = fit.alternative and fit.alternative._replace(
-            solution=finite(fit.alternative.solution)
-        )
-        return type(fit)(fit.outcome._replace(solution=finite(fit.solution), alternative=other))
+        is_ok = fit.status < int(Status.BAD_VALUES)
+        harmless = (fit.problem.system.lambda_scale, 0, 1, 1, 0, 0, 0, 0, fit.copies, fit.status)
+        solution = Solution(*(jnp.where(is_ok, *pair) for pair in zip(fit.solution, harmless)))
+        return type(fit)(fit.outcome._replace(solution=solution))
 
     @property
     def is_single(self) -> bool:
@@ -326,13 +284,17 @@ class FittedModel(Handle):
 _influence = compiled(influence)
 
 
-class _Noise(NamedTuple):
-    scale: Scalar
-    dof: Scalar
-
-
 @compiled
-def _noise(count: Scalar, copies: Int[Array, ""], edf: Scalar, sigma2: Scalar) -> _Noise:
-    """Copies add to A, but not to what is known."""
+def _error_terms(
+    lam: Scalar,
+    count: Scalar,
+    copies: Int[Array, ""],
+    edf: Scalar,
+    sigma2: Scalar,
+    is_learned: bool,
+) -> tuple[Scalar, Scalar, Scalar]:
+    """`Posterior`'s doubted λ, scale and dof. Copies add to A, but not to what is known."""
     distinct = count - copies
-    return _Noise(sigma2 * count / distinct, distinct - edf)
+    scale = sigma2 * count / distinct
+    # The likelihood takes the scale from all readings, even where it leaves next to no residuals.
+    return (lam / DOUBT, scale, distinct - 1) if is_learned else (lam, scale, distinct - edf)

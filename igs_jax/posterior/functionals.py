@@ -32,10 +32,6 @@ class Functional(eqx.Module):
     def spread(self, system: System, factor: Factor) -> Array:
         """L A⁻¹ Lᵀ, or its diagonal if there are many numbers."""
 
-    @abc.abstractmethod
-    def square(self, values: Array) -> Array:
-        """The product of values with themselves, in the form of `spread`."""
-
 
 class PointValues(Functional):
     design: Design
@@ -63,9 +59,6 @@ class PointValues(Functional):
         with_field = jax.vmap(design.apply, 1, 1)(columns[: model.dim])
         return variance + (centred * (2 * with_field + centred @ columns[model.dim :])).sum(axis=1)
 
-    def square(self, values: Float[Array, " n"]) -> Float[Array, " n"]:
-        return values**2
-
 
 class Combinations(Functional):
     """One weighted sum of the unknowns, or a few."""
@@ -89,6 +82,3 @@ class Combinations(Functional):
     def spread(self, system: System, factor: Factor) -> Float[Array, "..."]:
         columns = self.columns(system)
         return columns.T @ factor.solve(columns)
-
-    def square(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
-        return jnp.multiply.outer(values, values)

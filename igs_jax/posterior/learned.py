@@ -32,11 +32,6 @@ class SmoothingLengths(NamedTuple):
     direction: Float[np.ndarray, "n 3"]  # of the longest
 
 
-def is_adaptive(fit: FittedModel) -> bool:
-    penalty = fit.problem.settings.penalty
-    return isinstance(penalty, AdaptivePlate) and penalty.stiffness is not None
-
-
 @compiled
 def _squared_lengths(
     sites: Sites, basis: Basis, penalty: AdaptivePlate, lam_over_density: Scalar

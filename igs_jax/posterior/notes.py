@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool
 
-from .._arrays import listing
-from ..model.families import Binomial, NegativeBinomial, Poisson, trials_of
+from .._arrays import TINY, listing
+from ..model.families import Binomial, NegativeBinomial, Poisson, Quantile, trials_of
 from ..model.status import Status
+from ..spaces.integrals import PressureForce, Uniform
 from ..spaces.space import Space
 from .fitted import FittedModel, Outcome
 from .suitability import needs_curvature_length
@@ -104,6 +107,39 @@ def _wrong_dispersion(outcome: Outcome) -> list[str]:
     ]
 
 
+class Extension(NamedTuple):
+    """What comes from the parts that have no readings."""
+
+    has_readings: Bool[np.ndarray, " parts"]
+    area: float  # as a share of the whole
+    force: float | None  # its size over that of the whole force
+
+
+def extension_of(fit: FittedModel) -> Extension | None:
+    problem = fit.problem
+    if not problem.settings.extend:
+        return None
+    layout, geometry = problem.space.layout, problem.space.geometry
+    support = jax.device_get(problem.rows.support)
+    sites = support.sites[support.at_sites(np.asarray(problem.rows.weights) > 0)]
+    parts = layout.part[layout.functions[layout.find(sites.parameters, sites.patch), 0]]
+    has_readings = np.isin(np.arange(layout.parts), parts)
+    if has_readings.all():
+        return None
+    is_extended = ~has_readings[layout.part]
+    areas = np.asarray(fit.functional_of(Uniform.on(geometry), on_host=True).of_field)
+    share = None
+    if geometry.has_normal and (fit.response is None or isinstance(fit.response.family, Quantile)):
+        there = eqx.tree_at(lambda of: of.problem.observations.active, fit, ~has_readings)
+        density = PressureForce.on(geometry)
+        part, whole = (each.functional_of(density, on_host=True) for each in (there, fit))
+        force = part.apply(fit.coefficients * is_extended, fit.beta)
+        share = float(
+            np.linalg.norm(force) / (np.linalg.norm(whole.apply(fit.coefficients, fit.beta)) + TINY)
+        )
+    return Extension(has_readings, float(areas @ is_extended / areas.sum()), share)
+
+
 def notes_of(fit: FittedModel) -> list[str]:
     problem = fit.problem
     status = Status(int(fit.status))
@@ -119,4 +155,11 @@ def notes_of(fit: FittedModel) -> list[str]:
     if active.any() and not active.all():
         faces = describe_left_out(problem.space, active)
         notes.append(f"Left out of the fit and the integrals, for want of readings: {faces}.")
+    if (extension := extension_of(fit)) is not None:
+        force = "" if extension.force is None else f", and {extension.force:.0%} of the force"
+        notes.append(
+            f"With no readings, the field is the trend's on "
+            f"{describe_left_out(problem.space, extension.has_readings)}: that is "
+            f"{extension.area:.0%} of the area{force}."
+        )
     return notes

@@ -185,7 +185,7 @@ class Landscape(NamedTuple):
         The likelihood takes such functions to be unpenalised. Enough of them would interpolate the
         readings at almost no cost, and the loss would have no minimum.
         """
-        if system.limit is None:
+        if system.limit is None or system.model.penalty.trend is not None:  # Its limit is exact.
             return jnp.zeros(())
         model = system.model
         below = system.log_range.high - 1

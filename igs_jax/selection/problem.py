@@ -14,6 +14,7 @@ from ..model.families import Family
 from ..model.observations import Observations, Readings, Rows, observe
 from ..model.status import Status, first_fault
 from ..model.system import Model, System, factorise
+from ..penalties.adaptive import trend_of
 from ..penalties.base import Penalty
 from ..runtime.compiling import compiled
 from ..runtime.padding import padded_length, trim_rows
@@ -41,6 +42,7 @@ class Settings(eqx.Module):
     mesh: Devices | None = eqx.field(static=True)
     family: Family | None = None  # None for Gaussian noise, which needs no iteration
     baseline: Baseline | None = None
+    extend: bool = eqx.field(static=True, default=False)
 
     def length_for(self, rows: int) -> int:
         """The length that the model's rows are padded to. Groups of rows cannot be padded."""
@@ -52,7 +54,8 @@ class Settings(eqx.Module):
         return plan_for(sparsity, self.solver, length, self.criterion.needs_rows)
 
     def penalty_matrix(self, space: Space) -> PenaltyMatrix:
-        return _assemble(space.basis(), Quadrature.of(space.layout, self.boundary), self.penalty)
+        quadrature = Quadrature.of(space.layout, self.boundary, trend_of(self.penalty) is not None)
+        return _assemble(space.basis(), quadrature, self.penalty)
 
 
 class Problem(eqx.Module):
@@ -86,7 +89,7 @@ class Problem(eqx.Module):
     ) -> "Problem":
         padded = rows.padded(settings.length_for(len(rows.sites)))
         free_trends = ignores_constants(settings.penalty, settings.boundary)
-        observations = _observe(space.basis(), padded, free_trends, settings.mesh)
+        observations = _observe(space.basis(), padded, free_trends, settings.extend, settings.mesh)
         return Problem.of_model(space, settings, rows, observations, penalty, fault)
 
     @property

@@ -27,6 +27,7 @@ from .search import choose_lambda
 # their standard errors. The others are found more exactly, as a user's criterion may be very flat.
 TOLERANCE_WITH_PRIOR = 2e-3
 TOLERANCE = 1e-7
+ROUGH_TOLERANCE = 0.3
 ROUNDING = 1e-6  # A smaller fall in the log score is no gain.
 START_GRID = 14  # values of λ that are tried at each start
 
@@ -79,6 +80,10 @@ def _stages(landscape: Landscape, max_steps: Int[Array, ""], last_steps: Int[Arr
         stages.append(stage)
     if landscape.task.earlier is not None:
         stages = _resumed(stages, landscape.task.earlier, hyperparameters, has_prior)
+    # A stage that the next one moves on from, whatever it gains, only has to be a good start.
+    for index in range(len(stages) - 1):
+        if all(stage.price is free_of_charge for stage in stages[index:]):
+            stages[index] = stages[index]._replace(tolerance=np.array(ROUGH_TOLERANCE))
     if stages[-1].price is free_of_charge:
         stages[-1] = stages[-1]._replace(max_steps=last_steps)
     return jax.tree.map(lambda *fields: jnp.stack(fields), *stages)
@@ -108,18 +113,14 @@ def _resumed(
     ]
     numbers = jnp.concatenate([jnp.log(earlier.lambda_ratio)[None], *ended])
 
-    def taking(takes_up: Bool[AnyArray, " hyperparameters"]) -> _Stage:
-        return stages[0]._replace(
-            starts=jnp.broadcast_to(numbers, stages[0].starts.shape),
-            start_count=np.array(1),
-            slots=jnp.append(takes_up, True)[owners],
-            takes_up=takes_up,
-            tolerance=stages[-1].tolerance,
-        )
-
-    # The errors of an adaptive plate also need the fit without its last stage.
-    has_plainer_fit = len(stages) > 1 and hyperparameters[-1].prior_precision
-    return [taking(moving.at[-1].set(False))] * bool(has_plainer_fit) + [taking(moving)]
+    stage = stages[0]._replace(
+        starts=jnp.broadcast_to(numbers, stages[0].starts.shape),
+        start_count=np.array(1),
+        slots=jnp.append(moving, True)[owners],
+        takes_up=moving,
+        tolerance=stages[-1].tolerance,
+    )
+    return [stage]
 
 
 class _Progress(NamedTuple):
@@ -211,16 +212,13 @@ def _learn(task: Task, max_steps: Int[Array, ""], last_steps: Int[Array, ""]) ->
     decoder = landscape._replace(known=landscape.hyperparameters)
 
     def setting(point: Point) -> Setting:
-        numbers = implicit_minimum(_loss, point.numbers, (landscape, point))
-        return Setting(decoder.penalty_at(point._replace(numbers=numbers)), jnp.exp(numbers[0]))
+        return Setting(decoder.penalty_at(point), jnp.exp(point.numbers[0]))
 
-    # As a batch, the last two stages share the code of their derivatives.
-    stages = np.array([max(len(history.loss) - 2, 0), -1])
-    settings = eqx.filter_vmap(setting)(_member(history.point, stages))
     last = _member(history, -1)
+    numbers = implicit_minimum(_loss, last.point.numbers, (landscape, last.point))
     return Learned(
-        final=_member(settings, 1),
-        before_last_stage=_member(settings, 0),
+        final=setting(last.point._replace(numbers=numbers)),
+        before_last_stage=setting(_member(history.point, max(len(history.loss) - 2, 0))),
         given=decoder.penalty_at(decoder.origin()),
         point=last.point,
         converged=last.converged,

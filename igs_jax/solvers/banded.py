@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from .._arrays import AnyArray, Scalar, with_standard_promotion
 from ..runtime import loops
 from ..runtime.linalg import cholesky, solve_lower
-from .base import Blocks, Factor, Solver, Vectors
+from .base import Blocks, DirectSolver, Factor, Vectors
 from .ordering import Band
 
 Block = Float[Array, "size size"]
@@ -52,7 +52,7 @@ class BandMatrix(eqx.Module):
         return self.diagonal @ vectors + jnp.roll(self.below @ vectors, 1, axis=0) + after
 
 
-class Banded(Solver):
+class Banded(DirectSolver):
     gram: BandMatrix
     penalty: BandMatrix
     position: Int[AnyArray, " dim"]
@@ -79,6 +79,10 @@ class Banded(Solver):
 
     def unpack(self, packed: Packed, like: Vectors) -> Vectors:
         return packed.reshape(-1, packed.shape[-1])[self.position].reshape(like.shape)
+
+    @property
+    def noise_size(self) -> int:
+        return len(self.position)
 
     def apply_gram(self, vectors: Vectors) -> Vectors:
         return self.unpack(self.gram @ self.pack(vectors), vectors)

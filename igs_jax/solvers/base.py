@@ -1,7 +1,7 @@
 """What every solver offers for the matrix A(λ) = G + λR."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -32,6 +32,21 @@ def dense_matrix(blocks: Sequence[Blocks], dim: int) -> Matrix:
 
 def dense_entries(matrix: Matrix, indices: Int[AnyArray, "blocks k"]) -> Float[Array, "blocks k k"]:
     return matrix.at[indices[:, :, None], indices[:, None, :]].get(mode="promise_in_bounds")
+
+
+def apply_blocks(blocks: Sequence[Blocks], columns: Float[Array, "dim k"]) -> Float[Array, "dim k"]:
+    total = jnp.zeros_like(columns)
+    for indices, values in blocks:
+        total = total.at[indices].add(values @ columns[indices], mode="promise_in_bounds")
+    return total
+
+
+class Limit(NamedTuple):
+    """A(λ) as λ → ∞."""
+
+    nullity: int
+    logdet: Scalar  # log det A − (size − nullity) log λ
+    solve: Callable[[Vectors], Vectors]  # with R, for vectors in its range
 
 
 class Factor(eqx.Module):
@@ -77,3 +92,19 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def apply_penalty(self, vectors: Vectors) -> Vectors: ...
+
+    @property
+    @abc.abstractmethod
+    def noise_size(self) -> int:
+        """The length of the noise that a factor's `sample` takes."""
+
+    def limit(self) -> Limit | None:
+        """None unless it is known exactly."""
+        return None
+
+
+class DirectSolver(Solver):
+    """One that factorises anew for each λ, and so loses nothing when G changes."""
+
+    @abc.abstractmethod
+    def with_gram(self, blocks: Sequence[Blocks]) -> "DirectSolver": ...

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
 from ..runtime.linalg import cholesky, cholesky_solve
-from .base import Factor, Solver, Vectors
+from .base import Factor, Limit, Solver, Vectors
 from .cholesky import sample
 
 
@@ -20,6 +20,22 @@ class Bordered(Solver):
         factor = self.inner.at(lam)
         response = factor.solve(self.border)
         return BorderedFactor(self, lam, factor, response, self.corner - self.border.T @ response)
+
+    def limit(self) -> Limit | None:
+        """The border is centred wherever the inner solver leaves the constant free."""
+        if (inner := self.inner.limit()) is None:
+            return None
+        logdet = inner.logdet + 2 * jnp.log(jnp.diagonal(cholesky(self.corner))).sum()
+
+        def solve(rhs: Vectors) -> Vectors:
+            head, tail = jnp.split(rhs, [len(self.border)])
+            return jnp.concatenate([inner.solve(head), 0 * tail])
+
+        return Limit(inner.nullity + len(self.corner), logdet, solve)
+
+    @property
+    def noise_size(self) -> int:
+        return self.inner.noise_size + len(self.corner)
 
     def apply_gram(self, vectors: Vectors) -> Vectors:
         head, tail = jnp.split(vectors, [len(self.border)])
@@ -62,6 +78,6 @@ class BorderedFactor(Factor):
         return self.inner.entries(indices) + self.response[indices] @ scaled[indices].swapaxes(1, 2)
 
     def sample(self, noise: Vectors) -> Vectors:
-        head, tail = jnp.split(noise, [len(self.response)])
+        head, tail = jnp.split(noise, [self.solver.inner.noise_size])
         tail = sample(self.schur, tail)
         return jnp.concatenate([self.inner.sample(head) - self.response @ tail, tail])

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar, with_standard_promotion
 from ..runtime.linalg import cholesky, cholesky_solve, solve_lower
-from .base import Blocks, Factor, Matrix, Solver, Vectors, dense_entries, dense_matrix
+from .base import Blocks, DirectSolver, Factor, Matrix, Vectors, dense_entries, dense_matrix
 
 
 # Autodiff through the factorisation would be right too, but costs several times as many products.
@@ -75,7 +75,7 @@ class CholeskyFactor(Factor):
         return sample(self.matrix, noise)
 
 
-class Cholesky(Solver):
+class Cholesky(DirectSolver):
     gram: Matrix
     penalty: Matrix
 
@@ -85,6 +85,10 @@ class Cholesky(Solver):
 
     def with_gram(self, blocks: Sequence[Blocks]) -> "Cholesky":
         return Cholesky(dense_matrix(blocks, len(self.gram)), self.penalty)
+
+    @property
+    def noise_size(self) -> int:
+        return len(self.gram)
 
     def apply_gram(self, vectors: Vectors) -> Vectors:
         return self.gram @ vectors

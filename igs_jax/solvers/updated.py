@@ -21,6 +21,10 @@ class Updated(Solver):
         lower = cholesky(self.columns.T @ gain + jnp.diag(self.variances))
         return UpdatedFactor(self, lam, factor, gain, lower)
 
+    @property
+    def noise_size(self) -> int:
+        return self.inner.noise_size
+
     def apply_gram(self, vectors: Vectors) -> Vectors:
         added = (self.columns / self.variances) @ (self.columns.T @ vectors)
         return self.inner.apply_gram(vectors) + added

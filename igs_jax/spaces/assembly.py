@@ -11,18 +11,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import TINY, AnyArray, Scalar, map_rows, with_standard_promotion
 from ..geometry.calculus import Frame, norm, product, unit
 from ..geometry.splines import take
+from ..penalties.adaptive import trend_of
 from ..penalties.base import Penalty
 from ..penalties.functions import evaluate
-from ..solvers.base import Blocks
+from ..solvers.base import Blocks, Matrix, apply_blocks
+from ..solvers.trended import relief
 from .basis import Basis
 from .boundary import Boundary, Condition, Mirror, conditions_of
 from .facets import Facets
-from .layout import Cells, Layout
+from .layout import Cells, Layout, Projection
+from .trends import TrendBasis, features_at, trend_columns
 
 # η for jumps of the value and of the slope. Where knots differ, much more would lock the field.
 VALUE_STRENGTH = 2e4
@@ -30,6 +33,7 @@ SLOPE_STRENGTH = 1e3
 # CAD faces often pinch out to slivers of no width, whose energy would drown the rest in rounding
 # error. An element or a join is rigid enough at this multiple of the typical stiffness.
 STIFFEST = 1e6
+RIDGE = 1e-12  # Beside a trend the blocks must be definite, however small the mass is.
 NODES_AT_ONCE = 8192
 
 
@@ -39,10 +43,13 @@ class Quadrature(NamedTuple):
     cells: Cells
     joins: Facets | None
     conditions: tuple[Condition, ...]
+    projection: Projection | None  # for a penalty with a trend
 
     @staticmethod
-    def of(layout: Layout, boundaries: Sequence[Boundary] = ()) -> "Quadrature":
-        return Quadrature(layout.penalty_cells, layout.joins, conditions_of(boundaries, layout))
+    def of(layout: Layout, boundaries: Sequence[Boundary], has_trend: bool) -> "Quadrature":
+        conditions = conditions_of(boundaries, layout)
+        projection = layout.projection if has_trend else None
+        return Quadrature(layout.penalty_cells, layout.joins, conditions, projection)
 
 
 class PenaltyMatrix(NamedTuple):
@@ -52,6 +59,15 @@ class PenaltyMatrix(NamedTuple):
     load: Float[AnyArray, " dim"] | None  # r, or None if the penalty is zero for constant fields
     # The geometric mean of R's diagonal, without the stiff terms of joins and boundaries.
     typical: Float[AnyArray, ""]
+    trend: TrendBasis | None = None  # With one, R is less than the sum of the blocks.
+
+    def less_trend(self, summed: Matrix, live: Bool[AnyArray, " dim"]) -> Matrix:
+        """R, from the sum of the blocks."""
+        if self.trend is None:
+            return summed
+        columns = jnp.asarray(self.trend.columns) * live[:, None]
+        root = relief(columns, apply_blocks(self.trend.split(self.blocks)[0], columns))
+        return summed - root @ root.T
 
 
 @jax.custom_jvp
@@ -99,6 +115,7 @@ class EdgeTable(NamedTuple):
 class Tables(NamedTuple):
     cells: CellTable
     joins: EdgeTable | None
+    features: Float[Array, "nodes 6"] | None
 
 
 class _Operator(NamedTuple):
@@ -171,7 +188,8 @@ def _groups_at_once(quadrature: Quadrature) -> int:
 def tabulate(basis: Basis, quadrature: Quadrature) -> Tables:
     size = _groups_at_once(quadrature)
     cells = map_rows(lambda rows: _cell_table(basis, rows), quadrature.cells, size)
-    return Tables(cells, None if quadrature.joins is None else _edge_table(basis, quadrature.joins))
+    joins = None if quadrature.joins is None else _edge_table(basis, quadrature.joins)
+    return Tables(cells, joins, quadrature.projection and features_at(basis, quadrature.projection))
 
 
 def _flattened(frame: Frame) -> Frame:
@@ -299,7 +317,7 @@ def _in_chunks(basis: Basis, quadrature: Quadrature, penalty: Penalty) -> _Local
 
 
 def _from_tables(tables: Tables, penalty: Penalty) -> _Local:
-    operators = _operators(penalty, [table.frame for table in tables if table is not None])
+    operators = _operators(penalty, [table.frame for table in tables[:2] if table is not None])
     joins = None if tables.joins is None else _join_matrices(tables.joins, operators[1])
     return _Local(_cell_terms(tables.cells, operators[0]), joins)
 
@@ -308,7 +326,7 @@ def assemble(
     basis: Basis, quadrature: Quadrature, penalty: Penalty, tables: Tables | None = None
 ) -> PenaltyMatrix:
     """Without `tables`, each chunk's are made and dropped again, which needs far less memory."""
-    cells, joins, conditions = quadrature
+    cells, joins, conditions, projection = quadrature
     local = (
         _in_chunks(basis, quadrature, penalty) if tables is None else _from_tables(tables, penalty)
     )
@@ -317,16 +335,23 @@ def assemble(
     ceiling = STIFFEST * jnp.exp(jnp.log(_traces(elements)).mean())
     cell_loads = terms.load
     if cells.parameters.shape[2] > 1:  # A curve has no slivers, only short spans.
-        relief = jnp.minimum(1, ceiling / _traces(elements))
-        elements *= relief[:, None, None]
-        cell_loads *= take(relief, cells.element)[:, None]
+        cap = jnp.minimum(1, ceiling / _traces(elements))
+        elements *= cap[:, None, None]
+        cell_loads *= take(cap, cells.element)[:, None]
+    trend = None
+    if (own := trend_of(penalty)) is not None and projection is not None:
+        features = None if tables is None else tables.features
+        features = features_at(basis, projection) if features is None else features
+        columns = trend_columns(own, basis, projection, features)
+        trend = TrendBasis.beside(columns, [each.boundary for each in conditions])
+        elements *= 1 + RIDGE * np.eye(elements.shape[1])
     blocks = [Blocks(basis.functions, elements)]
     load = _scattered(take(basis.functions, cells.element), cell_loads, basis.dim)
     if joins is not None and local.joins is not None:
         matrices = local.joins
-        relief = jnp.minimum(1, ceiling / _traces(matrices))
+        cap = jnp.minimum(1, ceiling / _traces(matrices))
         indices = take(basis.functions, joins.element).reshape(len(joins.element), -1)
-        blocks.append(Blocks(indices, matrices * relief[:, None, None]))
+        blocks.append(Blocks(indices, matrices * cap[:, None, None]))
     for condition in conditions:
         indices = take(basis.functions, condition.facets.element[:, 0])
         terms = _boundary_terms(basis, penalty, condition)
@@ -337,4 +362,5 @@ def assemble(
         blocks=tuple(blocks),
         load=None if ignores_constants(penalty, [c.boundary for c in conditions]) else load,
         typical=jnp.exp(jnp.log(diagonal + TINY).mean()),
+        trend=trend,
     )

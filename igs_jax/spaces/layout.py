@@ -38,6 +38,13 @@ class Cells(NamedTuple):
         return Sites(self.parameters.reshape(len(patch), -1), patch, np.zeros(len(patch)))
 
 
+class Projection(NamedTuple):
+    """From a function's values at each element's nodes to that element's share of its spline."""
+
+    nodes: Sites
+    matrices: Float[AnyArray, "elements k k"]
+
+
 class SavedStructure(NamedTuple):
     """What a saved fit brings, so that it does not depend on which joins a later release finds."""
 
@@ -203,6 +210,20 @@ class Layout(Keyed):
     def coarse_penalty_cells(self) -> Cells:
         """With one node fewer a direction, which is plenty for comparing penalties."""
         return self._with_ghosts(self._cells(self.degrees), self.degrees)
+
+    @functools.cached_property
+    def projection(self) -> Projection:
+        """Bézier projection: interpolate on each element, and average each function's results."""
+        element = np.arange(len(self.functions))
+        start, width = map(np.asarray, self.numbering.splines.box(element))
+        rule = quadrature.box_rule(start, start + width, tuple(p + 1 for p in self.degrees))
+        count = rule.weights.shape[1]
+        nodes = Sites(rule.nodes.reshape(-1, len(self.degrees)), self.numbering.patch.repeat(count))
+        values = self.basis_as_built.jet(nodes.parameters, element.repeat(count), 0).value
+        values = np.reshape(values, (len(element), count, count))
+        shares = (rule.weights[:, :, None] * values).sum(axis=1)
+        shares /= np.bincount(self.functions.ravel(), shares.ravel())[self.functions]
+        return Projection(nodes, shares[:, :, None] * np.linalg.inv(values))
 
     @functools.cached_property
     def probes(self) -> Sites:

@@ -14,6 +14,7 @@ from ..geometry.patch import Patch, per_direction
 from ..geometry.placing import place, place_inside
 from ..geometry.sites import Sites
 from ..geometry.topology import Topology
+from ..penalties.adaptive import trend_of
 from ..penalties.base import Penalty
 from ..penalties.plates import ThinPlate
 from ..runtime.compiling import compiled
@@ -130,7 +131,9 @@ class Space(Discretisation):
 
         The default penalty is `ThinPlate()`. Of one with a forcing, this is the quadratic part.
         """
-        return _penalty_matrix(self.basis(), Quadrature.of(self.layout), as_penalty(penalty))
+        penalty = as_penalty(penalty)
+        quadrature = Quadrature.of(self.layout, (), trend_of(penalty) is not None)
+        return _penalty_matrix(self.basis(), quadrature, penalty)
 
 
 @compiled
@@ -142,7 +145,8 @@ def _design_matrix(sites: Sites, basis: Basis) -> Float[Array, "N dim"]:
 def _penalty_matrix(
     basis: Basis, quadrature: Quadrature, penalty: Penalty
 ) -> Float[Array, "dim dim"]:
-    return dense_matrix(assemble(basis, quadrature, penalty).blocks, basis.dim)
+    matrix = assemble(basis, quadrature, penalty)
+    return matrix.less_trend(dense_matrix(matrix.blocks, basis.dim), np.ones(basis.dim, bool))
 
 
 def as_penalty(penalty: Any) -> Penalty:

@@ -105,16 +105,10 @@ def test_a_tuned_penalty_serves_a_batch(tuned):
     assert jax.vmap(smoother.fit)(np.stack([FRONT, FRONT - 0.1 * NOISE])).ok.all()
 
 
-def test_errors_are_those_of_a_mixture_and_draws_have_them(tuned):
-    rows, variances = design(SPACE, NEW), []
-    for system, solution in ((tuned.problem.system, tuned.solution), tuned.alternative):
-        matrix = system.solver.apply_gram(jnp.eye(SPACE.dim))
-        matrix += solution.lam * system.solver.apply_penalty(jnp.eye(SPACE.dim))
-        offset = rows @ (solution.coefficients - tuned.coefficients)
-        variances.append(
-            solution.sigma2 * np.diag(rows @ np.linalg.solve(matrix, rows.T)) + offset**2
-        )
-    close(tuned.std(NEW) ** 2, np.mean(variances, axis=0), 1e-7)
+def test_errors_allow_for_a_rougher_field_and_draws_have_them(tuned):
+    rows, basis = design(SPACE, NEW), design(SPACE, SITES)
+    matrix = basis.T @ basis + tuned.lam / 3 * SPACE.penalty_matrix(tuned.penalty)
+    close(tuned.std(NEW) ** 2, tuned.sigma2 * np.diag(rows @ np.linalg.solve(matrix, rows.T)), 1e-6)
     draws = tuned.samples(NEW, jax.random.key(0), 3000)
     np.testing.assert_allclose(draws.std(axis=0), tuned.std(NEW), rtol=0.06)
 

@@ -9,6 +9,7 @@ from igs_jax.solvers.bordered import Bordered
 from igs_jax.solvers.cholesky import Cholesky
 from igs_jax.solvers.ordering import narrowest_band
 from igs_jax.solvers.spectral import Spectral
+from igs_jax.solvers.trended import Trended
 from tests.common import close
 
 DIM = 37
@@ -35,6 +36,14 @@ def outputs(kind, x):
         root @ np.cos(np.arange(DIM - 2)),
         np.sin(np.arange(2.0 * len(root))).reshape(2, -1) * (1 + x[0]),
     )
+    # A plate that is definite, an edge that holds one unknown, and a trend beside the constant.
+    plate = [*penalty, Blocks(np.arange(DIM)[:, None], np.full((DIM, 1, 1), 0.1))]
+    edge = [Blocks(np.zeros((1, 1), int), np.full((1, 1, 1), 5.0))]
+    trend = jnp.cos(np.arange(DIM)[:, None] * np.arange(4) * (0.1 + x[1]))
+    pull = dense_matrix(plate, DIM) @ trend
+    if "trended" in kind:
+        kept = pull @ jnp.linalg.solve(trend.T @ pull + np.diag([0.0, 1, 1, 1]), pull.T)
+        dense = (dense[0], dense_matrix(plate + edge, DIM) - kept)
     if "reference" in kind:
         matrix = root @ root.T + lam * jnp.pad(dense[1], (0, len(root) - DIM))
         inverse = jnp.linalg.inv(matrix)
@@ -46,6 +55,10 @@ def outputs(kind, x):
             "thin": lambda: Spectral.of(*dense, PIVOT, root[:, 1::2]),
             "cholesky": lambda: Cholesky(*dense),
             "banded": lambda: Banded.of(gram, penalty, BAND),
+            "trended": lambda: Trended(
+                Banded.of(gram, plate + edge, BAND),
+                *(trend, pull, dense_matrix(edge, DIM) @ trend, dense[0] @ trend, True),
+            ),
             "bordered": lambda: Bordered(
                 Spectral.of(*dense, PIVOT), root[:DIM] @ EXTRA, jnp.array(EXTRA.T @ EXTRA)
             ),
@@ -74,9 +87,9 @@ def up_to_second_derivatives(kind):
     return np.concatenate([value, gradient, slope, curvature])
 
 
-@pytest.mark.parametrize("kind", ["spectral", "thin", "cholesky", "banded", "bordered"])
+@pytest.mark.parametrize("kind", ["spectral", "thin", "cholesky", "banded", "bordered", "trended"])
 def test_solvers_and_their_derivatives_match_a_plain_inverse(kind):
-    expected = up_to_second_derivatives("bordered reference" if kind == "bordered" else "reference")
+    expected = up_to_second_derivatives(f"{kind} reference")
     np.testing.assert_allclose(up_to_second_derivatives(kind), expected, rtol=1e-8)
 
 
