@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from real_cases import rms, splits_of
+from real_cases import splits_of
 
 jax.config.update("jax_enable_x64", True)
 import igs_jax as igs  # noqa: E402
@@ -88,6 +88,10 @@ def simulated_families(draws: int) -> None:
     )
 
 
+def rms(errors: list[np.ndarray]) -> float:
+    return float(np.sqrt(np.mean(np.concatenate(errors) ** 2)))
+
+
 def averages() -> None:
     grid = igs.Sites((np.indices((50, 50)).reshape(2, -1).T + 0.5) / 50)
     tiles = (5 * np.asarray(grid.parameters)).astype(int) @ [5, 1]
@@ -143,7 +147,11 @@ def baseline(data: Path) -> None:
     )
     for name, known in (("none", None), ("CFD", fitted), ("pure noise", nonsense)):
         errors = [
-            np.asarray(igs.tune(wing, each.points, each.values, baseline=known).predict(each.at))
+            np.asarray(
+                igs.tune(wing, each.points, each.values, weights=each.used, baseline=known).predict(
+                    each.at
+                )
+            )
             - each.truth
             for each in splits_of(folder)
         ]

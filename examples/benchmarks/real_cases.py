@@ -20,6 +20,7 @@ from scipy.stats import norm
 import igs_jax as igs
 
 Z_95 = 1.959964
+M6_AREA, M6_ALPHA = 757_501, 3.06  # mm², and degrees
 
 
 class Split(NamedTuple):
@@ -114,6 +115,9 @@ def main() -> None:
         if (folder / "truth.csv").exists():
             force = fit.force()
             forces.append(f"{folder.name}: the force is {force.value} ± {force.std}")
+        if folder.name == "m6_cfd":
+            found = igs.loads(fit, reference_area=M6_AREA, alpha=M6_ALPHA)
+            forces += [f"  {k} = {found[k].value:.4f} ± {found[k].std:.4f}" for k in ("CL", "CD")]
     rmse, crps, _ = np.exp(np.log(rows).mean(axis=0))
     print(f"| **All** | | | **{rmse:.2f}** | | **{crps:.2f}** | {np.mean(rows, axis=0)[2]:.2f} |")
     print("", *forces, sep="\n")

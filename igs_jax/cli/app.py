@@ -1,7 +1,7 @@
 """The commands and their options."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -229,58 +229,17 @@ def fit(
     as_json: o.Json = False,
 ) -> None:
     """Fit a field to a table of readings, and write its summary, pictures and report."""
+    given = dict(locals())
     with running(as_json) as console:
         from .fitting import run_fit
         from .reading import load_geometry
 
-        source = o.Source(xyz, lonlat, uv, encoding, decimal, sheet, max_distance, face)
-        model = o.ModelFlags(
-            values=tuple(value or ()),
-            covariates=tuple(covariate or ()),
-            weight=weight,
-            sigma=sigma,
-            groups=groups,
-            penalty=penalty,
-            curvature_length=curvature_length,
-            stretch=stretch,
-            direction=direction,
-            criterion=criterion,
-            lam=lam,
-            size=size,
-            degree=degree,
-            tune=tune,
-            robust=robust,
-            extend=extend,
-            symmetry=tuple(symmetry or ()),
-            family=family,
-            quantile=quantile,
-            trials=trials,
-            offset=offset,
-            average_by=average_by,
-            share=share,
-            baseline=baseline,
-            baseline_value=baseline_value,
-            balance=tuple(balance or ()),
-        )
-        loads = o.Loads(
-            dynamic_pressure=dynamic_pressure,
-            reference_area=reference_area,
-            reference_length=reference_length,
-            alpha=alpha,
-            moment_about=moment_about,
-            faces=load_faces,
-            drag_axis=drag_axis,
-            lift_axis=lift_axis,
-            cuts=tuple(cut or ()),
-        )
         console.step("Reading the geometry")
-        shape = load_geometry(
-            geometry, o.GeometryChoice(faces, flip, unit, crease_angle, tolerance)
-        )
-        campaign = o.Campaign(by, share_penalty, each_run)
-        run_fit(
-            console, shape, o.Request(table, Path(geometry), out, source, model, campaign, loads)
-        )
+        shape = load_geometry(geometry, o.record_of(o.GeometryChoice, given))
+        records: list[Any] = [
+            o.record_of(kind, given) for kind in (o.Source, o.ModelFlags, o.Campaign, o.Loads)
+        ]
+        run_fit(console, shape, o.Request(table, Path(geometry), out, *records))
 
 
 @app.command()

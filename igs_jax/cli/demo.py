@@ -24,7 +24,7 @@ def run_demo(screen: Screen, out: Path) -> None:
     write_geometry(winglet, shape)
     points = winglet.chart().position(sites.parameters, sites.patch)
     write_csv(table, [*zip("xyz", points.T.round(6)), ("cp", pressures.round(5))])
-    model = ModelFlags(values=("cp",))
+    model = ModelFlags(value=("cp",))
     run_fit(screen, read_geometry(shape), Request(table, shape, out, model=model))
     force = ", ".join(f"{part:.5g}" for part in cases.winglet_force())
     screen.say(f"The data are synthetic. Their true force is {force}. To run this fit again:")

@@ -33,7 +33,7 @@ def _in_words(error: ValueError, recipe: Recipe, lines: np.ndarray) -> str:
     if isinstance(error, AtRow):
         return error.placed(f"on line {lines[error.row]}")
     if isinstance(error, CovariateError):
-        return f"the covariate {recipe.model.covariates[error.column]!r} {error.fault}"
+        return f"the covariate {recipe.model.covariate[error.column]!r} {error.fault}"
     return str(error)
 
 
@@ -111,7 +111,7 @@ def _fit_in_batches(
 
 def run_fit(screen: Screen, geometry: Geometry, request: Request) -> None:
     screen.step("Reading the table")
-    table = load_table(request.table, request.source, request.model.values)
+    table = load_table(request.table, request.source, request.model.value)
     runs = runs_of(screen, table, geometry, request)
     loads = load_case(request.loads, geometry, runs)
     outputs = Outputs(screen, runs, request)

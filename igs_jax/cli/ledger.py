@@ -195,7 +195,7 @@ class Ledger:
             load_rows += _rows(f"Force per length at {plane_name(plane, length)}", phrases)
             cuts.append({**plane._asdict(), "force": {"value": force.value, "std": force.std}})
         lines = runs.table.lines[runs.rows_of(run)[places]]
-        statistics = summary_rows(fit, self.recipe.model.covariates, unit)
+        statistics = summary_rows(fit, self.recipe.model.covariate, unit)
         summary = self._summary(run, fit, lines, quantities) | {"cuts": cuts}
         if len(distrusted := summary["distrusted_lines"]):
             statistics.append(("Distrusted lines", listing(distrusted, 40)))
@@ -247,7 +247,7 @@ class Ledger:
             "family": _described(fit.family),
             "tuned": fit.tuning is not None,
             "functions": fit.space.dim,
-            "beta": [{"name": n, **each} for n, each in zip(self.recipe.model.covariates, effects)],
+            "beta": [{"name": n, **each} for n, each in zip(self.recipe.model.covariate, effects)],
             "baseline_factor": effects[-1] if fit.covariate_count < len(effects) else None,
             "distrusted_lines": [] if fit.outliers is None else lines[np.asarray(fit.outliers)],
             "faces_left_out": whole,

@@ -31,7 +31,7 @@ def as_flags() -> Iterator[None]:
 
 
 def cuts_of(options: Loads) -> list[Plane]:
-    planes = [planes_in(text, "--cut") for text in options.cuts]
+    planes = [planes_in(text, "--cut") for text in options.cut]
     return [Plane.checked(at * normal, normal) for normal, places in planes for at in places]
 
 
@@ -45,7 +45,7 @@ def load_case(options: Loads, geometry: Geometry, runs: Runs) -> LoadCase:
             reference_length=options.reference_length,
             alpha=alpha,
             moment_about=options.moment_about or "0,0,0",
-            load_faces=face_list(options.faces, "--load-faces"),
+            load_faces=face_list(options.load_faces, "--load-faces"),
             drag_axis=options.drag_axis or "x",
             lift_axis=options.lift_axis or "z",
         )
@@ -57,7 +57,7 @@ def phrases_of(quantity: Quantity) -> list[str]:
 
 
 def titles_of(case: LoadCase, options: Loads) -> dict[str, str]:
-    where = "" if case.faces is None else f" on faces {options.faces}"
+    where = "" if case.faces is None else f" on faces {options.load_faces}"
     about = ", ".join(f"{part:g}" for part in case.about)
     return {
         "lift_coefficient": f"Lift{where}",

@@ -277,7 +277,7 @@ def recipe_of(screen: Screen, runs: Runs, geometry: Geometry, request: Request) 
         )
         return numbers
 
-    covariates = np.column_stack([*map(column, model.covariates)]) if model.covariates else None
+    covariates = np.column_stack([*map(column, model.covariate)]) if model.covariate else None
     in_use = (runs.weights[[run.block for run in runs.each]] > 0) & ~np.isnan(runs.values)
     is_used = (in_use.sum(axis=0) > 0)[runs.places.group]
     offset = None

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, TypeVar
 
 import typer
 
@@ -107,11 +107,11 @@ Json = Annotated[bool, option("Print only JSON on standard output.", "Output", "
 
 @dataclasses.dataclass(frozen=True)
 class GeometryChoice:
-    faces: str | None
-    flip: str | None
-    unit: str | None
-    crease_angle: float | None
-    tolerance: float | None
+    faces: str | None = None
+    flip: str | None = None
+    unit: str | None = None
+    crease_angle: float | None = None
+    tolerance: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,10 +130,10 @@ class Source:
 
 @dataclasses.dataclass(frozen=True)
 class ModelFlags:
-    values: tuple[str, ...] = ()
+    value: tuple[str, ...] = ()
     weight: str | None = None
     sigma: str | None = None
-    covariates: tuple[str, ...] = ()
+    covariate: tuple[str, ...] = ()
     groups: str | None = None
     penalty: PenaltyName = PenaltyName.ADAPTIVE_PLATE
     curvature_length: float | None = None
@@ -174,10 +174,10 @@ class Loads:
     reference_length: float | None = None
     alpha: str | None = None
     moment_about: str | None = None
-    faces: str | None = None
+    load_faces: str | None = None
     drag_axis: str | None = None
     lift_axis: str | None = None
-    cuts: tuple[str, ...] = ()
+    cut: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -201,3 +201,14 @@ class Prediction:
     forces: bool
     dynamic_pressure: float | None
     solver: SolverName | None
+
+
+Record = TypeVar("Record")
+
+
+def record_of(kind: type[Record], flags: dict[str, Any]) -> Record:
+    """From the flags that its fields are named after. One that was not given keeps its default."""
+    given = {name: flags[name] for name in kind.__annotations__}
+    return kind(
+        **{k: tuple(v) if isinstance(v, list) else v for k, v in given.items() if v is not None}
+    )

@@ -91,7 +91,7 @@ def _place_columns(table: Table, geometry: Geometry, request: Request) -> list[s
     others = [request.source.face, model.offset and offset_name(table, model.offset)]
     others += [] if model.trials is None or is_number(model.trials) else [model.trials]
     points = point_columns(table, geometry, request.source)[1]
-    return [*points, *model.covariates, *filter(None, others)]
+    return [*points, *model.covariate, *filter(None, others)]
 
 
 def value_columns(table: Table, geometry: Geometry, request: Request) -> dict[int, str]:
@@ -108,7 +108,7 @@ def value_columns(table: Table, geometry: Geometry, request: Request) -> dict[in
         return k not in taken and bool(table.names[k])
 
     chosen: dict[int, str] = {}
-    for name in model.values:
+    for name in model.value:
         if not is_pattern(table, name):
             chosen[table.find(name)] = name
         elif found := [k for k in columns_like(table, name) if is_candidate(k)]:
@@ -118,7 +118,7 @@ def value_columns(table: Table, geometry: Geometry, request: Request) -> dict[in
             raise ValueError(
                 f"{table.path}: no column matches {name!r}. The columns are {columns}."
             )
-    if not model.values:
+    if not model.value:
         left = filter(is_candidate, range(len(table.names)))
         chosen = {k: table.names[k] for k in left if table.holds_numbers(k)}
         if len(chosen) != 1:
@@ -231,7 +231,7 @@ def runs_of(screen: Screen, table: Table, geometry: Geometry, request: Request) 
     model = request.model
     by = request.campaign.by
     columns = value_columns(table, geometry, request)
-    is_campaign = by is not None or any(is_pattern(table, name) for name in model.values)
+    is_campaign = by is not None or any(is_pattern(table, name) for name in model.value)
     rows = np.arange(len(table))
     blocks = Grouping(0 * rows, rows[:1]) if by is None else Grouping.by_label(table, by)
     places = Grouping(rows, rows)

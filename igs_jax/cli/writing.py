@@ -68,9 +68,9 @@ class Outputs:
         asked = request.campaign.each_run
         self.each_run = (not runs.is_campaign or len(runs) <= FEW_RUNS) if asked is None else asked
         named = [run.name for run in runs.each] if self.each_run else []
-        self.stems = _stems(named, runs.is_campaign, bool(request.loads.cuts))
+        self.stems = _stems(named, runs.is_campaign, bool(request.loads.cut))
         self.endings = [".png", ".vtu", ".npz"] + ["_cuts.png", "_cuts.csv"] * bool(
-            request.loads.cuts
+            request.loads.cut
         )
         self.entries: dict[int, Entry] = {}
         self.summaries: dict[int, dict[str, Any]] = {}
@@ -116,10 +116,10 @@ class Outputs:
             for key, each in dataclasses.asdict(request.source).items()
             if key in ("xyz", "lonlat", "uv", "face")
         }
-        labels |= {"covariates": request.model.covariates, "offset": request.model.offset}
+        labels |= {"covariates": request.model.covariate, "offset": request.model.offset}
         labels |= {
             "unit": chapter.field_unit,
-            "covariate_units": [self.runs.table.unit_of(name) for name in request.model.covariates],
+            "covariate_units": [self.runs.table.unit_of(name) for name in request.model.covariate],
             "offset_unit": offset_unit(self.runs, request.model),
         }
         saved_fits.write(chapter.fit, saved, labels | {"value": chapter.field})

@@ -137,6 +137,7 @@ class AdaptivePlate(ThinPlate):
             trend = self.trend
             if "trend" not in scope.fixed:
                 logs = TREND_LOG_STD / LOG_STD * free[2:].at[3].set(_long_tailed(free[5]))
+                logs = logs.at[1].add(logs[0])  # A trend that is smoother in space is in both.
                 numbers = _typical_trend(extent, length, tension) * jnp.exp(logs)
                 trend = Trend(centres, numbers[:2], *numbers[2:])
             return {"curvature_length": length, "tension": tension, "trend": trend}
@@ -151,11 +152,8 @@ class AdaptivePlate(ThinPlate):
                 free = free.at[1].set(_short_tailed(jnp.log(ratio)))
             if "trend" not in scope.fixed and trend is not None:
                 numbers = jnp.hstack([trend.lengths, trend.std, trend.mass])
-                logs = (
-                    jnp.log(numbers / _typical_trend(extent, length, tension))
-                    * LOG_STD
-                    / TREND_LOG_STD
-                )
+                logs = jnp.log(numbers / _typical_trend(extent, length, tension))
+                logs = logs.at[1].add(-logs[0]) * LOG_STD / TREND_LOG_STD
                 free = free.at[2:].set(logs.at[3].set(_short_tailed(logs[3])))
             return jnp.where(jnp.isfinite(free), free, 0.0)
 
@@ -181,7 +179,7 @@ def _long_tailed(free: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """A log whose prior reaches far towards zero. A plain slope needs no tension, and parts at
     unrelated levels no mass.
     """
-    return free - jax.nn.softplus(-free) ** 2 / LOG_STD
+    return free - jax.nn.softplus(-free - 1) ** 3 / LOG_STD
 
 
 def _short_tailed(log: Scalar) -> Scalar:
@@ -191,12 +189,15 @@ def _short_tailed(log: Scalar) -> Scalar:
 
 
 def _typical_trend(extent: Extent, length: Scalar, tension: Scalar | None) -> Float[Array, "4"]:
-    """Its lengths, std and mass. The last two match the plate's longest wave."""
+    """Its lengths, std and mass. The last two follow the plate's longest wave.
+
+    The mass vanishes with the tension, which then leaves a plain slope free.
+    """
     span = _span(extent, length)
-    wavenumber = np.pi / span
-    energy = wavenumber**4 + (0.0 if tension is None else tension) * wavenumber**2
-    std = jax.lax.rsqrt(energy * span ** extent.frames.metric.shape[-1])
-    return jnp.hstack([extent.size, TREND_NORMAL_LENGTH, std, TYPICAL_MASS * energy])
+    bending = (np.pi / span) ** 4
+    stretching = bending if tension is None else tension * (np.pi / span) ** 2
+    std = jax.lax.rsqrt((bending + stretching) * span ** extent.frames.metric.shape[-1])
+    return jnp.hstack([extent.size, TREND_NORMAL_LENGTH, std, TYPICAL_MASS * stretching])
 
 
 def _span(extent: Extent, curvature_length: Scalar) -> Scalar:

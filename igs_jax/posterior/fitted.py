@@ -32,6 +32,9 @@ from .posterior import DOUBT, Posterior
 
 AnyFit = TypeVar("AnyFit")
 ENDLESS_DOF = 1e12  # for a known scale
+# A tuned plate may all but interpolate. The likelihood still knows its scale, from all readings,
+# but its errors are then heavy-tailed.
+FEWEST_DOF = 6.0
 SAME_LAMBDA = 1e-9  # relative
 
 
@@ -296,5 +299,6 @@ def _error_terms(
     """`Posterior`'s doubted λ, scale and dof. Copies add to A, but not to what is known."""
     distinct = count - copies
     scale = sigma2 * count / distinct
-    # The likelihood takes the scale from all readings, even where it leaves next to no residuals.
-    return (lam / DOUBT, scale, distinct - 1) if is_learned else (lam, scale, distinct - edf)
+    if is_learned:
+        return lam / DOUBT, scale, jnp.maximum(distinct - edf, FEWEST_DOF)
+    return lam, scale, distinct - edf

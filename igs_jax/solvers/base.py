@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from .._arrays import AnyArray, Scalar
 
 Vectors = Float[Array, "dim *columns"]  # one vector, or several as columns
+Noise = Float[Array, "noise_size *columns"]
 Matrix = Float[Array, "dim dim"]
 
 
@@ -77,7 +78,7 @@ class Factor(eqx.Module):
         """The blocks of A⁻¹ at rows of indices that G's own blocks have."""
 
     @abc.abstractmethod
-    def sample(self, noise: Vectors) -> Vectors:
+    def sample(self, noise: Noise) -> Vectors:
         """Turn columns of white noise into columns with covariance A⁻¹."""
 
 

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
 from ..runtime.linalg import cholesky, cholesky_solve
-from .base import Factor, Limit, Solver, Vectors
+from .base import Factor, Limit, Noise, Solver, Vectors
 from .cholesky import sample
 
 
@@ -77,7 +77,7 @@ class BorderedFactor(Factor):
         scaled = self._divide(self.response.T).T
         return self.inner.entries(indices) + self.response[indices] @ scaled[indices].swapaxes(1, 2)
 
-    def sample(self, noise: Vectors) -> Vectors:
+    def sample(self, noise: Noise) -> Vectors:
         head, tail = jnp.split(noise, [self.solver.inner.noise_size])
         tail = sample(self.schur, tail)
         return jnp.concatenate([self.inner.sample(head) - self.response @ tail, tail])

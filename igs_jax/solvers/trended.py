@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
 from ..runtime.linalg import cholesky, cholesky_solve, solve_lower
-from .base import Blocks, DirectSolver, Factor, Limit, Vectors
+from .base import Blocks, DirectSolver, Factor, Limit, Noise, Vectors
 
 TrendColumns = Float[Array, "dim columns"]
 Small = Float[Array, "columns columns"]
@@ -113,6 +113,6 @@ class TrendedFactor(Factor):
         rows = self._root[indices]
         return self.inner.entries(indices) + rows @ rows.swapaxes(1, 2)
 
-    def sample(self, noise: Vectors) -> Vectors:
+    def sample(self, noise: Noise) -> Vectors:
         head, tail = jnp.split(noise, [self.solver.inner.noise_size])
         return self.inner.sample(head) + self._root @ tail

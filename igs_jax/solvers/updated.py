@@ -5,7 +5,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
 from ..runtime.linalg import cholesky, cholesky_solve, solve_lower
-from .base import Factor, Solver, Vectors
+from .base import Factor, Noise, Solver, Vectors
 
 
 class Updated(Solver):
@@ -64,7 +64,7 @@ class UpdatedFactor(Factor):
         rows = self._root[indices]
         return self.inner.entries(indices) - rows @ rows.swapaxes(1, 2)
 
-    def sample(self, noise: Vectors) -> Vectors:
+    def sample(self, noise: Noise) -> Vectors:
         """Andrews' square-root form, which needs no noise for the new readings."""
         draws = self.inner.sample(noise)
         both = self.lower + jnp.diag(jnp.sqrt(self.solver.variances))
