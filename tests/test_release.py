@@ -29,11 +29,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*left out")
 
 
 def assert_same(found, expected, tolerance, fit=None):
-    """The Bayesian errors of an adaptive plate were too wide, and are now found another way."""
+    """The Bayesian errors of an adaptive plate are now found another way.
+
+    The old variance was at least half of the plain one, and the new is at most three times it.
+    """
     has_other_errors = fit is not None and fit.tuning is not None and fit.has_learned_fields
     for name, value in expected.items():
         if has_other_errors and name.endswith("std"):
-            assert np.all(np.asarray(found[name]) <= 1.5 * np.asarray(value) + 1e-9), name
+            assert np.all(np.asarray(found[name]) <= np.sqrt(6) * np.asarray(value) + 1e-9), name
             continue
         scale = np.nanmax(np.abs(np.array(value, float)), initial=1e-3)
         np.testing.assert_allclose(found[name], value, rtol=0, atol=tolerance * scale, err_msg=name)
@@ -86,7 +89,8 @@ def test_version_2_keeps_the_other_kinds_of_readings(kind):
 def test_version_3_keeps_a_trend_that_extends_the_field():
     fit = igs.load(SAMPLES / "fit_v3.npz")
     expected = json.loads((SAMPLES / "fit_v3.json").read_text())
-    assert_same(release.outcome(fit, igs.Sites(NEW.parameters, [0, 1, 2])), expected, 1e-7)
+    # On the face with no readings, the frequentist variance is a small difference of large terms.
+    assert_same(release.outcome(fit, igs.Sites(NEW.parameters, [0, 1, 2])), expected, 1e-5)
     assert "of the area" in fit.summary()
 
 

@@ -57,7 +57,7 @@ def scores_of(forecasts: list[Forecast], splits: list[Split]) -> Scores:
     errors = mean - np.concatenate([split.truth for split in splits])
     z = errors / std
     crps = std * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
-    return Scores(np.sqrt(np.mean(errors**2)), crps.mean(), np.mean(np.abs(z) <= Z_95))
+    return Scores(np.sqrt(np.mean(errors**2)), crps.mean(), float(np.mean(np.abs(z) <= Z_95)))
 
 
 def ours(geometry: igs.Geometry, splits: list[Split]) -> tuple[Scores, igs.Fit]:

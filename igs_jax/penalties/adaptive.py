@@ -136,7 +136,7 @@ class AdaptivePlate(ThinPlate):
                 )
             trend = self.trend
             if "trend" not in scope.fixed:
-                logs = TREND_LOG_STD / LOG_STD * free[2:].at[3].set(_long_tailed(free[5]))
+                logs = free[2:].at[3].set(_long_tailed(free[5])) * TREND_LOG_STD / LOG_STD
                 logs = logs.at[1].add(logs[0])  # A trend that is smoother in space is in both.
                 numbers = _typical_trend(extent, length, tension) * jnp.exp(logs)
                 trend = Trend(centres, numbers[:2], *numbers[2:])

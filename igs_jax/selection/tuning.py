@@ -195,7 +195,7 @@ class Learned(NamedTuple):
     before_last_stage: Setting
     given: Penalty  # in the same pytree structure as the others
     point: Point
-    converged: Bool[AnyArray, ""]
+    converged: Bool[Array, ""]
     evaluations: Int[Array, ""]
     is_minimum: bool = True  # or else `final` is a user's choice
 

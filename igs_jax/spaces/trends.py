@@ -33,7 +33,7 @@ def trend_columns(
     functions = basis.functions
 
     def shares(rows: tuple[AnyArray, Array]) -> Float[Array, "elements k centres"]:
-        return rows[0] @ trend.correlations(rows[1])
+        return jnp.asarray(rows[0]) @ trend.correlations(rows[1])
 
     by_element = (projection.matrices, features.reshape(*functions.shape, 6))
     local = map_rows(shares, by_element, ELEMENTS_AT_ONCE)
