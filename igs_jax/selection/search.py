@@ -36,6 +36,8 @@ CAPPED_FLOOR = 1e-2  # of `lambda_scale`
 
 # A minimum that is this many times the lowest is no rival to it, whatever REML says.
 RIVAL_MINIMUM = 2.0
+# Nor is the plateau of the smoothest fits: REML takes a few readings of a rough field for noise.
+PLATEAU = 0.999
 NARROWEST_BRACKET = 1e-8  # in log λ
 AT_BOUND = 1e-6  # in log λ
 
@@ -175,7 +177,7 @@ def _best(scores: Score) -> Int[Array, ""]:
     likeliest = jnp.argmin(jnp.where(scores.reml > 0, scores.reml, jnp.inf)).astype(np.int32)
     walled = jnp.pad(values, 1, constant_values=jnp.inf)
     is_minimum = (values <= walled[:-2]) & (values < walled[2:]) & (index > best)
-    is_minimum &= values < RIVAL_MINIMUM * values.min()
+    is_minimum &= values < jnp.minimum(RIVAL_MINIMUM * values.min(), PLATEAU * values[-1])
     ranks = jnp.where(is_minimum | (index == best), jnp.abs(index - likeliest), len(index))
     return jnp.min(ranks * len(index) + index) % len(index)
 

@@ -67,6 +67,7 @@ def quantile(values, **options):
     return np.asarray(igs.fit(SPACE, MANY, values, family=F.Quantile(0.9), **options).fitted)
 
 
+@pytest.mark.slow
 def test_a_quantile_does_not_depend_on_the_level():
     values = 100 * SIGNAL + 10 * NOISE
     close(quantile(values + 101_325) - 101_325, quantile(values), 1e-5)

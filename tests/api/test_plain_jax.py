@@ -81,6 +81,13 @@ def strict():
         yield
 
 
+def test_a_batch_under_strict_promotion_leaks_nothing(strict):
+    with jax.checking_leaks():
+        forces = jax.vmap(igs.Smoother(SPACE, SITES).fit)(RUNS).force()
+    close(forces.std[2], igs.fit(SPACE, SITES, RUNS[2]).force().std)
+
+
+@pytest.mark.slow
 def test_strict_promotion_and_no_leaks(strict):
     def numbers(values):
         fit = igs.fit(SPACE, POINTS, values, covariates=POINTS[:, 0] ** 3)

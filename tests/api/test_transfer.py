@@ -64,7 +64,7 @@ def test_each_face_of_a_solid_takes_the_skin_that_faces_its_way(thin, kind):
     close([found.forces[points[:, 2] == z, 2].sum() for z in (0, -1)], [10_000, 5000], 2e-3)
 
 
-@pytest.mark.parametrize("half", [0.1, 4.0])
+@pytest.mark.parametrize("half", [pytest.param(0.1, marks=pytest.mark.slow), 4.0])
 def test_a_shell_between_two_skins_takes_both(half):
     points, cells = block("quad8", 6)
     close(
@@ -81,6 +81,7 @@ def test_a_shell_on_one_skin_takes_only_that(thin):
     close(found.force[2], 5000, 1e-6)
 
 
+@pytest.mark.slow
 def test_plates_that_only_lie_close_keep_their_own_loads():
     plates = [flat_patch((0, 100), (0, 100), z) for z in (0.0, 0.8)]
     points, cells = block("quad", 4)

@@ -44,7 +44,11 @@ def plate_with_trend(std=3.0):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"covariates": POINTS[:, 0] ** 3}, {"boundary": igs.Boundary(0.0, edges=(0, "u0"))}],
+    [
+        {},
+        pytest.param({"covariates": POINTS[:, 0] ** 3}, marks=pytest.mark.slow),
+        pytest.param({"boundary": igs.Boundary(0.0, edges=(0, "u0"))}, marks=pytest.mark.slow),
+    ],
     ids=["plain", "covariate", "boundary"],
 )
 def test_every_solver_gives_the_same_fit_and_likelihood(options):

@@ -39,6 +39,7 @@ def test_angles_in_radians_and_labels_that_are_one_number(fit):
     close(loads["integral"], [4 * np.pi / 3], 0.01)
 
 
+@pytest.mark.slow
 def test_pressures_give_newtons_in_any_unit(fit, tmp_path):
     columns = {"p_a [Pa]": 1000 * SUCTION, "p_b [kPa]": SUCTION}
     loads, said = fit(columns, "--value", "p_*", "--dynamic-pressure", 600)
@@ -82,6 +83,7 @@ def test_a_sentinel_is_named_by_its_line(mark, tmp_path, recwarn):
         table["cp"]
 
 
+@pytest.mark.slow
 def test_a_row_of_no_weight_needs_no_exposure(fit, tmp_path):
     hours = np.where(np.arange(100) < 3, 0, 10.0)
     counts = np.random.default_rng(0).poisson(4 * hours)
