@@ -71,7 +71,7 @@ def select(condition: Bool[Array, "..."], if_true: Tree, if_false: Tree) -> Tree
     """`where` for two pytrees. The condition's axes are every leaf's first."""
 
     def choose(first: Any, second: Any) -> Any:
-        if not eqx.is_array(first):
+        if first is second or not eqx.is_array(first):
             return first
         extra = (1,) * (jnp.ndim(first) - condition.ndim)
         return jnp.where(condition.reshape(condition.shape + extra), first, second)
@@ -184,7 +184,7 @@ def split_rows(rows: Tree, size: int, mode: str = "edge") -> Tree:
 def map_rows(function: Callable[[Tree], Result], rows: Tree, size: int) -> Result:
     """Apply a row-wise function in chunks, which keeps its intermediates in cache."""
     count = row_count(rows)
-    if count <= size:
+    if count <= size or namespace(*jax.tree.leaves(rows)) is np:
         return function(rows)
     chunks = jax.lax.map(jax.checkpoint(function), split_rows(rows, size))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], chunks)

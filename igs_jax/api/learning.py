@@ -22,8 +22,8 @@ from ..selection.problem import Problem, Settings
 from ..selection.solution import Solution
 from ..selection.tuning import Learned, Setting, learn
 from ..solvers.plan import direct_solver, plan_for
-from ..spaces.assembly import Quadrature
 from ..spaces.space import Space, space_for_tuning
+from ..spaces.tables import Quadrature, tables_on_host
 from . import inputs, steps
 from .inputs import Where
 
@@ -106,13 +106,11 @@ class Round:
         space, settings = problem.space, problem.settings
         if not is_traced(readings):
             readings = pad_rows(readings, settings.length_for(row_count(readings)))
-        quadrature = Quadrature.of(space.layout, settings.boundary, goal.has_trend(settings))
-        if goal.learns_fields(settings):
-            quadrature = quadrature._replace(cells=space.layout.coarse_penalty_cells)
+        basis, has_trend = space.basis(), goal.has_trend(settings)
         sparsity = problem.rows.support.sparsity(space.layout)
         return Task(
-            basis=space.basis(),
-            quadrature=quadrature,
+            basis=basis,
+            quadrature=Quadrature.of(space.layout, settings.boundary, has_trend),
             observations=problem.observations.points,
             readings=readings,
             penalty=settings.penalty,
@@ -123,12 +121,12 @@ class Round:
             fixed=goal.fixed,
             likelihood=goal.by_likelihood,
             earlier=goal.earlier,
+            tables=tables_on_host(space.layout, basis, has_trend),
         )
 
     @functools.cached_property
     def learned(self) -> Learned:
-        steps_allowed = np.array(self.goal.max_steps)
-        return learn(self.task, steps_allowed, steps_allowed)
+        return learn(self.task, self.goal.max_steps, self.goal.max_steps)[1]
 
     def _solved(self, setting: Setting, at_own_lambda: bool = True) -> tuple[Problem, Solution]:
         assert isinstance(self.readings, Readings)

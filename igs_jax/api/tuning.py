@@ -14,10 +14,11 @@ from .._arrays import Scalar, as_floats, with_standard_promotion
 from ..model.families import Family
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
+from ..runtime.compiling import running_seldom
 from ..selection.criteria import Criterion
 from ..selection.landscape import Earlier, Landscape
 from ..selection.problem import Problem, Settings
-from ..selection.tuning import Learned, learn, loss_at, prepare, setting_at
+from ..selection.tuning import Learned, learn, loss_at, setting_at
 from . import inputs, pooling, steps
 from .inputs import Where
 from .learning import MAX_STEPS, Goal, Round, checked_names
@@ -109,6 +110,7 @@ class Objective:
     _round: Round
 
     @with_standard_promotion
+    @running_seldom()
     def __init__(
         self,
         where: Where,
@@ -160,6 +162,7 @@ class Objective:
             self._round = likelihood_of(problem).last_round(problem, values, goal)
 
     @with_standard_promotion
+    @running_seldom()
     def _conclude(self, learned: Learned) -> Fit:
         problem, values, last = self._problem, self._values, self._round
         if values.ndim == 1:
@@ -171,8 +174,7 @@ class Objective:
     @functools.cached_property
     def _begun(self) -> tuple[Landscape, Learned]:
         """Up to the start of the last minimisation."""
-        task = self._round.task
-        return prepare(task), learn(task, np.array(self._round.goal.max_steps), np.array(1))
+        return learn(self._round.task, self._round.goal.max_steps, last_steps=1)
 
     def _checked(self, theta: Any) -> Any:
         theta = as_floats(theta, "θ")
@@ -192,7 +194,7 @@ class Objective:
     def fit(self, theta: Any) -> Fit:
         """The fit at θ. With a family, or with several runs, λ is chosen anew for θ's penalty."""
         landscape, begun = self._begun
-        final = setting_at(landscape, begun.point, self._checked(theta))
+        final = setting_at(landscape, begun.point._replace(numbers=self._checked(theta)))
         return self._conclude(
             begun._replace(final=final, converged=jnp.array(True), is_minimum=False)
         )

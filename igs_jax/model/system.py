@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -235,21 +236,25 @@ def factorise(model: Model, plan: Plan, needs_logdet: bool) -> System:
     stiff = stop_gradient(lambda_scale) * min(0.03 * plan.reach, 1e8)
     affine = _affine_part(model, solver, stiff)
     system = System(model, _bordered(solver, observations), log_range, lambda_scale, affine, None)
-    return with_stiff_limit(system, nullity_of(system)) if needs_logdet else system
+    return with_stiff_limit(system) if needs_logdet else system
 
 
-def nullity_of(system: System) -> Scalar:
-    system = stop_gradient(system)
-    if (exact := system.solver.limit()) is not None:
-        return jnp.array(float(exact.nullity))
-    return jnp.round(system.solver.at(jnp.exp(system.log_range.high)).edf())
+def _nullity(system: System, known: Scalar | None) -> Scalar:
+    def counted() -> Scalar:
+        held = stop_gradient(system)
+        return jnp.round(held.solver.at(jnp.exp(held.log_range.high)).edf())
+
+    return counted() if known is None else jax.lax.cond(jnp.isnan(known), counted, lambda: known)
 
 
-def with_stiff_limit(system: System, nullity: Scalar) -> System:
+def with_stiff_limit(system: System, nullity: Scalar | None = None) -> System:
+    """The nullity is counted, unless it is given and is not NaN."""
     if (exact := system.solver.limit()) is not None:
         load = None if system.affine is None else system.affine.load
         least_penalty = jnp.zeros(()) if load is None else -load @ exact.solve(load)
-        return dataclasses.replace(system, limit=StiffLimit(nullity, exact.logdet, least_penalty))
+        limit = StiffLimit(jnp.array(float(exact.nullity)), exact.logdet, least_penalty)
+        return dataclasses.replace(system, limit=limit)
+    nullity = _nullity(system, nullity)
     high = system.log_range.high
     factor = system.solver.at(jnp.exp(high))
     logdet = factor.logdet() - (system.model.size - nullity) * high

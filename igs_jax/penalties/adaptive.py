@@ -209,6 +209,7 @@ def _span(extent: Extent, curvature_length: Scalar) -> Scalar:
 def _fields(scope: TuningScope, prior: FieldPrior, learn_anisotropy: bool) -> Hyperparameter:
     extent = scope.extent
     components = len(_TRACELESS)
+    coarser = prior.coarser(ANISOTROPY_CENTRES)
 
     def decode(free: Float[Array, " free"]) -> dict[str, Any]:
         fields: dict[str, Any] = {}
@@ -218,7 +219,7 @@ def _fields(scope: TuningScope, prior: FieldPrior, learn_anisotropy: bool) -> Hy
         if learn_anisotropy:
             rows = free[STIFFNESS_CENTRES:].reshape(-1, components)
             noise = ANISOTROPY_FIELD_STD * rows[1:]
-            field = prior.coarser(ANISOTROPY_CENTRES).field(noise, ANISOTROPY_STD * rows[0])
+            field = coarser.field(noise, ANISOTROPY_STD * rows[0])
             fields |= {"anisotropy": field, **_mean_stretch(field, extent)}
         return fields
 
@@ -231,7 +232,7 @@ def _fields(scope: TuningScope, prior: FieldPrior, learn_anisotropy: bool) -> Hy
                 prior.noise(tuned.stiffness)[:, 0] / STIFFNESS_STD
             )
         if tuned.anisotropy is not None and learn_anisotropy:
-            noise = prior.coarser(ANISOTROPY_CENTRES).noise(tuned.anisotropy) / ANISOTROPY_FIELD_STD
+            noise = coarser.noise(tuned.anisotropy) / ANISOTROPY_FIELD_STD
             rows = jnp.append(tuned.anisotropy.constant / ANISOTROPY_STD, noise)
             free = free.at[STIFFNESS_CENTRES:].set(rows)
         return free

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import AnyArray, Number, Scalar
+from .._arrays import AnyArray, Number, Scalar, namespace
 from ..geometry.calculus import Frame, norm
 from ..runtime import loops
 from ..runtime.linalg import cholesky, solve_lower
@@ -22,17 +22,22 @@ SAME_PLACE = 1e-14  # A smaller squared distance is rounding error, and its root
 TIE_BREAK = 1e-6  # On a symmetric shape, rounding errors must not decide between equal distances.
 
 
-def features_of(at: Frame, normal_length: Number) -> Float[Array, "... 6"]:
-    outward = jnp.zeros_like(at.position) if at.outward is None else at.outward
-    return jnp.concatenate([at.position, normal_length * outward], axis=-1)
+def features_of(at: Frame, normal_length: Number) -> Float[AnyArray, "... 6"]:
+    outward = 0 * at.position if at.outward is None else at.outward
+    return namespace(outward, normal_length).concatenate(
+        [at.position, normal_length * outward], axis=-1
+    )
 
 
-def distances(
-    features: Float[Array, "*n 6"], centres: Float[Array, "centres 6"]
+def squared_distances(
+    features: Float[Array, "*n k"], centres: Float[Array, "centres k"]
 ) -> Float[Array, "*n centres"]:
     """Through a matrix product, which is several times as fast as the differences."""
     first, second = features - centres[0], centres - centres[0]
-    square = (first**2).sum(axis=-1)[..., None] + (second**2).sum(axis=-1) - 2 * first @ second.T
+    return (first**2).sum(axis=-1)[..., None] + (second**2).sum(axis=-1) - 2 * first @ second.T
+
+
+def distance_from(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.sqrt(jnp.maximum(square, SAME_PLACE))
 
 
@@ -54,9 +59,8 @@ class SmoothField(eqx.Module):
         return self.constant + self.bumps_at(features_of(frame, self.normal_length))
 
     def bumps_at(self, features: Float[Array, "... 6"]) -> Float[Array, "... components"]:
-        return (
-            _correlation(distances(features / self.width, self.centres / self.width)) @ self.weights
-        )
+        square = squared_distances(features / self.width, self.centres / self.width)
+        return _correlation(distance_from(square)) @ self.weights
 
 
 class FieldPrior(NamedTuple):

@@ -1,12 +1,13 @@
 """How the library's own functions are compiled, and how long that code is kept."""
 
+import contextlib
 import contextvars
 import dataclasses
 import functools
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -28,7 +29,7 @@ SHORT_CPU_OPTIONS = {
 # From so many rows or entries in one array, better machine code repays its compilation.
 MANY_ROWS = 200_000
 MANY_ENTRIES = 4_000_000
-FEW_ENTRIES = 300_000  # Up to here, code that runs only once is not worth optimising at all.
+FEW_ENTRIES = 2_000_000  # Up to here, code that runs only once is not worth optimising at all.
 # A compiled program holds megabytes and hundreds of memory mappings, of which Linux allows 65,530.
 # JAX frees a program only when its function is dropped, so each function keeps its latest few.
 PROGRAMS_KEPT = 12
@@ -69,6 +70,17 @@ class Call(NamedTuple):
 # The command sets this, to keep traces between its runs. It says too that most code runs only once.
 STORE: contextvars.ContextVar[Callable[[Call, list[Any]], Flat] | None]
 STORE = contextvars.ContextVar("store", default=None)
+_RUNS_SELDOM = contextvars.ContextVar("runs_seldom", default=False)
+
+
+@contextlib.contextmanager
+def running_seldom() -> Iterator[None]:
+    """Around steps that a long job takes only a few times, which are not worth optimising."""
+    token = _RUNS_SELDOM.set(True)
+    try:
+        yield
+    finally:
+        _RUNS_SELDOM.reset(token)
 
 
 @functools.cache
@@ -96,12 +108,10 @@ def _flattened(function: Callable, skeleton: Skeleton, in_transform: bool) -> Fl
     return lambda arrays: with_automatic_axes(plain, arrays)
 
 
-def _program(call: Call, arrays: list[Any], store: Any, optimise: bool | None) -> Flat:
+def _program(call: Call, arrays: list[Any], store: Any, optimise: bool) -> Flat:
     """For a call with nothing traced. Inside a user's transform, JAX refuses compiler options."""
     is_short = all(a.size < MANY_ENTRIES and max(a.shape, default=0) < MANY_ROWS for a in arrays)
     options = _accepted_options(is_short)
-    if optimise is None:
-        optimise = store is None or any(array.size > FEW_ENTRIES for array in arrays)
     if not optimise:
         options = options | {"xla_backend_optimization_level": 0}
     return _jitted(call, call.flat if store is None else store(call, arrays), options)
@@ -124,7 +134,8 @@ def compiled(
         function: It sees every NumPy array as a JAX array.
         keep: How many programs, for different shapes, stay in memory.
         optimise: True for heavy work on small arrays, and False for light work on many shapes.
-            By default, only the command's work on small arrays is left unoptimised.
+            By default, work on small arrays is left unoptimised in the command, and where it
+            is `running_seldom`.
     """
     programs: OrderedDict[Hashable, Flat] = OrderedDict()
     lock = threading.RLock()
@@ -155,7 +166,11 @@ def compiled(
                 # and JAX would compile it again for every mix of committed and free arguments.
                 arrays = jax.device_put(arrays, jax.local_devices()[0])
                 key += tuple(map(jax.typeof, arrays))
-            results, form = recent(key, lambda: _program(call, arrays, store, optimise))(arrays)
+            is_small = all(array.size <= FEW_ENTRIES for array in arrays)
+            is_light = is_small and (store is not None or _RUNS_SELDOM.get())
+            is_optimised = not is_light if optimise is None else optimise
+            build = functools.partial(_program, call, arrays, store, is_optimised)
+            results, form = recent((*key, is_optimised), build)(arrays)
         return form.filled(results)
 
     return run

@@ -47,6 +47,11 @@ def cholesky_solve(lower: Matrix, rhs: Columns) -> Columns:
     return solve_lower(lower, solve_lower(lower, rhs), transposed=True)
 
 
+def cholesky_logdet(lower: Float[Array, "*blocks n n"]) -> Float[Array, ""]:
+    """log det LLᵀ. A mask compiles to less than taking the diagonal would, in a gradient."""
+    return 2 * jnp.log(jnp.sum(lower * jnp.eye(lower.shape[-1]), axis=-1)).sum()
+
+
 def eigh(matrix: Matrix) -> tuple[Matrix, Float[Array, " n"]]:
     """The vectors, and the values in rising order. They carry no derivative."""
     decompose = functools.partial(jax.lax.linalg.eigh, symmetrize_input=False)

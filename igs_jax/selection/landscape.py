@@ -20,8 +20,9 @@ from ..model.trial import PooledTrial, Trial
 from ..penalties.base import Penalty
 from ..penalties.hyperparameters import Extent, Hyperparameter, TuningScope
 from ..solvers.plan import Plan
-from ..spaces.assembly import Quadrature, Tables, assemble, tabulate
+from ..spaces.assembly import assemble
 from ..spaces.basis import Basis
+from ..spaces.tables import Quadrature, Tables, tabulate
 from .criteria import Criterion
 from .lbfgs import Vector
 from .search import score_of, search_range
@@ -64,6 +65,7 @@ class Task(NamedTuple):
     fixed: tuple[str, ...]
     likelihood: bool
     earlier: Earlier | None
+    tables: Tables | None  # if the host has made them
 
 
 class Point(NamedTuple):
@@ -71,6 +73,15 @@ class Point(NamedTuple):
     anchor: Vector  # where the minimisation started
     moving: Bool[AnyArray, " hyperparameters"]
     # Counted at the first start, and NaN until then. Counted anew at each step it could jump.
+    nullity: Scalar
+
+
+class Terms(NamedTuple):
+    """The loss at a point, in two parts."""
+
+    misfit: Scalar
+    rest: Scalar  # which does not depend on λ
+    system: System
     nullity: Scalar
 
 
@@ -86,7 +97,8 @@ class Landscape(NamedTuple):
 
     @staticmethod
     def of(task: Task) -> "Landscape":
-        tables = tabulate(task.basis, task.quadrature)
+        tables = task.tables or tabulate(task.basis, task.quadrature)
+        task = task._replace(tables=None)
         frames = tables.cells.frame
         weights = task.quadrature.cells.weights * frames.area_element
         # The heaviest node of a group lies near its middle. Among equals, the last is taken.
@@ -121,6 +133,9 @@ class Landscape(NamedTuple):
         scope = TuningScope(self.extent, self.task.fixed, self.task.likelihood)
         return self.task.penalty.hyperparameters(scope)
 
+    def with_known(self) -> "Landscape":
+        return self._replace(known=self.hyperparameters)
+
     @property
     def has_own_prior(self) -> bool:
         return type(self.task.penalty).log_prior is not Penalty.log_prior
@@ -144,9 +159,6 @@ class Landscape(NamedTuple):
         matrix = assemble(task.basis, task.quadrature, self.penalty_at(point), self.tables)
         model = Model(task.observations, matrix, task.basis.part)
         return factorise(model, task.plan, needs_logdet=False)
-
-    def with_limit(self, system: System, nullity: Scalar) -> System:
-        return with_stiff_limit(system, nullity) if self.task.criterion.needs_logdet else system
 
     def bounds(self, system: System) -> LogRange:
         """Of log(λ / lambda_scale)."""
@@ -195,11 +207,13 @@ class Landscape(NamedTuple):
         trends = len(self.task.basis.splines.axes) * jnp.sum(model.observations.active)
         return jax.nn.softplus(WALL_RATE * (beyond_nullity - trends - 1)) ** 2
 
-    def loss(self, point: Point) -> Scalar:
-        system = self.with_limit(self.system_at(point), point.nullity)
-        return (
-            self.misfit(system, point.numbers[0]) + self.prior(point) + self.softness_wall(system)
-        )
+    def terms(self, point: Point) -> Terms:
+        system = self.system_at(point)
+        if self.task.criterion.needs_logdet:
+            system = with_stiff_limit(system, point.nullity)
+        rest = self.prior(point) + self.softness_wall(system)
+        nullity = point.nullity if system.limit is None else system.limit.nullity
+        return Terms(self.misfit(system, point.numbers[0]), rest, system, nullity)
 
 
 def owners_of(hyperparameters: list[Hyperparameter]) -> Int[np.ndarray, " free"]:

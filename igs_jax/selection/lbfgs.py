@@ -1,4 +1,4 @@
-"""L-BFGS with a stopping rule, as one traceable loop."""
+"""L-BFGS with a stopping rule. optax gives the directions."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 # loss. With more to gain, it has failed.
 NEGLIGIBLE = 100.0
 ROUNDING = 1e-9  # of the loss
+PATIENCE = 3  # steps in a row that expect to gain less than the tolerance
 
 Vector = Float[Array, " free"]
 
@@ -46,12 +47,74 @@ class _Ray(NamedTuple):
         return -self.gradient @ self.direction
 
 
-class _State(NamedTuple):
+class Descent(NamedTuple):
+    """L-BFGS between two evaluations of the loss. The line search shares its steps."""
+
     line: _Ray
     fraction: Scalar  # of the direction, to try next
     evaluations: Int[Array, ""]
     small_gains: Int[Array, ""]  # in a row
-    finished: Bool[Array, ""]
+
+    @staticmethod
+    def start_at(point: Vector, warm_start: Any = None) -> "Descent":
+        zero = jnp.zeros_like(point)
+        line = _Ray(point, jnp.array(jnp.inf), zero, zero, _optimiser().init(point), warm_start)
+        return Descent(line, jnp.ones(()), jnp.array(0), jnp.array(0))
+
+    @property
+    def trial(self) -> Vector:
+        """Where the loss is to be evaluated next."""
+        return self.line.point + self.fraction * self.line.direction
+
+    def after(
+        self, value: Scalar, gradient: Vector, tolerance: Scalar, warm_start: Any = None
+    ) -> "Descent":
+        """Given the loss and its gradient at `trial`."""
+        line, point = self.line, self.trial
+        enough = line.value - SUFFICIENT_DECREASE * self.fraction * line.expected_gain
+        # Where rounding hides the loss's fall, a flatter slope shows it (Hager and Zhang).
+        is_level = jnp.abs(value - line.value) + line.expected_gain < ROUNDING * jnp.abs(value)
+        is_flatter = jnp.abs(gradient @ line.direction) < line.expected_gain / 2
+        accepted = ((value < enough) | (is_level & is_flatter)) & jnp.isfinite(gradient).all()
+        direction, memory = _direction(point, gradient, line.memory)
+        line = select(accepted, _Ray(point, value, gradient, direction, memory, warm_start), line)
+        fraction = jnp.where(accepted, 1.0, self.fraction / 3)
+        small = ~(fraction * line.expected_gain > tolerance)
+        small_gains = jnp.where(small, self.small_gains + 1, 0)
+        return Descent(line, fraction, self.evaluations + 1, small_gains)
+
+    def is_over(self, max_steps: Any, patience: Any = PATIENCE) -> Bool[Array, ""]:
+        return (self.evaluations >= max_steps) | (self.small_gains >= patience)
+
+    def minimum(self, tolerance: Scalar) -> Minimum:
+        line = self.line
+        remaining = jnp.where(jnp.isfinite(line.value), line.expected_gain, jnp.inf)
+        return Minimum(
+            point=line.point,
+            value=line.value,
+            evaluations=self.evaluations,
+            converged=remaining < NEGLIGIBLE * tolerance,
+            remaining=remaining,
+            step=line.direction,
+            warm_start=line.warm_start,
+        )
+
+
+def _optimiser() -> Any:
+    import optax
+
+    return optax.lbfgs(memory_size=MEMORY, linesearch=None)
+
+
+def _direction(point: Vector, gradient: Vector, memory: Any) -> tuple[Vector, Any]:
+    optimiser = _optimiser()
+    direction, memory = optimiser.update(gradient, memory, point)
+    # A memory that points uphill misleads, and is dropped.
+    steepest = -gradient / jnp.maximum(1, jnp.linalg.norm(gradient))
+    direction, memory = select(
+        gradient @ direction < 0, (direction, memory), (steepest, optimiser.init(point))
+    )
+    return direction / jnp.maximum(1, jnp.linalg.norm(direction) / LONGEST_STEP), memory
 
 
 def minimise(
@@ -59,62 +122,20 @@ def minimise(
     start: Vector,
     tolerance: Scalar,
     max_steps: int | Int[AnyArray, ""],
-    patience: int = 3,
+    patience: int = PATIENCE,
     warm_start: Any = None,
 ) -> Minimum:
     """Stop when `patience` steps in a row expect to gain less than `tolerance`.
 
     A loss with an iteration of its own returns where that ended, beside its value. It gets the
     best point's back as its `warm_start`.
-
-    optax gives the directions. The line search shares this loop, so the loss is compiled once.
     """
-    import optax
 
-    optimiser = optax.lbfgs(memory_size=MEMORY, linesearch=None)
+    def step(descent: Descent) -> Descent:
+        with_gradient = jax.value_and_grad(loss, has_aux=True)
+        (value, ended), gradient = with_gradient(descent.trial, descent.line.warm_start)
+        return descent.after(value, gradient, tolerance, ended)
 
-    def descent(point: Vector, gradient: Vector, memory: Any) -> tuple[Vector, Any]:
-        direction: Any
-        direction, memory = optimiser.update(gradient, memory, point)
-        # A memory that points uphill misleads, and is dropped.
-        steepest = -gradient / jnp.maximum(1, jnp.linalg.norm(gradient))
-        direction, memory = select(
-            gradient @ direction < 0, (direction, memory), (steepest, optimiser.init(start))
-        )
-        return direction / jnp.maximum(1, jnp.linalg.norm(direction) / LONGEST_STEP), memory
-
-    def step(state: _State) -> _State:
-        line = state.line
-        point = line.point + state.fraction * line.direction
-        (value, ended), gradient = jax.value_and_grad(loss, has_aux=True)(point, line.warm_start)
-        enough = line.value - SUFFICIENT_DECREASE * state.fraction * line.expected_gain
-        # Where rounding hides the loss's fall, a flatter slope shows it (Hager and Zhang).
-        is_level = jnp.abs(value - line.value) + line.expected_gain < ROUNDING * jnp.abs(value)
-        is_flatter = jnp.abs(gradient @ line.direction) < line.expected_gain / 2
-        accepted = ((value < enough) | (is_level & is_flatter)) & jnp.isfinite(gradient).all()
-        direction, memory = descent(point, gradient, line.memory)
-        line = select(accepted, _Ray(point, value, gradient, direction, memory, ended), line)
-        fraction = jnp.where(accepted, 1.0, state.fraction / 3)
-        small = ~(fraction * line.expected_gain > tolerance)
-        small_gains = jnp.where(small, state.small_gains + 1, 0)
-        return _State(line, fraction, state.evaluations + 1, small_gains, small_gains >= patience)
-
-    def unfinished(state: _State) -> Bool[Array, ""]:
-        return (state.evaluations < max_steps) & ~state.finished
-
-    zero = jnp.zeros_like(start)
-    nowhere = _Ray(start, jnp.array(jnp.inf), zero, zero, optimiser.init(start), warm_start)
-    first = _State(nowhere, jnp.ones(()), jnp.array(0), jnp.array(0), jnp.array(False))
-    final = loops.while_loop(unfinished, step, first)
-    line = final.line
-    remaining = jnp.where(jnp.isfinite(line.value), line.expected_gain, jnp.inf)
-    converged = remaining < NEGLIGIBLE * tolerance
-    return Minimum(
-        point=line.point,
-        value=line.value,
-        evaluations=final.evaluations,
-        converged=converged,
-        remaining=remaining,
-        step=line.direction,
-        warm_start=line.warm_start,
-    )
+    first = Descent.start_at(start, warm_start)
+    last = loops.while_loop(lambda descent: ~descent.is_over(max_steps, patience), step, first)
+    return last.minimum(tolerance)

@@ -20,10 +20,11 @@ from ..runtime.compiling import compiled
 from ..runtime.padding import padded_length, trim_rows
 from ..runtime.sharding import Devices
 from ..solvers.plan import Plan, plan_for
-from ..spaces.assembly import PenaltyMatrix, Quadrature, assemble, ignores_constants
+from ..spaces.assembly import PenaltyMatrix, assemble, ignores_constants
 from ..spaces.baselines import Baseline
 from ..spaces.boundary import Boundary
 from ..spaces.space import Space
+from ..spaces.tables import Quadrature, tables_on_host
 from .criteria import Criterion
 from .solution import Solution, solve_readings
 
@@ -54,8 +55,10 @@ class Settings(eqx.Module):
         return plan_for(sparsity, self.solver, length, self.criterion.needs_rows)
 
     def penalty_matrix(self, space: Space) -> PenaltyMatrix:
-        quadrature = Quadrature.of(space.layout, self.boundary, trend_of(self.penalty) is not None)
-        return _assemble(space.basis(), quadrature, self.penalty)
+        layout, basis = space.layout, space.basis()
+        has_trend = trend_of(self.penalty) is not None
+        quadrature = Quadrature.of(layout, self.boundary, has_trend)
+        return _assemble(basis, quadrature, self.penalty, tables_on_host(layout, basis, has_trend))
 
 
 class Problem(eqx.Module):
@@ -148,7 +151,7 @@ class Problem(eqx.Module):
         return solution._replace(fitted=fitted, residuals=residuals)
 
 
-_assemble = compiled(assemble, optimise=True)
+_assemble = compiled(assemble)
 _solve = compiled(solve_readings)
 _observe = compiled(observe)
 

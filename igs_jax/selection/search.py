@@ -14,7 +14,7 @@ from .._arrays import Scalar, stop_gradient
 from ..geometry.splines import take
 from ..model.observations import SufficientStatistics
 from ..model.status import Status
-from ..model.system import LOWEST_LAMBDA, LogRange, System, nullity_of, with_stiff_limit
+from ..model.system import LOWEST_LAMBDA, LogRange, System, with_stiff_limit
 from ..model.trial import SpectralTrial, Spectrum, Trial
 from ..runtime import loops
 from ..runtime.implicit import implicit_root
@@ -270,7 +270,7 @@ def _search(
     low, high = search_range(system, statistics.count, criterion)
     on_grid = objective
     if isinstance(criterion, GCV) and not huge:
-        limited = with_stiff_limit(system, nullity_of(system))
+        limited = with_stiff_limit(system)
         on_grid = fastest_objective(limited, statistics, criterion, with_reml=True)
     # The range spans some 35 in log λ, and minima are seldom under 2 apart.
     if cheap:

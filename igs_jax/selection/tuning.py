@@ -1,188 +1,165 @@
-"""Minimise the loss of `landscape.py`, taking up one hyperparameter after another."""
+"""Minimise the loss of `landscape.py`, stage by stage.
+
+Starts, line searches and stages are all steps of one loop, so the loss is traced and compiled
+once. The loop can pause after any step, to report its progress or be interrupted.
+"""
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
-from .._arrays import AnyArray, Scalar, Tree, select, stop_gradient
+from .._arrays import AnyArray, Scalar, Tree, is_traced, select, stop_gradient
 from ..model.observations import Readings
-from ..model.system import LogRange, System, nullity_of, with_stiff_limit
+from ..model.system import LogRange, System, with_stiff_limit
 from ..penalties.base import Penalty
-from ..penalties.hyperparameters import Hyperparameter
-from ..runtime import loops
-from ..runtime.compiling import compiled
+from ..runtime import loops, user_code
+from ..runtime.compiling import compiled, running_seldom
 from ..runtime.implicit import implicit_minimum
 from .criteria import REML
-from .landscape import LIKELIHOOD_FLOOR, TOP_MARGIN, Earlier, Landscape, Point, Task, owners_of
-from .lbfgs import Vector, minimise
+from .landscape import LIKELIHOOD_FLOOR, TOP_MARGIN, Landscape, Point, Task, Terms
+from .lbfgs import Descent, Vector
 from .search import choose_lambda
+from .stages import Stage, stages_of
 
-# The expected gain at which to stop. Parameters with a prior are then within a few hundredths of
-# their standard errors. The others are found more exactly, as a user's criterion may be very flat.
-TOLERANCE_WITH_PRIOR = 2e-3
-TOLERANCE = 1e-7
-ROUGH_TOLERANCE = 0.3
-ROUNDING = 1e-6  # A smaller fall in the log score is no gain.
 START_GRID = 14  # values of λ that are tried at each start
+# A step's time grows with the basis. So many functions, summed over steps, take about a second.
+WORK_BETWEEN_PAUSES = 16_000
+ENDLESS = np.iinfo(np.int32).max
 
 
-class _Stage(NamedTuple):
-    """Taking up one hyperparameter. Each field has a leading axis of stages until they run."""
-
-    starts: Float[AnyArray, "*stages rows free"]
-    start_count: Int[AnyArray, "*stages"]
-    slots: Bool[AnyArray, "*stages free"]
-    takes_up: Bool[AnyArray, "*stages hyperparameters"]
-    price: Float[AnyArray, "*stages"]  # what the loss must fall by
-    tolerance: Float[AnyArray, "*stages"]
-    max_steps: Int[AnyArray, "*stages"]
+def _member(batch: Tree, index: Any) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, batch)
 
 
-def _stages(landscape: Landscape, max_steps: Int[Array, ""], last_steps: Int[Array, ""]) -> _Stage:
-    """`last_steps` are those of the last stage, unless that has to earn its place."""
-    hyperparameters = landscape.hyperparameters
-    count = landscape.count
-    owners = owners_of(hyperparameters)
-    rows = max([1, *(len(each.starts) for each in hyperparameters)])
-    indices = np.arange(len(hyperparameters))
-    free_of_charge = np.array(-np.inf)
-    lambda_alone = _Stage(
-        starts=jnp.zeros((rows, len(owners))),
-        start_count=np.array(1),
-        slots=np.zeros(len(owners), bool),
-        takes_up=np.zeros(len(indices), bool),
-        price=free_of_charge,
-        tolerance=np.array(TOLERANCE),
-        max_steps=max_steps,
-    )
-    has_prior = [bool(each.prior_precision) or landscape.has_own_prior for each in hyperparameters]
-    # It gives the loss that a first hyperparameter has to beat, which one with a prior need not.
-    stages = [] if any(has_prior[:1]) else [lambda_alone]
-    for index, each in enumerate(hyperparameters):
-        slots = owners == index
-        # Schwarz's rule: noise alone seldom gains log N for each parameter.
-        price = each.freedom * jnp.log(count) + ROUNDING * count
-        stage = _Stage(
-            starts=jnp.zeros((rows, len(owners))).at[: len(each.starts), slots].set(each.starts),
-            start_count=np.array(len(each.starts)),
-            slots=slots,
-            takes_up=indices == index,
-            price=free_of_charge if has_prior[index] else price,
-            tolerance=np.array(TOLERANCE_WITH_PRIOR if each.prior_precision else TOLERANCE),
-            max_steps=max_steps,
-        )
-        stages.append(stage)
-    if landscape.task.earlier is not None:
-        stages = _resumed(stages, landscape.task.earlier, hyperparameters, has_prior)
-    # A stage that the next one moves on from, whatever it gains, only has to be a good start.
-    for index in range(len(stages) - 1):
-        if all(stage.price is free_of_charge for stage in stages[index:]):
-            stages[index] = stages[index]._replace(tolerance=np.array(ROUGH_TOLERANCE))
-    if stages[-1].price is free_of_charge:
-        stages[-1] = stages[-1]._replace(max_steps=last_steps)
-    return jax.tree.map(lambda *fields: jnp.stack(fields), *stages)
-
-
-def _resumed(
-    stages: list[_Stage],
-    earlier: Earlier,
-    hyperparameters: list[Hyperparameter],
-    has_prior: list[bool],
-) -> list[_Stage]:
-    """Take up at once all that moved before, from where it ended."""
-    if not hyperparameters:
-        return stages
-
-    def has_moved(each: Hyperparameter) -> Bool[Array, ""]:
-        own = [getattr(earlier.penalty, name) for name in each.held]
-        pairs = zip(jax.tree.leaves(own), jax.tree.leaves(list(each.held.values())))
-        return jnp.array([jnp.any(new != old) for new, old in pairs if eqx.is_array(new)]).any()
-
-    owners = owners_of(hyperparameters)
-    moving = jnp.array(
-        [prior or has_moved(each) for prior, each in zip(has_prior, hyperparameters)]
-    )
-    ended = [
-        each.encode(earlier.penalty) if each.encode else each.starts[0] for each in hyperparameters
-    ]
-    numbers = jnp.concatenate([jnp.log(earlier.lambda_ratio)[None], *ended])
-
-    stage = stages[0]._replace(
-        starts=jnp.broadcast_to(numbers, stages[0].starts.shape),
-        start_count=np.array(1),
-        slots=jnp.append(moving, True)[owners],
-        takes_up=moving,
-        tolerance=stages[-1].tolerance,
-    )
-    return [stage]
-
-
-class _Progress(NamedTuple):
+class _Reached(NamedTuple):
     point: Point
     loss: Scalar
+
+
+class _Attempt(NamedTuple):
+    """One stage under way. It tries its starts, and then moves all that is in use."""
+
+    tried: Int[Array, ""]
+    start: _Reached  # the best so far
+    descent: Descent
+
+    @staticmethod
+    def at(stage: Stage, current: Point) -> "_Attempt":
+        point = stage.start(0, current)
+        start = _Reached(point, jnp.array(jnp.inf))
+        return _Attempt(jnp.array(0), start, Descent.start_at(point.numbers))
+
+
+class _Search(NamedTuple):
+    stage: Int[Array, ""]
+    attempt: _Attempt
+    reached: _Reached  # by the stages that are over
+    before_last_stage: Point
     converged: Bool[Array, ""]
     evaluations: Int[Array, ""]
 
 
-class _Starts(NamedTuple):
-    tried: Int[Array, ""]
-    best: Point
-    loss: Scalar
+class _Begun(NamedTuple):
+    landscape: Landscape
+    stages: Stage
+    search: _Search
 
 
-def _best_start(landscape: Landscape, current: Point, stage: _Stage) -> Point:
-    def try_start(state: _Starts) -> _Starts:
-        numbers = jnp.where(stage.slots, stage.starts[state.tried], current.numbers)
-        point = Point(numbers, numbers, current.moving | stage.takes_up, state.best.nullity)
-        system = landscape.system_at(point)
-        if landscape.task.criterion.needs_logdet:
-            nullity = jnp.where(jnp.isnan(point.nullity), nullity_of(system), point.nullity)
-            point = point._replace(nullity=nullity)
-        system = landscape.with_limit(system, point.nullity)
-        grid = jnp.append(jnp.linspace(*landscape.bounds(system), START_GRID), numbers[0])
-        losses = jax.lax.map(lambda log_ratio: landscape.misfit(system, log_ratio), grid)
-        losses = jnp.where(jnp.isnan(losses), jnp.inf, losses) + landscape.prior(point)
-        numbers = numbers.at[0].set(grid[jnp.argmin(losses)])
-        point = point._replace(numbers=numbers, anchor=numbers)
-        found = _Starts(state.tried, point, losses.min())
-        return select(found.loss < state.loss, found, state)._replace(tried=state.tried + 1)
-
-    first = _Starts(jnp.array(0), current, jnp.array(jnp.inf))
-    return loops.while_loop(lambda s: s.tried < stage.start_count, try_start, first).best
+@compiled
+def _begin(task: Task, max_steps: Int[AnyArray, ""], last_steps: Int[AnyArray, ""]) -> _Begun:
+    landscape = Landscape.of(task)
+    held = stop_gradient(landscape).with_known()
+    stages = stages_of(held, max_steps, last_steps)
+    origin = held.origin()
+    attempt = _Attempt.at(_member(stages, 0), origin)
+    reached = _Reached(origin, jnp.array(jnp.inf))
+    search = _Search(jnp.array(0), attempt, reached, origin, jnp.array(False), jnp.array(0))
+    # Weak types would not last, and `_advance` would be compiled again after its first pause.
+    return _Begun(landscape, stages, jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), search))
 
 
-def _optimise(landscape: Landscape, stages: _Stage) -> _Progress:
-    """The progress after each stage. A stage tries its starts, then moves all that is in use."""
+def _with_best_lambda(
+    landscape: Landscape, point: Point, terms: Terms, count: Int[Array, ""]
+) -> _Reached:
+    """The best of the point's own λ, and of `count` on a grid."""
+    grid = jnp.linspace(*landscape.bounds(terms.system), START_GRID)
 
-    def run(progress: _Progress, stage: _Stage) -> tuple[_Progress, _Progress]:
-        start = _best_start(landscape, progress.point, stage)
-        found = minimise(
-            lambda numbers, _: (landscape.loss(start._replace(numbers=numbers)), None),
-            start.numbers,
-            jnp.asarray(stage.tolerance),
-            stage.max_steps,
-        )
-        evaluations = progress.evaluations + found.evaluations
-        moved = _Progress(
-            start._replace(numbers=found.point), found.value, found.converged, evaluations
-        )
-        stayed = progress._replace(evaluations=evaluations)
-        progress = select(progress.loss - found.value > stage.price, moved, stayed)
-        return progress, progress
+    def visit(state: tuple[Array, Scalar, Scalar]) -> tuple[Array, Scalar, Scalar]:
+        index, *best = state
+        misfit = landscape.misfit(terms.system, grid[index])
+        return index + 1, *select(misfit < best[1], [grid[index], misfit], best)
 
-    first = _Progress(landscape.origin(), jnp.array(jnp.inf), jnp.array(False), jnp.array(0))
-    return loops.scan(run, first, stages)[1]
+    own = jnp.where(jnp.isnan(terms.misfit), jnp.inf, terms.misfit)
+    first = (jnp.array(0), point.numbers[0], own)
+    _, log_ratio, misfit = loops.while_loop(lambda state: state[0] < count, visit, first)
+    numbers = point.numbers.at[0].set(log_ratio)
+    return _Reached(point._replace(numbers=numbers, anchor=numbers), misfit + terms.rest)
+
+
+def _evaluated(landscape: Landscape, stage: Stage, search: _Search) -> _Attempt:
+    """The attempt after one more evaluation of the loss."""
+    tried, start, descent = search.attempt
+    is_start = tried < stage.start_count
+    next_start = stage.start(tried, search.reached.point)._replace(nullity=start.point.nullity)
+    point = select(is_start, next_start, start.point._replace(numbers=descent.trial))
+
+    def loss(numbers: Vector) -> tuple[Scalar, Terms]:
+        terms = landscape.terms(point._replace(numbers=numbers))
+        return terms.misfit + terms.rest, terms
+
+    (value, terms), gradient = jax.value_and_grad(loss, has_aux=True)(point.numbers)
+    point = point._replace(nullity=terms.nullity)
+    found = _with_best_lambda(landscape, point, terms, START_GRID * is_start)
+    start = start._replace(point=start.point._replace(nullity=terms.nullity))
+    start = select(is_start & (found.loss < start.loss), found, start)
+    descended = descent.after(value, gradient, jnp.asarray(stage.tolerance))
+    descent = select(is_start, Descent.start_at(start.point.numbers), descended)
+    return _Attempt(tried + is_start, start, descent)
+
+
+def _step(landscape: Landscape, stages: Stage, search: _Search) -> _Search:
+    stage = _member(stages, search.stage)
+    attempt = _evaluated(landscape, stage, search)
+    found = attempt.descent.minimum(jnp.asarray(stage.tolerance))
+    is_gain = search.reached.loss - found.value > stage.price
+    moved = _Reached(attempt.start.point._replace(numbers=found.point), found.value)
+    reached = select(is_gain, moved, search.reached)
+    following = _member(stages, jnp.minimum(search.stage + 1, stages.total - 1))
+    ended = _Search(
+        stage=search.stage + 1,
+        attempt=_Attempt.at(following, reached.point),
+        reached=reached,
+        before_last_stage=search.reached.point if stages.total > 1 else reached.point,
+        converged=jnp.where(is_gain, found.converged, search.converged),
+        evaluations=search.evaluations + found.evaluations,
+    )
+    is_over = (attempt.descent.evaluations > 0) & attempt.descent.is_over(stage.max_steps)
+    return select(is_over, ended, search._replace(attempt=attempt))
+
+
+# This program is several times the size of any other.
+@functools.partial(compiled, keep=4, optimise=True)
+def _advance(begun: _Begun, steps: Int[AnyArray, ""]) -> _Search:
+    landscape, stages, search = stop_gradient(begun)
+    landscape = landscape.with_known()
+    return loops.while_loop(
+        lambda state: (state[0] < steps) & (state[1].stage < stages.total),
+        lambda state: (state[0] + 1, _step(landscape, stages, state[1])),
+        (jnp.array(0), search),
+    )[1]
 
 
 def _loss(numbers: Vector, inputs: tuple[Landscape, Point]) -> Scalar:
     landscape, point = inputs
-    return landscape.loss(point._replace(numbers=numbers))
+    terms = landscape.with_known().terms(point._replace(numbers=numbers))
+    return terms.misfit + terms.rest
 
 
 class Setting(NamedTuple):
@@ -200,46 +177,45 @@ class Learned(NamedTuple):
     is_minimum: bool = True  # or else `final` is a user's choice
 
 
-def _member(batch: Tree, index: Any) -> Tree:
-    return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, batch)
+@compiled
+def _at_minimum(landscape: Landscape, point: Point) -> Point:
+    """With the minimum's derivatives."""
+    return point._replace(numbers=implicit_minimum(_loss, point.numbers, (landscape, point)))
 
 
-def _learn(task: Task, max_steps: Int[Array, ""], last_steps: Int[Array, ""]) -> Learned:
-    landscape = Landscape.of(task)
-    held = stop_gradient(landscape)
-    held = held._replace(known=held.hyperparameters)
-    history = _optimise(held, _stages(held, max_steps, last_steps))
-    decoder = landscape._replace(known=landscape.hyperparameters)
+@compiled
+def setting_at(landscape: Landscape, point: Point) -> Setting:
+    return Setting(landscape.with_known().penalty_at(point), jnp.exp(point.numbers[0]))
 
-    def setting(point: Point) -> Setting:
-        return Setting(decoder.penalty_at(point), jnp.exp(point.numbers[0]))
 
-    last = _member(history, -1)
-    numbers = implicit_minimum(_loss, last.point.numbers, (landscape, last.point))
-    return Learned(
-        final=setting(last.point._replace(numbers=numbers)),
-        before_last_stage=setting(_member(history.point, max(len(history.loss) - 2, 0))),
-        given=decoder.penalty_at(decoder.origin()),
-        point=last.point,
-        converged=last.converged,
-        evaluations=last.evaluations,
+@running_seldom()
+def learn(
+    task: Task, max_steps: int, last_steps: int, report: Callable[[int], Any] | None = None
+) -> tuple[Landscape, Learned]:
+    """`report` is told the number of steps taken, about once a second."""
+    begun = _begin(task, np.array(max_steps), np.array(last_steps))
+    landscape, origin = begun.landscape, begun.search.reached.point
+    can_pause = not is_traced(begun) and None not in user_code.fingerprints(task)
+    steps = np.array(max(1, WORK_BETWEEN_PAUSES // task.basis.dim) if can_pause else ENDLESS)
+    search = _advance(begun, steps)
+    while can_pause and int(search.stage) < begun.stages.total:
+        if report is not None:
+            report(int(search.evaluations) + int(search.attempt.descent.evaluations))
+        search = _advance(begun._replace(search=search), steps)
+    return landscape, Learned(
+        final=setting_at(landscape, _at_minimum(landscape, search.reached.point)),
+        before_last_stage=setting_at(landscape, search.before_last_stage),
+        given=setting_at(landscape, origin).penalty,
+        point=search.reached.point,
+        converged=search.converged,
+        evaluations=search.evaluations,
     )
-
-
-# These programs are several times the size of any other.
-learn = compiled(_learn, keep=4, optimise=True)
-prepare = compiled(Landscape.of, keep=4)
 
 
 @functools.partial(compiled, keep=4, optimise=True)
 def loss_at(landscape: Landscape, point: Point, numbers: Vector) -> Scalar:
     """Half of the loss, which makes it a negative log density."""
-    return _loss(numbers, (landscape._replace(known=landscape.hyperparameters), point)) / 2
-
-
-@compiled
-def setting_at(landscape: Landscape, point: Point, numbers: Vector) -> Setting:
-    return Setting(landscape.penalty_at(point._replace(numbers=numbers)), jnp.exp(numbers[0]))
+    return _loss(numbers, (landscape, point)) / 2
 
 
 @compiled
@@ -249,5 +225,5 @@ def likeliest_lambda(system: System, readings: Readings) -> Scalar:
     low, high = system.log_range
     floor = jnp.log(stop_gradient(system.lambda_scale) * LIKELIHOOD_FLOOR)
     bounds = LogRange(jnp.where(statistics.count < system.model.dim, floor, low), high - TOP_MARGIN)
-    system = dataclasses.replace(with_stiff_limit(system, nullity_of(system)), log_range=bounds)
+    system = dataclasses.replace(with_stiff_limit(system), log_range=bounds)
     return choose_lambda(system, statistics, REML()).lam

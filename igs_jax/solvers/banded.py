@@ -4,17 +4,18 @@ The trace and the variances need only the entries of A⁻¹ inside the band. Tak
 gives exactly those, at about the cost of the factorisation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar, with_standard_promotion
 from ..runtime import loops
-from ..runtime.linalg import cholesky, solve_lower
+from ..runtime.linalg import cholesky, cholesky_logdet, solve_lower
 from .base import Blocks, DirectSolver, Factor, Vectors
 from .ordering import Band
 
@@ -31,58 +32,62 @@ class BandMatrix(eqx.Module):
     @staticmethod
     def of(blocks: Sequence[Blocks], band: Band, padding: float) -> "BandMatrix":
         """`padding` is the diagonal of the unknowns that only fill up the last block."""
-        spare = jnp.arange(band.size) >= len(band.position) - (band.count - 1) * band.size
-        below = jnp.zeros((band.count, band.size, band.size))
-        diagonal = below.at[-1].set(jnp.diag(padding * spare))
+        count, size = band.count, band.size
+        spare = np.arange(len(band.position), count * size)
+        targets = [spare * size + spare % size]
+        entries = [jnp.full(len(spare), padding)]
         for indices, values in blocks:
-            block, place = jnp.divmod(band.position[indices], band.size)
+            position = band.position[indices].astype(int)
+            block, place = position // size, position % size
             step = block[:, :, None] - block[:, None, :]
-            rows = place[:, :, None]
-            columns = place[:, None, :]
-            diagonal = diagonal.at[block[:, None, :], rows, columns].add(
-                values * (step == 0), mode="promise_in_bounds"
-            )
-            below = below.at[block[:, None, :], rows, columns].add(
-                values * (step == 1), mode="promise_in_bounds"
-            )
-        return BandMatrix(diagonal, below)
+            # What lies above the diagonal blocks goes past the end, and is dropped.
+            layer = jnp.where(step < 0, 2, step) * count + block[:, None, :]
+            targets.append(((layer * size + place[:, :, None]) * size + place[:, None, :]).ravel())
+            entries.append(jnp.ravel(values))
+        flat = jnp.zeros(2 * count * size**2)
+        flat = flat.at[jnp.concatenate(targets)].add(jnp.concatenate(entries), mode="drop")
+        return BandMatrix(*flat.reshape(2, count, size, size))
 
     def __matmul__(self, vectors: Packed) -> Packed:
         after = jnp.einsum("bji,bjc->bic", self.below, jnp.roll(vectors, -1, axis=0))
         return self.diagonal @ vectors + jnp.roll(self.below @ vectors, 1, axis=0) + after
 
 
+def _permuted(rows: Vectors, order: Int[AnyArray, " n"], inverse: Int[AnyArray, " n"]) -> Vectors:
+    """`rows[order]`. Posed as a solve, its transpose is a gather too, and not a slow scatter."""
+
+    def gather(index: AnyArray) -> Callable[..., Vectors]:
+        return lambda *last: last[-1].at[index].get(mode="promise_in_bounds")
+
+    return jax.lax.custom_linear_solve(gather(inverse), rows, gather(order), gather(inverse))
+
+
 class Banded(DirectSolver):
     gram: BandMatrix
     penalty: BandMatrix
-    position: Int[AnyArray, " dim"]
+    band: Band
 
     @staticmethod
     def of(gram: Sequence[Blocks], penalty: Sequence[Blocks], band: Band) -> "Banded":
-        return Banded(
-            BandMatrix.of(gram, band, 1.0), BandMatrix.of(penalty, band, 0.0), band.position
-        )
+        return Banded(BandMatrix.of(gram, band, 1.0), BandMatrix.of(penalty, band, 0.0), band)
 
     def with_gram(self, blocks: Sequence[Blocks]) -> "Banded":
-        band = Band(self.position, *self.gram.diagonal.shape[:2])
-        return Banded(BandMatrix.of(blocks, band, 1.0), self.penalty, self.position)
+        return Banded(BandMatrix.of(blocks, self.band, 1.0), self.penalty, self.band)
 
     def pack(self, vectors: Vectors) -> Packed:
-        count, size, _ = self.gram.diagonal.shape
+        band = self.band
         columns = vectors.reshape(len(vectors), -1)
-        packed = (
-            jnp.zeros((count * size, columns.shape[1]))
-            .at[self.position]
-            .set(columns, unique_indices=True)
-        )
-        return packed.reshape(count, size, -1)
+        ordered = _permuted(columns, band.order, band.position)
+        padded = jnp.pad(ordered, ((0, band.count * band.size - len(vectors)), (0, 0)))
+        return padded.reshape(band.count, band.size, -1)
 
     def unpack(self, packed: Packed, like: Vectors) -> Vectors:
-        return packed.reshape(-1, packed.shape[-1])[self.position].reshape(like.shape)
+        columns = packed.reshape(-1, packed.shape[-1])[: len(like)]
+        return _permuted(columns, self.band.position, self.band.order).reshape(like.shape)
 
     @property
     def noise_size(self) -> int:
-        return len(self.position)
+        return len(self.band.position)
 
     def apply_gram(self, vectors: Vectors) -> Vectors:
         return self.unpack(self.gram @ self.pack(vectors), vectors)
@@ -147,7 +152,7 @@ def _trace_of_product(first: BandMatrix, second: BandMatrix) -> Scalar:
 # d log det A = tr(A⁻¹ dA), which costs far less than autodiff through the factorisation.
 @jax.custom_jvp
 def _logdet(matrix: BandMatrix, lower: _Lower) -> Scalar:
-    return 2 * jnp.log(jnp.diagonal(lower.diagonal, axis1=1, axis2=2)).sum()
+    return cholesky_logdet(lower.diagonal)
 
 
 @_logdet.defjvp
@@ -185,7 +190,7 @@ class BandedFactor(Factor):
         start = jnp.zeros_like(self.lower.diagonal[0])
         rows = (self.lower, self.solver.gram)
         _, traces = loops.scan(jax.checkpoint(step), start, rows, reverse=True)
-        padding = self.lower.diagonal[..., 0].size - len(self.solver.position)
+        padding = self.lower.diagonal[..., 0].size - len(self.solver.band.position)
         return traces.sum() - padding
 
     def logdet(self) -> Scalar:
@@ -195,7 +200,7 @@ class BandedFactor(Factor):
 
     def entries(self, indices: Int[AnyArray, "blocks k"]) -> Float[Array, "blocks k k"]:
         inverse = self.lower.selected_inverse()
-        position = self.solver.position[indices]
+        position = self.solver.band.position[indices]
         size = self.lower.diagonal.shape[1]
         row_block, row = jnp.divmod(jnp.maximum(position[:, :, None], position[:, None, :]), size)
         block, column = jnp.divmod(jnp.minimum(position[:, :, None], position[:, None, :]), size)

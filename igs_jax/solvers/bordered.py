@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
-from ..runtime.linalg import cholesky, cholesky_solve
+from ..runtime.linalg import cholesky, cholesky_logdet, cholesky_solve
 from .base import Factor, Limit, Noise, Solver, Vectors
 from .cholesky import sample
 
@@ -25,7 +25,7 @@ class Bordered(Solver):
         """The border is centred wherever the inner solver leaves the constant free."""
         if (inner := self.inner.limit()) is None:
             return None
-        logdet = inner.logdet + 2 * jnp.log(jnp.diagonal(cholesky(self.corner))).sum()
+        logdet = inner.logdet + cholesky_logdet(cholesky(self.corner))
 
         def solve(rhs: Vectors) -> Vectors:
             head, tail = jnp.split(rhs, [len(self.border)])
@@ -71,7 +71,7 @@ class BorderedFactor(Factor):
         return self.inner.edf() + len(self.schur) - jnp.trace(self._divide(lost))
 
     def logdet(self) -> Scalar:
-        return self.inner.logdet() + 2 * jnp.log(jnp.diagonal(cholesky(self.schur))).sum()
+        return self.inner.logdet() + cholesky_logdet(cholesky(self.schur))
 
     def entries(self, indices: Int[AnyArray, "blocks k"]) -> Float[Array, "blocks k k"]:
         scaled = self._divide(self.response.T).T

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar, with_standard_promotion
-from ..runtime.linalg import cholesky, cholesky_solve, solve_lower
+from ..runtime.linalg import cholesky, cholesky_logdet, cholesky_solve, solve_lower
 from .base import Blocks, DirectSolver, Factor, Matrix, Vectors, dense_entries, dense_matrix
 
 
@@ -34,7 +34,7 @@ def _inverse(matrix: Matrix, lower: Matrix) -> Matrix:
 
 @jax.custom_jvp
 def _logdet(matrix: Matrix, lower: Matrix) -> Scalar:
-    return 2 * jnp.log(jnp.diagonal(lower)).sum()
+    return cholesky_logdet(lower)
 
 
 @_logdet.defjvp

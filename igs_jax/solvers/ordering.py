@@ -13,6 +13,7 @@ class Band(eqx.Module):
     """An order in which the matrix is block tridiagonal."""
 
     position: Int[AnyArray, " dim"]  # of each unknown
+    order: Int[AnyArray, " dim"]  # the unknown at each position
     count: int = eqx.field(static=True)  # of blocks
     size: int = eqx.field(static=True)  # of each block
 
@@ -46,4 +47,6 @@ def narrowest_band(couplings: Sequence[np.ndarray], keys: Sequence[np.ndarray], 
         (np.argsort(order) for order in orders), key=lambda each: _bandwidth(each, couplings)
     )
     size = min(dim, max(_bandwidth(position, couplings), 16))
-    return Band(position.astype(np.int32), -(-dim // size), size)
+    return Band(
+        position.astype(np.int32), np.argsort(position).astype(np.int32), -(-dim // size), size
+    )

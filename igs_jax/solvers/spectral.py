@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar, with_standard_promotion
-from ..runtime.linalg import cholesky, cholesky_solve, eigh, solve_lower
+from ..runtime.linalg import cholesky, cholesky_logdet, cholesky_solve, eigh, solve_lower
 from .base import Factor, Matrix, Vectors, dense_entries
 from .cholesky import Cholesky, known_inverse, sample
 
@@ -59,7 +59,7 @@ class Spectral(Cholesky):
                 vectors * jnp.where(mu > 0, jax.lax.rsqrt(jnp.maximum(mu, UNSEEN)), 0.0)
             )
         vectors = solve_lower(lower, vectors, transposed=True)
-        logdet = 2 * jnp.log(jnp.diagonal(lower)).sum()
+        logdet = cholesky_logdet(lower)
         return Spectral(
             gram,
             penalty,

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
-from ..runtime.linalg import cholesky, cholesky_solve, solve_lower
+from ..runtime.linalg import cholesky, cholesky_logdet, cholesky_solve, solve_lower
 from .base import Blocks, DirectSolver, Factor, Limit, Noise, Vectors
 
 TrendColumns = Float[Array, "dim columns"]
@@ -27,10 +27,6 @@ Small = Float[Array, "columns columns"]
 def _prior(count: int) -> np.ndarray:
     """D."""
     return np.diag(np.arange(count) > 0).astype(float)
-
-
-def _logdet(lower: Small) -> Scalar:
-    return 2 * jnp.log(jnp.diagonal(lower)).sum()
 
 
 def relief(columns: TrendColumns, pull: TrendColumns) -> TrendColumns:
@@ -106,8 +102,13 @@ class TrendedFactor(Factor):
     def logdet(self) -> Scalar:
         solver = self.solver
         count = len(self.lower)
-        eliminated = _logdet(cholesky(solver.columns.T @ solver.pull + _prior(count)))
-        return self.inner.logdet() + _logdet(self.lower) - eliminated - count * jnp.log(self.lam)
+        eliminated = cholesky_logdet(cholesky(solver.columns.T @ solver.pull + _prior(count)))
+        return (
+            self.inner.logdet()
+            + cholesky_logdet(self.lower)
+            - eliminated
+            - count * jnp.log(self.lam)
+        )
 
     def entries(self, indices: Int[AnyArray, "blocks k"]) -> Float[Array, "blocks k k"]:
         rows = self._root[indices]

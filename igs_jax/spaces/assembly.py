@@ -1,7 +1,6 @@
 """Assemble a penalty element by element, with the terms that join patches and hold boundaries.
 
-There are two steps. `tabulate` evaluates the geometry and the basis at the quadrature nodes, and
-`assemble` applies a penalty there. Tuning takes the first step once, and the second many times.
+Tuning makes the `Tables` once, and applies many penalties to them.
 """
 
 import math
@@ -13,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import TINY, AnyArray, Scalar, map_rows, with_standard_promotion
-from ..geometry.calculus import Frame, norm, product, unit
+from .._arrays import TINY, AnyArray, map_rows, with_standard_promotion
+from ..geometry.calculus import Frame, product, unit
 from ..geometry.splines import take
 from ..penalties.adaptive import trend_of
 from ..penalties.base import Penalty
@@ -22,9 +21,10 @@ from ..penalties.functions import evaluate
 from ..solvers.base import Blocks, Matrix, apply_blocks
 from ..solvers.trended import relief
 from .basis import Basis
-from .boundary import Boundary, Condition, Mirror, conditions_of
+from .boundary import Boundary, Condition, Mirror
 from .facets import Facets
-from .layout import Cells, Layout, Projection
+from .layout import Cells
+from .tables import CellTable, EdgeTable, Quadrature, Tables, cell_table, edge_table
 from .trends import TrendBasis, features_at, trend_columns
 
 # η for jumps of the value and of the slope. Where knots differ, much more would lock the field.
@@ -34,22 +34,6 @@ SLOPE_STRENGTH = 1e3
 # error. An element or a join is rigid enough at this multiple of the typical stiffness.
 STIFFEST = 1e6
 RIDGE = 1e-12  # Beside a trend the blocks must be definite, however small the mass is.
-NODES_AT_ONCE = 8192
-
-
-class Quadrature(NamedTuple):
-    """Where a penalty is integrated."""
-
-    cells: Cells
-    joins: Facets | None
-    conditions: tuple[Condition, ...]
-    projection: Projection | None  # for a penalty with a trend
-
-    @staticmethod
-    def of(layout: Layout, boundaries: Sequence[Boundary], has_trend: bool) -> "Quadrature":
-        conditions = conditions_of(boundaries, layout)
-        projection = layout.projection if has_trend else None
-        return Quadrature(layout.penalty_cells, layout.joins, conditions, projection)
 
 
 class PenaltyMatrix(NamedTuple):
@@ -95,101 +79,11 @@ class _Terms(NamedTuple):
         return _Terms(_squares(rows), -(rows * offsets[:, :, None]).sum(axis=1))
 
 
-class CellTable(NamedTuple):
-    frame: Frame  # (groups, nodes, ...)
-    jets: Float[Array, "groups nodes jet k"]  # times the root of each node's area
-
-
-class EdgeTable(NamedTuple):
-    frame: Frame  # (groups, sides, nodes, ...)
-    conormal: Float[Array, "groups sides nodes 3"]
-    values: Float[Array, "groups sides nodes k"]
-    gradients: Float[Array, "groups sides nodes k 3"]
-    bends: Float[Array, "groups sides nodes jet 3"]  # see `_bends`
-    # The elements' depth across the edge. One serves a whole group: towards a pole it shrinks to
-    # nothing, and 1/h³ would swamp every other entry.
-    size: Float[Array, "groups 1"]
-    lengths: Float[Array, "groups nodes"]  # each node's share of the edge
-
-
-class Tables(NamedTuple):
-    cells: CellTable
-    joins: EdgeTable | None
-    features: Float[Array, "nodes 6"] | None
-
-
 class _Operator(NamedTuple):
     """The integrand is affine, so at each node it is matrix @ jet + offset."""
 
     matrix: Float[Array, "*nodes terms jet"]
     offset: Float[Array, "*nodes terms"]
-
-
-def _cell_table(basis: Basis, cells: Cells) -> CellTable:
-    groups, nodes, d = cells.parameters.shape
-    parameters = cells.parameters.reshape(-1, d)
-    frame = basis.frame(parameters, jnp.repeat(cells.patch, nodes))
-    root = jnp.sqrt(cells.weights.ravel()) * jnp.sqrt(frame.area_element)
-    jets = basis.jet(parameters, jnp.repeat(cells.element, nodes), 2).flat().swapaxes(1, 2)
-    table = CellTable(frame, root[:, None, None] * jets)
-    return jax.tree.map(lambda leaf: leaf.reshape(groups, nodes, *leaf.shape[1:]), table)
-
-
-def _bends(frame: Frame, conormal: Float[Array, "3"], depth: Scalar) -> Float[Array, "jet 3"]:
-    """The jets of three fields that vary only across an edge: h², h·s and s²/2, at s = 0."""
-    connection = frame.connection
-    assert connection is not None
-    across = (conormal[:, None] * frame.tangents).sum(axis=0)
-    from_frame = product(frame.metric, frame.to_frame)
-    zero = jnp.zeros_like(across)
-
-    def jet(value: Any, slope: Float[Array, " d"], hessian: Any) -> Float[Array, " jet"]:
-        plain = hessian + (connection * slope[:, None, None]).sum(axis=0)
-        second = product(from_frame, product(plain, from_frame.T))
-        return jnp.hstack([value, (from_frame * slope).sum(axis=1), second.ravel()])
-
-    fields = [
-        (depth**2, zero, 0.0),
-        (0.0, depth * across, 0.0),
-        (0.0, zero, across[:, None] * across),
-    ]
-    return jnp.stack([jet(*field) for field in fields], axis=1)
-
-
-def _edge_table(basis: Basis, facets: Facets) -> EdgeTable:
-    *shape, d = facets.parameters.shape
-    parameters = facets.parameters.reshape(-1, d)
-    frame = basis.frame(parameters, jnp.repeat(facets.patch.ravel(), shape[2]))
-    jet = basis.jet(parameters, jnp.repeat(facets.element.ravel(), shape[2]), 1)
-    across = frame.gradient(facets.normals.reshape(-1, d))
-    rate = norm(across)  # parameter per length
-    gradients = product(jet.jacobian, product(frame.to_frame, frame.tangents.swapaxes(1, 2)))
-
-    def grouped(tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), tree)
-
-    return EdgeTable(
-        frame=grouped(frame),
-        conormal=grouped(across / rate[:, None]),
-        values=grouped(jet.value),
-        gradients=grouped(gradients),
-        bends=grouped(
-            jax.vmap(_bends)(frame, across / rate[:, None], jnp.ravel(facets.depth) / rate)
-        ),
-        size=(facets.depth / grouped(rate)).mean(axis=(1, 2))[:, None],
-        lengths=facets.weights * grouped(frame.area_element * rate)[:, 0],
-    )
-
-
-def _groups_at_once(quadrature: Quadrature) -> int:
-    return max(1, NODES_AT_ONCE // quadrature.cells.weights.shape[1])
-
-
-def tabulate(basis: Basis, quadrature: Quadrature) -> Tables:
-    size = _groups_at_once(quadrature)
-    cells = map_rows(lambda rows: _cell_table(basis, rows), quadrature.cells, size)
-    joins = None if quadrature.joins is None else _edge_table(basis, quadrature.joins)
-    return Tables(cells, joins, quadrature.projection and features_at(basis, quadrature.projection))
 
 
 def _flattened(frame: Frame) -> Frame:
@@ -265,7 +159,7 @@ def _join_matrices(edge: EdgeTable, operator: _Operator) -> Float[Array, "groups
 
 def _boundary_terms(basis: Basis, penalty: Penalty, condition: Condition) -> _Terms:
     """The same terms as at a join, with given data on the other side."""
-    edge = _edge_table(basis, condition.facets)
+    edge = edge_table(basis, condition.facets)
     weight = _edge_weights(edge, *_operators(penalty, [edge.frame]))
     traces = (edge.values[:, 0], _dot(edge.gradients, edge.conormal)[:, 0])
     rows = []
@@ -304,14 +198,14 @@ class _Local(NamedTuple):
 
 def _in_chunks(basis: Basis, quadrature: Quadrature, penalty: Penalty) -> _Local:
     def cell_terms(cells: Cells) -> _Terms:
-        table = _cell_table(basis, cells)
+        table = cell_table(basis, cells)
         return _cell_terms(table, *_operators(penalty, [table.frame]))
 
     def join_matrices(facets: Facets) -> Float[Array, "groups both both"]:
-        table = _edge_table(basis, facets)
+        table = edge_table(basis, facets)
         return _join_matrices(table, *_operators(penalty, [table.frame]))
 
-    size = _groups_at_once(quadrature)
+    size = quadrature.groups_at_once
     joins = None if quadrature.joins is None else map_rows(join_matrices, quadrature.joins, size)
     return _Local(map_rows(cell_terms, quadrature.cells, size), joins)
 

@@ -13,9 +13,9 @@ from ..geometry.calculus import Frame
 from ..geometry.geometry import Geometry
 from ..geometry.sites import Sites
 from ..geometry.splines import take
-from .assembly import NODES_AT_ONCE
 from .basis import Basis
 from .layout import Cells
+from .tables import NODES_AT_ONCE
 
 
 class Density(eqx.Module):

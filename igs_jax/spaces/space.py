@@ -21,11 +21,12 @@ from ..runtime.compiling import compiled
 from ..runtime.padding import by_rows
 from ..solvers.base import dense_matrix
 from . import knots as choice
-from .assembly import Quadrature, assemble
+from .assembly import assemble
 from .basis import Basis
 from .crowding import towards_readings
 from .design import Design
 from .layout import Layout
+from .tables import Quadrature
 
 MAX_FUNCTIONS = 500_000
 MAX_DEGREE = 10

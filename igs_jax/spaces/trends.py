@@ -19,8 +19,8 @@ from .layout import Projection
 ELEMENTS_AT_ONCE = 1024
 
 
-def features_at(basis: Basis, projection: Projection) -> Float[Array, "nodes 6"]:
-    def features(at: Sites) -> Float[Array, "n 6"]:
+def features_at(basis: Basis, projection: Projection) -> Float[AnyArray, "nodes 6"]:
+    def features(at: Sites) -> Float[AnyArray, "n 6"]:
         return features_of(basis.frame(at.parameters, at.patch), 1.0)
 
     return map_rows(features, projection.nodes, CHUNK)

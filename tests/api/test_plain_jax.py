@@ -179,7 +179,7 @@ def test_the_chosen_lambda_moves_smoothly(family):
 
 
 def truth(points):
-    return jnp.sin(6 * points[:, 0]) * jnp.cos(points[:, 2])
+    return jnp.sin(3 * points[:, 0]) + 0.3 * points[:, 2] ** 2  # It takes about 20 edf.
 
 
 @pytest.mark.slow

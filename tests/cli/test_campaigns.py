@@ -82,8 +82,7 @@ def test_many_runs_by_a_pattern_get_no_files_of_their_own(fit, tmp_path):
     close(loads["Fy"][:70], force.value[1] * np.arange(1, 71), 1e-6)
     close(loads["Fy_std"][:70], force.std[1] * np.arange(1, 71), 1e-6)
     assert (
-        "line 2: '?!' is not a finite number" in loads["status"][70]
-        and "Fx [Pa·m²]" in result.stdout
+        "line 2: '?!' is not a finite number" in loads["status"][70] and "Fx [N]" in result.stdout
     )
     assert not list(tmp_path.glob("*.npz")) and not (tmp_path / "fitted.csv").exists()
 
