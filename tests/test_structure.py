@@ -42,7 +42,7 @@ def test_no_import_goes_up_a_layer_or_round_a_cycle():
 
 
 def test_no_module_uses_anothers_private_names():
-    allowed = {"_replace", "_asdict", "_fields", "_getframe"}
+    allowed = {"_replace", "_asdict", "_fields", "_getframe", "_exit"}
     for module, tree in TREES.items():
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute) and node.attr[0] == "_" and node.attr[1] != "_":

@@ -22,12 +22,19 @@ from ..selection.problem import Problem, Settings
 from ..selection.solution import Solution
 from ..selection.tuning import Learned, Setting, learn
 from ..solvers.plan import direct_solver, plan_for
-from ..spaces.space import Space, space_for_tuning
+from ..spaces.space import Space
 from ..spaces.tables import Quadrature, tables_on_host
 from . import inputs, steps
 from .inputs import Where
+from .progress import Report, quiet
+from .refining import refined
 
 MAX_STEPS = 100
+# With very many readings, a gain of this much for each is not worth a step.
+TOLERANCE_PER_READING = 1e-6
+# On a refined basis each step is dear. This gain, for each function, lowers the error by about a
+# quarter of a percent.
+TOLERANCE_PER_FUNCTION = 5e-3
 
 
 class Goal(NamedTuple):
@@ -37,6 +44,9 @@ class Goal(NamedTuple):
     fixed: tuple[str, ...] = ()
     max_steps: int = MAX_STEPS
     earlier: Earlier | None = None
+    tolerance: float = 0.0
+    is_cut_short: bool = False  # The basis should have been larger.
+    report: Report = quiet
 
     def learns_fields(self, settings: Settings) -> bool:
         return isinstance(settings.penalty, AdaptivePlate) and self.by_likelihood
@@ -50,10 +60,30 @@ class Goal(NamedTuple):
     ) -> Space:
         if isinstance(where, Space) or not self.learns_fields(settings):
             return located.space_in(where)
-        rows = located.rows
-        known = follow_points and rows.members is None and not is_traced(rows.sites, rows.weights)
-        sites = located.used_sites() if known else None
-        return space_for_tuning(inputs.geometry_of(where), located.count, sites)
+        return located.space_for_tuning(inputs.geometry_of(where), follow_points)
+
+    def with_refined_basis(
+        self, problem: Problem, located: steps.Located, values: Float[AnyArray, "N *runs"]
+    ) -> tuple["Goal", Space]:
+        rows, geometry = problem.rows, problem.space.geometry
+        has_link_offset = rows.offset is not None and problem.settings.family is not None
+        if is_traced(problem, values) or rows.members is not None or has_link_offset:
+            return self, problem.space
+        runs = np.reshape(values, (len(values), -1))
+        run = runs[:, np.argmin(np.isnan(runs).sum(axis=0))]
+        run = run if rows.offset is None else run - rows.offset
+        rows = jax.device_get(rows._replace(weights=inputs.without(np.isnan(run), rows.weights)))
+        of_size = functools.partial(located.space_for_tuning, geometry, True)
+        space, is_cut_short = refined(problem.space, rows, run, of_size, self.report)
+        tolerance = 0.0 if space is problem.space else TOLERANCE_PER_FUNCTION * space.dim
+        return self._replace(tolerance=tolerance, is_cut_short=is_cut_short), space
+
+    def judged(self, solution: Solution, converged: Any) -> Solution:
+        failed = solution.status >= int(Status.BAD_VALUES)
+        status = jnp.where(converged | failed, solution.status, int(Status.NOT_CONVERGED))
+        if self.is_cut_short:
+            status = jnp.where(failed, status, int(Status.BASIS_LIMIT))
+        return solution._replace(status=status)
 
     def pose(self, space: Space, settings: Settings, located: steps.Located) -> Problem:
         if settings.solver != "spectral":
@@ -84,12 +114,6 @@ def checked_names(fixed: str | Sequence[str], settings: Settings) -> tuple[str, 
     return names
 
 
-def with_verdict(solution: Solution, converged: Any) -> Solution:
-    failed = solution.status >= int(Status.BAD_VALUES)
-    status = jnp.where(converged | failed, solution.status, int(Status.NOT_CONVERGED))
-    return solution._replace(status=status)
-
-
 @dataclasses.dataclass
 class Round:
     """One minimisation, on one set of normal readings or on several runs."""
@@ -108,6 +132,7 @@ class Round:
             readings = pad_rows(readings, settings.length_for(row_count(readings)))
         basis, has_trend = space.basis(), goal.has_trend(settings)
         sparsity = problem.rows.support.sparsity(space.layout)
+        by_rows = TOLERANCE_PER_READING * len(problem.rows.sites)
         return Task(
             basis=basis,
             quadrature=Quadrature.of(space.layout, settings.boundary, has_trend),
@@ -121,12 +146,17 @@ class Round:
             fixed=goal.fixed,
             likelihood=goal.by_likelihood,
             earlier=goal.earlier,
+            tolerance=np.array(max(goal.tolerance, by_rows * goal.learns_fields(settings))),
             tables=tables_on_host(space.layout, basis, has_trend),
         )
 
     @functools.cached_property
     def learned(self) -> Learned:
-        return learn(self.task, self.goal.max_steps, self.goal.max_steps)[1]
+        def report(step: int) -> None:
+            self.goal.report(f"Tuning {self.problem.space.dim:,} functions: step {step}")
+
+        report(0)
+        return learn(self.task, self.goal.max_steps, self.goal.max_steps, report)[1]
 
     def _solved(self, setting: Setting, at_own_lambda: bool = True) -> tuple[Problem, Solution]:
         assert isinstance(self.readings, Readings)
@@ -141,7 +171,9 @@ class Round:
         has_last_word = learned.is_minimum and not goal.by_likelihood
         final, solution = self._solved(learned.final, not has_last_word)
         converged = learned.converged
-        if goal.learns_fields(problem.settings):
+        if goal.learns_fields(problem.settings) and goal.earlier is not None:  # It had one stage.
+            initial = solution
+        elif goal.learns_fields(problem.settings):
             _, initial = self._solved(learned.before_last_stage)
         else:
             initial = problem.solve(readings, None)
@@ -152,6 +184,6 @@ class Round:
             solution = select(better, solution, initial)
             converged = converged | ~better
         tuning = Tuning(converged, learned.evaluations, initial.score)
-        solution = with_verdict(solution, converged)
+        solution = goal.judged(solution, converged)
         outliers = self.outliers if is_traced(self.outliers) else jax.device_put(self.outliers)
         return Outcome(final, readings, solution, outliers, tuning)

@@ -22,7 +22,7 @@ from ..selection.family_fit import solve_family
 from ..selection.problem import Problem
 from ..selection.tuning import Learned, likeliest_lambda
 from . import complaints, steps
-from .learning import Goal, Round, with_verdict
+from .learning import Goal, Round
 
 Values = Float[AnyArray, " N"]
 
@@ -133,7 +133,7 @@ class FromFamily(Normal):
         plainer = self.solve(last.goal.plainer(problem, learned), values, None)
         steps_taken = last.steps_before + learned.evaluations
         return outcome._replace(
-            solution=with_verdict(outcome.solution, learned.converged),
+            solution=last.goal.judged(outcome.solution, learned.converged),
             tuning=Tuning(learned.converged, steps_taken, plainer.solution.score),
         )
 

@@ -15,7 +15,7 @@ from ..selection.problem import Problem
 from ..selection.tuning import Learned
 from ..solvers.plan import available_bytes
 from . import inputs, steps
-from .learning import Goal, Round, with_verdict
+from .learning import Goal, Round
 from .likelihoods import Normal, likelihood_of
 from .results import Fit
 
@@ -103,7 +103,7 @@ class SharedPenalty(NamedTuple):
             plainer = solved(Normal(), steps.leave_out(self.plainer, outcome.outliers))
         learned = self.learned
         return outcome._replace(
-            solution=with_verdict(outcome.solution, learned.converged),
+            solution=self.goal.judged(outcome.solution, learned.converged),
             tuning=Tuning(learned.converged, learned.evaluations, plainer.solution.score),
         )
 

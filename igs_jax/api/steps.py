@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._arrays import AnyArray, is_traced, with_column
-from ..geometry.placing import place_inside
+from ..geometry.geometry import Geometry
+from ..geometry.placing import NEAR, place_inside
 from ..geometry.sites import Sites
 from ..geometry.skins import report_doubtful_skins
 from ..model.observations import Rows
@@ -18,7 +19,7 @@ from ..runtime.sharding import Devices
 from ..selection.problem import NO_FAULT, Fault, Problem, Settings
 from ..solvers.plan import direct_solver
 from ..spaces.averages import Members, support_of
-from ..spaces.space import Space
+from ..spaces.space import Space, space_for_tuning
 from . import complaints, inputs
 from .inputs import Where
 
@@ -26,6 +27,7 @@ from .inputs import Where
 class Located(NamedTuple):
     rows: Rows
     fault: Fault
+    on_surface: Bool[AnyArray, " sites"]  # A row with no weight need not be.
 
     @property
     def count(self) -> int:
@@ -36,6 +38,20 @@ class Located(NamedTuple):
     def used_sites(self) -> Sites:
         rows = jax.device_get(self.rows)
         return rows.support.sites[rows.support.at_sites(rows.weights > 0)]
+
+    def space_for_tuning(
+        self, geometry: Geometry, follow_points: bool, size: int | None = None
+    ) -> Space:
+        rows = self.rows
+        if not follow_points or rows.members is not None or is_traced(rows.sites, rows.weights):
+            return space_for_tuning(geometry, self.count, None, size=size)
+        sites, used = jax.device_get((rows.sites, rows.weights > 0))
+        is_placed = np.asarray(self.on_surface)
+        if sites.distance is not None:
+            is_placed = is_placed & (sites.distance <= NEAR * geometry.topology.size)
+        # Unless most rows are left out, the knots follow them all. Then folds share their code.
+        sites = sites[used | is_placed if 2 * used.sum() >= is_placed.sum() else used]
+        return space_for_tuning(geometry, len(sites), sites, size=size)
 
     def space_in(self, where: Where) -> Space:
         return inputs.space_for(where, self.count)
@@ -73,7 +89,7 @@ def locate(
     support = given._replace(sites=placed.sites)
     members = support if isinstance(support, Members) else None
     rows = Rows(support.middles(geometry, len(weights)), weights, covariates, offset, members)
-    return Located(rows, first_fault(NO_FAULT, faults))
+    return Located(rows, first_fault(NO_FAULT, faults), placed.valid)
 
 
 def with_direct_solver(settings: Settings, space: Space, rows: Rows) -> Settings:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, as_floats, with_standard_promotion
+from .._arrays import AnyArray, Scalar, as_floats, with_standard_promotion
 from ..model.families import Family
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
@@ -19,10 +19,12 @@ from ..selection.criteria import Criterion
 from ..selection.landscape import Earlier, Landscape
 from ..selection.problem import Problem, Settings
 from ..selection.tuning import Learned, learn, loss_at, setting_at
+from ..spaces.space import Space
 from . import inputs, pooling, steps
 from .inputs import Where
 from .learning import MAX_STEPS, Goal, Round, checked_names
 from .likelihoods import likelihood_of
+from .progress import Report, reporting
 from .refusals import refuse
 from .results import Fit, finish
 
@@ -48,11 +50,13 @@ def tune(
     baseline: Any = None,
     start: Fit | None = None,
     extend: bool = False,
+    progress: bool | Report = False,
 ) -> Fit:
     """As `fit`, but also learn the penalty, with L-BFGS on autodiff gradients.
 
     With no penalty and no criterion, it learns an `AdaptivePlate` from the marginal likelihood, on
-    knots that follow the readings. The result's `penalty` holds what was learned, and its `tuning`
+    knots that follow the readings. For dense readings it enlarges the basis, unless `where` is a
+    `Space` or the call is traced. The result's `penalty` holds what was learned, and its `tuning`
     says whether that converged.
 
     Args:
@@ -70,29 +74,32 @@ def tune(
             moved in it move now.
         extend: Carry the field, and so the loads, onto parts that have no readings. It comes from
             the adaptive plate's trend, with errors to match.
+        progress: Whether to show how the work is going, or a function to call with each message.
     """
-    objective = Objective(
-        where,
-        points,
-        values,
-        penalty=penalty,
-        criterion=criterion,
-        weights=weights,
-        covariates=covariates,
-        fixed=fixed,
-        max_steps=max_steps,
-        boundary=boundary,
-        robust=robust,
-        solver=solver,
-        mesh=mesh,
-        max_distance=max_distance,
-        family=family,
-        offset=offset,
-        baseline=baseline,
-        start=start,
-        extend=extend,
-    )
-    return objective._conclude(objective._round.learned)
+    with reporting(progress) as report:
+        objective = Objective(
+            where,
+            points,
+            values,
+            penalty=penalty,
+            criterion=criterion,
+            weights=weights,
+            covariates=covariates,
+            fixed=fixed,
+            max_steps=max_steps,
+            boundary=boundary,
+            robust=robust,
+            solver=solver,
+            mesh=mesh,
+            max_distance=max_distance,
+            family=family,
+            offset=offset,
+            baseline=baseline,
+            start=start,
+            extend=extend,
+            progress=report,
+        )
+        return objective._conclude(objective._round.learned)
 
 
 class Objective:
@@ -133,6 +140,7 @@ class Objective:
         baseline: Any = None,
         start: Fit | None = None,
         extend: bool = False,
+        progress: bool | Report = False,
     ) -> None:
         penalty = AdaptivePlate() if penalty is None else penalty
         baseline = inputs.checked_baseline(baseline, where)
@@ -153,18 +161,20 @@ class Objective:
             where, points, weights, covariates, max_distance, settings.mesh, offset
         )
         problem = goal.pose(goal.space_for(where, settings, located), settings, located)
+        with reporting(progress) as report:
+            goal = goal._replace(report=report)
+            if goal.learns_fields(settings) and not isinstance(where, Space):
+                problem, goal = _on_refined_basis(problem, located, values, goal)
+            self._round = _last_round(problem, values, goal)
         self._problem = problem
         self._values = values
         self._is_solver_free = solver == "auto"
-        if values.ndim == 2:
-            self._round = pooling.last_round(problem, values, goal)
-        else:
-            self._round = likelihood_of(problem).last_round(problem, values, goal)
 
     @with_standard_promotion
     @running_seldom()
     def _conclude(self, learned: Learned) -> Fit:
         problem, values, last = self._problem, self._values, self._round
+        last.goal.report("Fitting with the tuned penalty")
         if values.ndim == 1:
             return finish(likelihood_of(problem).conclude(problem, values, last, learned))
         pooling.check_memory(problem, values)
@@ -198,6 +208,29 @@ class Objective:
         return self._conclude(
             begun._replace(final=final, converged=jnp.array(True), is_minimum=False)
         )
+
+
+def _last_round(problem: Problem, values: AnyArray, goal: Goal) -> Round:
+    if values.ndim == 2:
+        return pooling.last_round(problem, values, goal)
+    return likelihood_of(problem).last_round(problem, values, goal)
+
+
+def _on_refined_basis(
+    problem: Problem, located: steps.Located, values: AnyArray, goal: Goal
+) -> tuple[Problem, Goal]:
+    """Steps on the first basis are cheap, so tuning starts there."""
+    goal, space = goal.with_refined_basis(problem, located, values)
+    if space is problem.space:
+        return problem, goal
+    if (earlier := goal.earlier) is None:
+        tolerance = goal.tolerance * problem.space.dim / space.dim
+        coarse = _last_round(problem, values, goal._replace(tolerance=tolerance)).learned
+        earlier = Earlier(*coarse.final, has_same_readings=True)
+        problem = dataclasses.replace(
+            problem, settings=dataclasses.replace(problem.settings, penalty=earlier.penalty)
+        )
+    return goal.pose(space, problem.settings, located), goal._replace(earlier=earlier)
 
 
 def _checked_start(start: Any, where: Where, settings: Settings) -> Earlier:

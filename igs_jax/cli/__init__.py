@@ -7,6 +7,8 @@ import sys
 from .app import app
 from .encodings import tolerate_narrow_encodings
 
+INTERRUPTED = 130  # the exit status after Ctrl-C
+
 
 def main() -> None:
     tolerate_narrow_encodings()
@@ -19,5 +21,10 @@ def main() -> None:
     gc.set_threshold(200_000, 20, 100)
     try:
         app(prog_name="igs")
+    except SystemExit as stop:
+        if stop.code == INTERRUPTED:  # An orderly exit would wait for XLA to finish its step.
+            sys.stdout.flush()
+            os._exit(INTERRUPTED)
+        raise
     finally:
         gc.freeze()

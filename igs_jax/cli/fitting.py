@@ -52,7 +52,7 @@ def _fit_alone(runs: Runs, recipe: Recipe, ledger: Ledger, run: int) -> None:
     model = recipe.model
     rows = runs.rows_of(run)
     places = np.flatnonzero(rows >= 0)
-    data = (recipe.space, recipe.points_at(places), runs.values[run, places])
+    data = (recipe.where, recipe.points_at(places), runs.values[run, places])
     try:
         with ledger.naming(run):
             arguments: Any = recipe.arguments(places) | {
@@ -85,10 +85,10 @@ def _fit_in_batches(
             with warnings.catch_warnings():  # The gaps have been reported by their lines.
                 warnings.filterwarnings("ignore", r"\d+ NaN values were dropped")
                 model = shared_penalty(
-                    Objective(recipe.space, recipe.points, values.T, **arguments)
+                    Objective(recipe.where, recipe.points, values.T, **arguments)
                 )
         else:
-            model = problem_of(Smoother(recipe.space, recipe.points, **arguments))
+            model = problem_of(Smoother(recipe.where, recipe.points, **arguments))
     except ValueError as error:
         raise ValueError(_in_words(error, recipe, lines)) from None
     for members, fits in campaigns.in_batches(

@@ -1,7 +1,6 @@
 """What `igs fit` keeps of its runs: a few numbers of each, and the details of some."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 
 from .._arrays import listing
+from ..api import inputs
 from ..api.campaigns import FEW_RUNS
 from ..api.loads import TOTALS, LoadCase, Quantity
 from ..api.numbers import labelled, unit_of
@@ -25,6 +25,8 @@ from ..posterior.cuts import sectional_force
 from ..posterior.estimates import Estimate
 from ..posterior.functionals import Combinations
 from ..posterior.notes import extension_of, left_out_faces, notes_of
+from ..spaces.layout import Layout
+from ..spaces.space import Space
 from .loads import as_flags, cuts_of, phrases_of, titles_of
 from .modelling import Recipe
 from .options import Loads
@@ -73,35 +75,35 @@ class Ledger:
         self.totals = np.full((count, len(TOTALS)), np.nan)
         self.covariance = np.full((count, len(TOTALS), len(TOTALS)), np.nan)
         self.failures: dict[int, str] = {}
-        self._functional: Combinations | None = None
+        # Runs mostly share a basis, so these are kept for the latest.
+        self._functional: tuple[Layout, Combinations] | None = None
+        self._survey: tuple[Layout, Survey] | None = None
         if not recipe.has_loads and (options.dynamic_pressure or options.reference_area):
             raise ValueError(
                 "--dynamic-pressure and --reference-area cannot be combined with this --family"
             )
         self.quantities()  # This refuses options that do not suit the readings' unit.
-        if self.cuts:
-            _ = self.survey  # A plane that misses the surface is refused before any fit.
+        if self.cuts:  # A plane that misses the surface is refused before any fit.
+            self.survey(inputs.space_for(recipe.where, len(recipe.located)))
 
     @property
     def done(self) -> int:
         return int((self.status >= 0).sum())
 
-    @functools.cached_property
-    def survey(self) -> Survey:
-        recipe = self.recipe
-        d = recipe.space.geometry.topology.d
-        taps = (
-            recipe.points[recipe.located]
-            if isinstance(recipe.points, Sites)
-            else Sites(np.zeros((0, d)))
-        )
-        return Survey.of(recipe.space, taps, self.cuts, self.loads.up)
+    def survey(self, space: Space) -> Survey:
+        if self._survey is None or self._survey[0] != space.layout:
+            points, d = self.recipe.points, space.geometry.topology.d
+            is_taps = isinstance(points, Sites)
+            taps = points[self.recipe.located] if is_taps else Sites(np.zeros((0, d)))
+            self._survey = space.layout, Survey.of(space, taps, self.cuts, self.loads.up)
+        return self._survey[1]
 
     def functional(self, fit: Fit) -> Combinations:
         """Only a baseline's share depends on which parts a run has readings on."""
-        if self._functional is None or fit.problem.settings.baseline is not None:
-            self._functional = self.loads.functional(fit)
-        return self._functional
+        is_known = self._functional is not None and self._functional[0] == fit.space.layout
+        if self._functional is None or not is_known or fit.problem.settings.baseline is not None:
+            self._functional = fit.space.layout, self.loads.functional(fit)
+        return self._functional[1]
 
     def wants_details(self, run: int) -> bool:
         return self.details_of_all or run in self.shown
@@ -208,7 +210,7 @@ class Ledger:
             field=runs.each[run].field,
             fit=fit,
             answers=[p for key in keys if key in quantities for p in phrases_of(quantities[key])],
-            scene=scene_of(fit, self.survey),
+            scene=scene_of(fit, self.survey(fit.space)),
             statistics=load_rows + statistics,
             checks=Checks.of(fit, lines),
             field_unit=unit,

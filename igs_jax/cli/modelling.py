@@ -166,7 +166,7 @@ class Recipe(NamedTuple):
     """The model, on all places."""
 
     model: ModelFlags
-    space: Space
+    where: Space | Geometry  # Given a geometry, `tune` chooses the basis.
     points: Sites | Averages
     located: np.ndarray  # whether each place has a site
     complete: np.ndarray  # and whether it has its covariates, offset and trials
@@ -238,9 +238,11 @@ def _points(
     return Averages(sites, group, shares), np.bincount(group, ~located) == 0
 
 
-def _space(
+def _where(
     geometry: Geometry, model: ModelFlags, penalty: Penalty, count: int, sites: Sites | None
-) -> Space:
+) -> Space | Geometry:
+    if isinstance(penalty, AdaptivePlate) and model.degree is None and model.size is None:
+        return geometry
     if isinstance(penalty, AdaptivePlate) and count:
         return space_for_tuning(geometry, count, sites, model.degree, model.size)
     size = size_for(geometry, count) if model.size is None else model.size
@@ -303,12 +305,13 @@ def recipe_of(screen: Screen, runs: Runs, geometry: Geometry, request: Request) 
         raise ValueError("--extend needs tuning, which learns the trend that it extends")
     if will_tune(model):
         shared |= {"fixed": list(held_parameters(model)), "extend": model.extend}
+        shared["progress"] = screen.detail
     balance = _balance(runs, geometry, request)
     if model.baseline is not None:
         shared["baseline"] = _baseline(screen, model.baseline, geometry, model, runs.each[0])
     return Recipe(
         model=model,
-        space=_space(geometry, model, penalty, int(in_use.sum(axis=1).max()), sites),
+        where=_where(geometry, model, penalty, int(in_use.sum(axis=1).max()), sites),
         points=points,
         located=located,
         complete=complete,

@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import re
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,6 +17,8 @@ from rich.table import Table
 from rich.text import Text
 
 from . import compile_cache
+
+LOG_SECONDS = 30
 
 
 def plain(text: Any, style: str = "") -> Text:
@@ -63,11 +66,23 @@ class Screen:
             disable=not self.err.is_terminal,
         )
         self.task = self.progress.add_task("Starting")
+        self._step = ""
+        self._shown_at = time.monotonic()
 
     def step(self, text: str) -> None:
+        self._step = text
+        self._shown_at = time.monotonic()
         self.progress.update(self.task, description=plain(text).plain)
         if self.err.is_terminal:
             self.progress.start()
+
+    def detail(self, text: str) -> None:
+        """How the step is going. A log gets a line now and then, if the step is long."""
+        line = plain(f"{self._step}. {text}")
+        self.progress.update(self.task, description=line.plain)
+        if not self.err.is_terminal and time.monotonic() - self._shown_at > LOG_SECONDS:
+            self._shown_at = time.monotonic()
+            self.err.print(line)
 
     def done(self) -> None:
         if self.err.is_terminal:

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 4
     NEARLY_SEPARATED = 5
     NO_MINIMUM = 6
+    BASIS_LIMIT = 7
     BAD_VALUES = 10
     BAD_WEIGHTS = 11
     BAD_POINTS = 12
@@ -78,6 +79,10 @@ _ADVICE = {
     Status.NO_MINIMUM: (
         "The criterion keeps falling as the field goes to match the zeros exactly, so REML chose λ "
         "in its place."
+    ),
+    Status.BASIS_LIMIT: (
+        "The readings show finer detail than the basis can hold, and a larger one would not fit in "
+        "memory. The field is too smooth, and σ includes what it misses. Take fewer faces at once."
     ),
     Status.OUT_OF_RANGE: f"A value cannot occur in this family: {ALLOWED}",
     Status.ALL_ZERO: (

@@ -28,7 +28,7 @@ from .estimates import Estimate
 from .evaluation import FittedField, Query
 from .functionals import Combinations
 from .influence import Influence, influence
-from .posterior import DOUBT, Posterior
+from .posterior import AMPLE_EDF, DOUBT, Posterior
 
 AnyFit = TypeVar("AnyFit")
 ENDLESS_DOF = 1e12  # for a known scale
@@ -300,5 +300,6 @@ def _error_terms(
     distinct = count - copies
     scale = sigma2 * count / distinct
     if is_learned:
-        return lam / DOUBT, scale, jnp.maximum(distinct - edf, FEWEST_DOF)
+        doubt = 1 + (DOUBT - 1) * AMPLE_EDF / jnp.maximum(edf, AMPLE_EDF)
+        return lam / doubt, scale, jnp.maximum(distinct - edf, FEWEST_DOF)
     return lam, scale, distinct - edf

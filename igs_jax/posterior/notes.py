@@ -18,7 +18,7 @@ from .suitability import needs_curvature_length
 CROWDED = 0.6  # When the edf is above this share of the functions, more would change the fit.
 MANY_OUTLIERS = 0.05  # of the readings
 OVERDISPERSED = 1.5  # Pearson's dispersion, at which standard errors should be a fifth wider
-DOUBTFUL = (Status.NOT_CONVERGED, Status.NEARLY_SEPARATED, Status.NO_MINIMUM)
+DOUBTFUL = (Status.NOT_CONVERGED, Status.NEARLY_SEPARATED, Status.NO_MINIMUM, Status.BASIS_LIMIT)
 WHOLE = 1e-6  # A count so near an integer is one.
 
 

@@ -15,6 +15,7 @@ from .functionals import Functional
 # the field to have this many times the variance that was learned. That widens them by √3 in a gap,
 # and less and less where readings hold the field, or an integral of it.
 DOUBT = 3.0
+AMPLE_EDF = 1000.0  # Beyond this the readings far outnumber what is learned, and the doubt fades.
 
 
 class Posterior(NamedTuple):

@@ -48,6 +48,7 @@ class Earlier(NamedTuple):
 
     penalty: Penalty
     lambda_ratio: Scalar
+    has_same_readings: bool = False  # so that λ need not be searched for again
 
 
 class Task(NamedTuple):
@@ -65,6 +66,7 @@ class Task(NamedTuple):
     fixed: tuple[str, ...]
     likelihood: bool
     earlier: Earlier | None
+    tolerance: Float[AnyArray, ""]  # A smaller gain is not worth a step, in any stage.
     tables: Tables | None  # if the host has made them
 
 

@@ -85,7 +85,8 @@ def stages_of(
             stages[index] = stages[index]._replace(tolerance=np.array(ROUGH_TOLERANCE))
     if stages[-1].price is free_of_charge:
         stages[-1] = stages[-1]._replace(max_steps=last_steps)
-    return jax.tree.map(lambda *fields: jnp.stack(fields), *stages)
+    stacked = jax.tree.map(lambda *fields: jnp.stack(fields), *stages)
+    return stacked._replace(tolerance=jnp.maximum(stacked.tolerance, landscape.task.tolerance))
 
 
 def _resumed(
@@ -114,7 +115,7 @@ def _resumed(
 
     stage = stages[0]._replace(
         starts=jnp.broadcast_to(numbers, stages[0].starts.shape),
-        start_count=np.array(1),
+        start_count=np.array(0 if earlier.has_same_readings else 1),
         slots=jnp.append(moving, True)[owners],
         takes_up=moving,
         tolerance=stages[-1].tolerance,

@@ -24,9 +24,9 @@ from ..runtime.compiling import compiled, running_seldom
 from ..runtime.implicit import implicit_minimum
 from .criteria import REML
 from .landscape import LIKELIHOOD_FLOOR, TOP_MARGIN, Landscape, Point, Task, Terms
-from .lbfgs import Descent, Vector
+from .lbfgs import PATIENCE, Descent, Vector
 from .search import choose_lambda
-from .stages import Stage, stages_of
+from .stages import ROUGH_TOLERANCE, Stage, stages_of
 
 START_GRID = 14  # values of λ that are tried at each start
 # A step's time grows with the basis. So many functions, summed over steps, take about a second.
@@ -140,7 +140,8 @@ def _step(landscape: Landscape, stages: Stage, search: _Search) -> _Search:
         converged=jnp.where(is_gain, found.converged, search.converged),
         evaluations=search.evaluations + found.evaluations,
     )
-    is_over = (attempt.descent.evaluations > 0) & attempt.descent.is_over(stage.max_steps)
+    patience = jnp.where(stage.tolerance > ROUGH_TOLERANCE, PATIENCE - 1, PATIENCE)
+    is_over = (found.evaluations > 0) & attempt.descent.is_over(stage.max_steps, patience)
     return select(is_over, ended, search._replace(attempt=attempt))
 
 
@@ -198,7 +199,8 @@ def learn(
     can_pause = not is_traced(begun) and None not in user_code.fingerprints(task)
     steps = np.array(max(1, WORK_BETWEEN_PAUSES // task.basis.dim) if can_pause else ENDLESS)
     search = _advance(begun, steps)
-    while can_pause and int(search.stage) < begun.stages.total:
+    # Unlike reading a number, this wait can be interrupted.
+    while can_pause and int(search.stage.block_until_ready()) < begun.stages.total:
         if report is not None:
             report(int(search.evaluations) + int(search.attempt.descent.evaluations))
         search = _advance(begun._replace(search=search), steps)

@@ -22,6 +22,7 @@ BLOCKS_FOR_A_SEARCH = 8
 BLOCKS_FOR_TUNING = 3
 SMALL_BASIS = 128  # Up to here a band's loops cost more than they save, and compile more slowly.
 LITTLE_MEMORY = 2**27  # Less than JAX itself takes, so not worth reading the limits for.
+SPARE = 0.75  # of the memory, for a basis that the user did not ask for
 
 
 class Method(enum.Enum):
@@ -111,6 +112,14 @@ def _check_memory(basis: Sparsity, band: Band | None, dense_rows: int) -> None:
             f"a fit with {basis.dim:,} functions needs about {needed / 2**30:,.0f} GB of memory, "
             f"but there are {available / 2**30:,.0f}. {advice}"
         )
+
+
+def can_tune(basis: Sparsity) -> bool:
+    """Whether a step of tuning fits in memory. Its factors, too, are peaks that were measured."""
+    elements, local = basis.functions.shape
+    band = basis.band()
+    needed = 8 * (26 * band.count * band.size**2 + 57 * elements * local**2)
+    return needed < SPARE * available_bytes()
 
 
 def plan_for(basis: Sparsity, solver: str, rows: int, needs_rows: bool = False) -> Plan:
