@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ._backend import backend
+
 # Added where a zero would be divided by, or have its log taken. Its cube is still a float.
 TINY = 1e-100
 
@@ -183,7 +185,7 @@ def split_rows(rows: Tree, size: int, mode: str = "edge") -> Tree:
 
 def map_rows(function: Callable[[Tree], Result], rows: Tree, size: int) -> Result:
     """Apply a row-wise function in chunks, which keeps its intermediates in cache."""
-    count = row_count(rows)
+    count, size = row_count(rows), size * backend().chunk_factor
     if count <= size or namespace(*jax.tree.leaves(rows)) is np:
         return function(rows)
     chunks = jax.lax.map(jax.checkpoint(function), split_rows(rows, size))

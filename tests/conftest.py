@@ -26,11 +26,12 @@ def pytest_configure():
     checked = ("solvers", "model", "selection", "posterior", "penalties")
     install_import_hook([f"igs_jax.{folder}" for folder in checked], "beartype.beartype")
 
-    from igs_jax.runtime import compiling
+    from igs_jax import _backend
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    compiling.SHORT_CPU_OPTIONS["xla_backend_optimization_level"] = 0
+    cpu = _backend.CPU
+    _backend.CPU = cpu._replace(short_options=cpu.short_options + cpu.light_options)
 
 
 @pytest.fixture(scope="session")

@@ -22,6 +22,7 @@ HERE = Path(__file__).parent
 # Points, functions a side, repetitions, and the peers.
 CASES = {
     "many": (100, 9, 10_000, ("mgcv", "release", "pygam")),
+    "many-single": (100, 9, 50_000, ()),
     "one": (824, 24, 1, ("mgcv", "release", "pygam")),
     "million": (1_000_000, 32, 1, ("mgcv", "release")),
     "million-in-space": (1_000_000, 32, 1, ()),

@@ -87,6 +87,17 @@ def igs_jax() -> dict[str, Any]:
         )
         first = jax.tree.map(lambda leaf: leaf[:PEER_REPETITIONS], fits)
         return times | remark | {"mse": error(first.predict(lattice))}
+    if CASE == "many-single":
+        double = smoother(space(), sites)
+
+        def batch(each: Any, dtype: Any) -> tuple[dict[str, Any], Any]:
+            fit, on_device = jax.vmap(each.astype(dtype).fit), jax.device_put(values.astype(dtype))
+            return timed(lambda: jax.block_until_ready(fit(on_device)), again=9)
+
+        in_double, (times, fits) = batch(double, np.float64)[0], batch(double, np.float32)
+        first = jax.tree.map(lambda leaf: leaf[:PEER_REPETITIONS], fits)
+        speed = f"{in_double['warm'] / times['warm']:.1f}x as fast as double precision"
+        return times | {"remark": speed, "mse": error(first.predict(lattice))}
     if CASE.startswith("faces"):
         edges = np.linspace(0, 2, int(CASE[6:]) + 1)
         net = np.asarray(cylinder.control_points)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._backend import backend
 from ..selection.problem import Problem
 from . import complaints
 from .likelihoods import likelihood_of
@@ -16,7 +17,7 @@ from .results import Fit
 FEW_RUNS = 12  # So many are tuned one by one, since a shock moves from run to run.
 SAME_PLACES = 0.5  # Runs that have less of all the places, on average, cannot share a model.
 BATCH_SIZES = (8, 64, 512)  # A few, since each is compiled.
-BATCH_ENTRIES = 2_000_000  # runs times functions or places
+ENTRY_BYTES = 128  # that a run takes for each function or place
 
 Weights = Float[np.ndarray, "runs places"]
 
@@ -60,7 +61,7 @@ def in_batches(
     entries = max(problem.space.dim, weights.shape[1])
     if not likelihood_of(problem).shares_factorisation:
         entries = max(entries, problem.space.dim**2 // 10)
-    sizes = [size for size in BATCH_SIZES if size * entries < BATCH_ENTRIES]
+    sizes = [size for size in BATCH_SIZES if size * entries * ENTRY_BYTES < backend().batch_bytes]
     groups: dict[bytes, list[int]] = {}
     for run, row in enumerate(weights):
         groups.setdefault(row.tobytes(), []).append(run)

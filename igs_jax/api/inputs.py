@@ -144,8 +144,9 @@ def checked_weights(weights: Any, count: int, family: Any = None) -> Float[AnyAr
     return without(trials_of(family, count) == 0, weights)
 
 
-def checked_values(values: Any, count: int) -> Float[AnyArray, " N"]:
-    values = as_floats(values, "values")
+def checked_values(values: Any, count: int, keep_single: bool = False) -> Float[AnyArray, " N"]:
+    if not (keep_single and getattr(values, "dtype", None) == np.float32 and is_traced(values)):
+        values = as_floats(values, "values")
     if values.shape != (count,):
         several = values.ndim == 2 and count in values.shape
         advice = " Use jax.vmap to fit several sets, or tune." if several else ""

@@ -12,6 +12,12 @@ REFUSED = {
         "extend",
         "a penalty with no trend",
     ): "only an AdaptivePlate, tuned with no criterion, has one",
+    ("float32", "family"): "each of its iterations factorises anew",
+    ("float32", "robust"): "each of its rounds factorises anew",
+    ("float32", "tune"): "each of its steps factorises anew",
+    ("float32", "another criterion"): "only GCV and REML are known to keep their digits",
+    ("float32", "a given level"): "the modes cannot hold a boundary's value or a forcing",
+    ("float32", "mesh"): "shard the batch instead",
     ("tune", "lam"): "tuning chooses λ",
 }
 

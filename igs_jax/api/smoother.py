@@ -148,10 +148,23 @@ class Smoother(Handle):
         return _kept_if_intact(problem, _checksum(_origins(problem)) == self._seal)
 
     @with_standard_promotion
+    def astype(self, dtype: Any) -> "Smoother":
+        """With `jnp.float32`, one that fits, chooses λ and differentiates in single precision.
+
+        It is still factorised in double. Its fits hold float32 numbers, and their methods work in
+        double. It takes normal noise, GCV or REML, and no boundary values.
+        """
+        problem = steps.with_precision(self._current(), dtype)
+        fields = (problem, _checksum(_origins(problem)))
+        smoother = eqx.tree_at(lambda of: (of._problem, of._seal), self, fields)
+        vars(smoother)["_checked"] = problem
+        return smoother
+
+    @with_standard_promotion
     def fit(self, values: Any, lam: Any = None) -> Fit:
         """Fit one set of values. λ is chosen by the criterion unless `lam` gives it."""
         problem = self._current()
-        values = inputs.checked_values(values, len(self.sites))
+        values = inputs.checked_values(values, len(self.sites), problem.settings.is_single)
         missing = inputs.missing_rows(values, problem.rows.weights)
         if missing.any():
             problem = steps.leave_out(problem, missing)

@@ -16,12 +16,14 @@ from ..geometry.skins import report_doubtful_skins
 from ..model.observations import Rows
 from ..model.status import Status, first_fault
 from ..runtime.sharding import Devices
+from ..selection.criteria import GCV, REML
 from ..selection.problem import NO_FAULT, Fault, Problem, Settings
 from ..solvers.plan import direct_solver
 from ..spaces.averages import Members, support_of
 from ..spaces.space import Space, space_for_tuning
 from . import complaints, inputs
 from .inputs import Where
+from .refusals import refuse
 
 
 class Located(NamedTuple):
@@ -110,6 +112,24 @@ def pose(space: Space, settings: Settings, located: Located) -> Problem:
     problem = Problem.of_rows(space, settings, rows, settings.penalty_matrix(space), located.fault)
     complaints.check_rows(problem)
     return problem
+
+
+def with_precision(problem: Problem, dtype: Any) -> Problem:
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise ValueError(f"dtype is {np.dtype(dtype)}, but must be float32 or float64")
+    settings = dataclasses.replace(problem.settings, is_single=np.dtype(dtype) == np.float32)
+    problem = dataclasses.replace(problem, settings=settings)
+    if not settings.is_single:
+        return problem
+    refuse(
+        "float32",
+        settings.family is not None and "family",
+        settings.robust and "robust",
+        type(settings.criterion) not in (GCV, REML) and "another criterion",
+        problem.system.affine is not None and "a given level",
+        settings.mesh is not None and "mesh",
+    )
+    return problem.with_solver("spectral")
 
 
 def locate_again(problem: Problem, points: Any, max_distance: float | None = None) -> Located:

@@ -145,7 +145,7 @@ class Spectrum(NamedTuple):
         return Spectrum(solver, energy, statistics.square - energy.sum())
 
 
-class _PowerSums(NamedTuple):
+class PowerSums(NamedTuple):
     """Σ rᵏ and Σ energy · rᵏ for k = 1, 2, ..., where the penalty removes the share r of a mode."""
 
     plain: tuple[Scalar, ...]
@@ -153,30 +153,32 @@ class _PowerSums(NamedTuple):
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _power_sums(top: int, log_lam: Scalar, mu: Modes, nu: Modes, energy: Modes) -> _PowerSums:
+def power_sums(top: int, log_lam: Scalar, mu: Modes, nu: Modes, energy: Modes) -> PowerSums:
     stiffness = jnp.exp(log_lam) * nu
     removed = stiffness / (mu + stiffness)
     powers = [removed**k for k in range(1, top + 1)]
     if top == 2:  # On a grid that a batch shares, these become matrix products.
-        return _PowerSums(tuple(r.sum() for r in powers), tuple(energy @ r for r in powers))
+        return PowerSums(tuple(r.sum() for r in powers), tuple(energy @ r for r in powers))
     # Derivatives are taken at each member's own λ. There, one pass over the modes is far quicker.
     terms = (*powers, *(energy * r for r in powers))
-    sums = jax.lax.reduce(terms, (0.0,) * len(terms), partial(jax.tree.map, jnp.add), (0,))
-    return _PowerSums(sums[:top], sums[top:])
+    sums = jax.lax.reduce(
+        terms, (np.zeros((), mu.dtype),) * len(terms), partial(jax.tree.map, jnp.add), (0,)
+    )
+    return PowerSums(sums[:top], sums[top:])
 
 
-@_power_sums.defjvp
+@power_sums.defjvp
 @with_standard_promotion
 def _power_sums_jvp(
     top: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[_PowerSums, _PowerSums]:
+) -> tuple[PowerSums, PowerSums]:
     """r is a logistic function of log λ, so the derivative of rᵏ is k (rᵏ − rᵏ⁺¹)."""
-    higher = _power_sums(top + 1, *primals)
+    higher = power_sums(top + 1, *primals)
     changes = (
         tuple((k + 1) * (sums[k] - sums[k + 1]) * tangents[0] for k in range(top))
         for sums in higher
     )
-    return _PowerSums(higher.plain[:top], higher.weighted[:top]), _PowerSums(*changes)
+    return PowerSums(higher.plain[:top], higher.weighted[:top]), PowerSums(*changes)
 
 
 class SpectralTrial(Trial):
@@ -187,7 +189,7 @@ class SpectralTrial(Trial):
     ) -> None:
         super().__init__(system, statistics, lam)
         solver = spectrum.solver
-        sums = _power_sums(2, jnp.log(lam), solver.mu, solver.nu, spectrum.energy)
+        sums = power_sums(2, jnp.log(lam), solver.mu, solver.nu, spectrum.energy)
         self.edf = len(solver.mu) - sums.plain[0]
         self.rss = self._floored(spectrum.unreached + sums.weighted[1])
         self.roughness = sums.weighted[0] - sums.weighted[1]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import AnyArray, Handle, Scalar, as_leaf, is_traced, stop_gradient, with_column
+from .._arrays import AnyArray, Handle, Scalar, Tree, as_leaf, is_traced, stop_gradient, with_column
 from ..geometry.sites import Sites
 from ..geometry.splines import take
 from ..model.families import Family
@@ -101,6 +101,13 @@ class _Shared:
         return structure == other_structure and all(map(_are_equal, ours, theirs))
 
 
+def _in_double(tree: Tree) -> Tree:
+    def widened(leaf: Any) -> Any:
+        return leaf.astype(float) if getattr(leaf, "dtype", None) == np.float32 else leaf
+
+    return jax.tree.map(widened, tree)
+
+
 def _are_equal(first: Any, second: Any) -> bool:
     if not eqx.is_array(first):
         return first == second
@@ -132,10 +139,8 @@ class FittedModel(Handle):
     def __init__(self, outcome: Outcome) -> None:
         for name, value in zip(Solution._fields, outcome.solution):
             setattr(self, name, value)
-        xp = jnp if is_traced(self.lam) else np
-        self._lam_bits = xp.asarray(stop_gradient(self.lam) if xp is jnp else self.lam).view(
-            np.int64
-        )
+        lam = stop_gradient(self.lam) if is_traced(self.lam) else np.asarray(self.lam)
+        self._lam_bits = lam.view(f"int{8 * lam.dtype.itemsize}")
         self.outliers = outcome.outliers
         self.tuning = outcome.tuning
         self.readings = outcome.readings
@@ -158,7 +163,8 @@ class FittedModel(Handle):
 
     @property
     def solution(self) -> Solution:
-        return Solution(*(getattr(self, name) for name in Solution._fields))
+        """In double precision, whatever the fit's own."""
+        return _in_double(Solution(*(getattr(self, name) for name in Solution._fields)))
 
     @property
     def outcome(self) -> Outcome:
@@ -167,7 +173,7 @@ class FittedModel(Handle):
     @property
     def posterior(self) -> Posterior:
         if not is_traced(self.lam, self._lam_bits):
-            made_with = np.asarray(self._lam_bits).view(float)
+            made_with = np.asarray(self._lam_bits).view(self.lam.dtype)
             if not np.allclose(self.lam, made_with, rtol=SAME_LAMBDA, atol=0, equal_nan=True):
                 raise ValueError(
                     "this Fit's numbers were changed, as by an optimiser, and its errors would be "
@@ -175,20 +181,21 @@ class FittedModel(Handle):
                 )
         is_learned = self.tuning is not None and self.has_learned_fields
         count = self.problem.observations.count
-        lam, scale, dof = _error_terms(
-            self.lam, count, self.copies, self.edf, self.sigma2, is_learned
-        )
+        own = self.solution
+        lam, scale, dof = _error_terms(own.lam, count, own.copies, own.edf, own.sigma2, is_learned)
         if self.response is not None and self.response.family.scale is not None:
             dof = as_leaf(ENDLESS_DOF, "dof")
         system = self.problem.system
         if self.totals is not None:
             system = with_totals(system, self.totals, scale)
-        return Posterior(system, self.lam, lam, scale, dof, self.coefficients, self.beta)
+        return Posterior(system, own.lam, lam, scale, dof, own.coefficients, own.beta)
 
     @property
     def field(self) -> FittedField:
         active = self.problem.observations.active
-        return FittedField(self.problem.space.basis(), active, self.coefficients, self.beta)
+        return FittedField(
+            self.problem.space.basis(), active, *_in_double((self.coefficients, self.beta))
+        )
 
     @property
     def covariate_count(self) -> int:
@@ -212,11 +219,11 @@ class FittedModel(Handle):
     def influence(self) -> Influence:
         system = self.posterior.system
         residuals = self.residuals if self.response is None else self.response.working_residuals
-        rows = (self.readings, residuals)
+        lam, *rows = _in_double((self.lam, self.readings, residuals))
         if is_traced(self):
-            return _influence(system, self.lam, *rows)
+            return _influence(system, lam, *rows)
         padded = pad_rows(rows, len(system.model.observations.points.weights))
-        return trim_rows(_influence(system, self.lam, *padded), len(residuals))
+        return trim_rows(_influence(system, lam, *padded), len(residuals))
 
     def _with_baseline(self, loads: AnyArray, rule: Callable[[Baseline], Rule]) -> Combinations:
         of_beta = np.zeros((self.covariate_count, *loads.shape[1:]))

@@ -4,7 +4,6 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
-import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
@@ -14,18 +13,10 @@ import equinox as eqx
 import jax
 
 from .._arrays import Result, is_traced, outside_transforms, require_x64, with_standard_promotion
+from .._backend import backend
 from .sharding import with_automatic_axes
 from .user_code import fingerprints
 
-# Measured on a CPU. XLA's library calls speed up products, but slow down our many short sums. The
-# older code generator compiles faster, and only on long arrays runs slower.
-CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-SHORT_CPU_OPTIONS = {
-    "xla_backend_optimization_level": 1,
-    # XLA compiles a program in 32 parts, each with a cost of its own, however few the cores are.
-    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
-    "xla_cpu_use_fusion_emitters": False,
-}
 # From so many rows or entries in one array, better machine code repays its compilation.
 MANY_ROWS = 200_000
 MANY_ENTRIES = 4_000_000
@@ -84,16 +75,14 @@ def running_seldom() -> Iterator[None]:
 
 
 @functools.cache
-def _accepted_options(short_arrays: bool) -> dict[str, Any]:
+def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     """XLA's options come and go between releases, so drop from the end until it takes them."""
-    options = CPU_OPTIONS | (SHORT_CPU_OPTIONS if short_arrays else {})
-    while options and jax.default_backend() == "cpu":
-        try:
-            jax.jit(lambda: None).lower().compile(options)
-            return options
-        except (RuntimeError, ValueError, TypeError):
-            options.popitem()
-    return {}
+    try:
+        if options:
+            jax.jit(lambda: None).lower().compile(dict(options))
+        return dict(options)
+    except (RuntimeError, ValueError, TypeError):
+        return _accepted(options[:-1])
 
 
 def _flattened(function: Callable, skeleton: Skeleton, in_transform: bool) -> Flat:
@@ -108,12 +97,12 @@ def _flattened(function: Callable, skeleton: Skeleton, in_transform: bool) -> Fl
     return lambda arrays: with_automatic_axes(plain, arrays)
 
 
-def _program(call: Call, arrays: list[Any], store: Any, optimise: bool) -> Flat:
+def _program(call: Call, arrays: list[Any], store: Any, optimise: bool | None) -> Flat:
     """For a call with nothing traced. Inside a user's transform, JAX refuses compiler options."""
-    is_short = all(a.size < MANY_ENTRIES and max(a.shape, default=0) < MANY_ROWS for a in arrays)
-    options = _accepted_options(is_short)
-    if not optimise:
-        options = options | {"xla_backend_optimization_level": 0}
+    is_long = any(a.size > MANY_ENTRIES or max(a.shape, default=0) > MANY_ROWS for a in arrays)
+    choices = backend()
+    options = _accepted(choices.options + choices.short_options * bool(optimise or not is_long))
+    options = options | dict(choices.light_options * (optimise is False))
     return _jitted(call, call.flat if store is None else store(call, arrays), options)
 
 
@@ -133,7 +122,7 @@ def compiled(
     Args:
         function: It sees every NumPy array as a JAX array.
         keep: How many programs, for different shapes, stay in memory.
-        optimise: True for heavy work on small arrays, and False for light work on many shapes.
+        optimise: True for a large program that runs many times, and False for light work on many shapes.
             By default, work on small arrays is left unoptimised in the command, and where it
             is `running_seldom`.
     """
@@ -154,7 +143,7 @@ def compiled(
         user_code = tuple(fingerprints((args, kwargs)))
         in_transform = None in user_code or is_traced(arrays)
         call = Call(function, skeleton, _flattened(function, skeleton, in_transform))
-        key = (skeleton, tuple(array.shape for array in arrays), user_code, in_transform)
+        key = (skeleton, tuple(array.shape for array in arrays), user_code, in_transform, backend())
         if in_transform:
             is_reusable = None not in user_code
             build = functools.partial(_jitted, call, call.flat)
@@ -168,9 +157,9 @@ def compiled(
                 key += tuple(map(jax.typeof, arrays))
             is_small = all(array.size <= FEW_ENTRIES for array in arrays)
             is_light = is_small and (store is not None or _RUNS_SELDOM.get())
-            is_optimised = not is_light if optimise is None else optimise
-            build = functools.partial(_program, call, arrays, store, is_optimised)
-            results, form = recent((*key, is_optimised), build)(arrays)
+            level = False if is_light and optimise is None else optimise
+            build = functools.partial(_program, call, arrays, store, level)
+            results, form = recent((*key, level), build)(arrays)
         return form.filled(results)
 
     return run

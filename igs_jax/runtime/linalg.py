@@ -20,7 +20,7 @@ def _batches_can_hang() -> bool:
     """See `serial_batches`, whose primitives know nothing of a user's `shard_map`."""
     mesh = jax.sharding.get_abstract_mesh()
     is_plain = not mesh.manual_axes and not mesh.explicit_axes
-    return JAXLIB < (0, 11, 2) and jax.default_backend() == "cpu" and is_plain
+    return JAXLIB < (0, 11, 2) and is_plain
 
 
 def cholesky(matrix: Matrix) -> Matrix:
@@ -56,4 +56,6 @@ def eigh(matrix: Matrix) -> tuple[Matrix, Float[Array, " n"]]:
     """The vectors, and the values in rising order. They carry no derivative."""
     decompose = functools.partial(jax.lax.linalg.eigh, symmetrize_input=False)
     matrix = jax.lax.stop_gradient(matrix)
-    return sequential_vmap(decompose)(matrix) if _batches_can_hang() else decompose(matrix)
+    if not _batches_can_hang():
+        return decompose(matrix)
+    return jax.lax.platform_dependent(matrix, cpu=sequential_vmap(decompose), default=decompose)

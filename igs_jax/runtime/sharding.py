@@ -8,6 +8,7 @@ import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._arrays import row_count, split_rows
+from .._backend import backend
 from . import loops
 from .padding import pad_rows
 
@@ -97,6 +98,7 @@ def sharded_sum(
     mesh: Devices | None,
 ) -> Result:
     """Fold `add(total, chunk)` over chunks of rows and over devices. Zero rows must add nothing."""
+    size *= backend().chunk_factor
 
     def fold(total: Result, part: RowTree) -> Result:
         if row_count(part) <= size:

@@ -26,6 +26,7 @@ from ..spaces.boundary import Boundary
 from ..spaces.space import Space
 from ..spaces.tables import Quadrature, tables_on_host
 from .criteria import Criterion
+from .single import solve_single
 from .solution import Solution, solve_readings
 
 Fault = Int[AnyArray, ""]  # a `Status`: 0, or the first thing that was found wrong
@@ -44,6 +45,7 @@ class Settings(eqx.Module):
     family: Family | None = None  # None for Gaussian noise, which needs no iteration
     baseline: Baseline | None = None
     extend: bool = eqx.field(static=True, default=False)
+    is_single: bool = eqx.field(static=True, default=False)  # in precision
 
     def length_for(self, rows: int) -> int:
         """The length that the model's rows are padded to. Groups of rows cannot be padded."""
@@ -144,10 +146,12 @@ class Problem(eqx.Module):
     def solve(self, readings: Readings, lam: Any) -> Solution:
         """At `lam`, or if that is None, at the λ that the criterion chooses."""
         padded = self.padded(readings)
-        solution = _solve(self.system, padded, self.settings.criterion, lam, self.fault)
+        solve = solve_single if self.settings.is_single else _solve
+        solution = solve(self.system, padded, self.settings.criterion, lam, self.fault)
         fitted, residuals = trim_rows((solution.fitted, solution.residuals), len(readings.values))
         if self.rows.offset is not None:
             fitted = jnp.where(jnp.isnan(fitted), jnp.nan, fitted + self.rows.offset)
+            fitted = fitted.astype(residuals.dtype)
         return solution._replace(fitted=fitted, residuals=residuals)
 
 

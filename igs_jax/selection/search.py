@@ -1,6 +1,7 @@
 """Minimise a criterion in log λ: on a grid, as it may have several minima, then by Newton."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -40,6 +41,7 @@ RIVAL_MINIMUM = 2.0
 PLATEAU = 0.999
 NARROWEST_BRACKET = 1e-8  # in log λ
 AT_BOUND = 1e-6  # in log λ
+SINGLE_STEP = 1e-2
 
 
 class Score(NamedTuple):
@@ -93,7 +95,7 @@ def _with_derivative(function: Callable, at: Scalar) -> tuple[Any, Any]:
     return jax.jvp(function, (at,), (jnp.ones_like(at),))
 
 
-class _Stationarity(NamedTuple):
+class Stationarity(NamedTuple):
     """Negative while λ should grow, either to lower the score or to get under the cap.
 
     Its root is thus the constrained minimum, and one implicit derivative serves both cases.
@@ -103,11 +105,11 @@ class _Stationarity(NamedTuple):
     at_edf_cap: Bool[Array, ""]
 
 
-def _condition(objective: Scorer, log_lam: Scalar) -> _Stationarity:
+def condition(objective: Scorer, log_lam: Scalar) -> Stationarity:
     score, derivative = _with_derivative(objective, log_lam)
     slope = derivative.value / score.value
     at_edf_cap = score.room < slope
-    return _Stationarity(jnp.where(at_edf_cap, score.room, slope), at_edf_cap)
+    return Stationarity(jnp.where(at_edf_cap, score.room, slope), at_edf_cap)
 
 
 class _NewtonState(NamedTuple):
@@ -116,7 +118,7 @@ class _NewtonState(NamedTuple):
     bracket: LogRange
     log_lam: Scalar
     last_log_lam: Scalar
-    last: _Stationarity
+    last: Stationarity
 
 
 class _Start(NamedTuple):
@@ -125,28 +127,35 @@ class _Start(NamedTuple):
     bracket: LogRange
 
 
+def _resolved(step: float, log_lam: Scalar) -> float:
+    """A step in log λ, or the least that this precision can tell from its rounding errors."""
+    return step if log_lam.dtype == np.float64 else max(step, SINGLE_STEP)
+
+
 def _polish(objective: Scorer, start: _Start, last_step: float, secant: bool) -> _NewtonState:
     """Newton steps that fall back on bisection. Secant steps cost a third."""
 
     def step(state: _NewtonState) -> _NewtonState:
         point = state.log_lam
         if secant:
-            condition = _condition(objective, point)
-            chord = (condition.value - state.last.value) / (point - state.last_log_lam)
+            found = condition(objective, point)
+            chord = (found.value - state.last.value) / (point - state.last_log_lam)
             slope = jnp.where(state.steps == 0, start.curvature, chord)
         else:
-            condition, derivative = _with_derivative(lambda at: _condition(objective, at), point)
+            found, derivative = _with_derivative(lambda at: condition(objective, at), point)
             slope = derivative.value
-        too_low = condition.value < 0
+        too_low = found.value < 0
         low = jnp.where(too_low, point, state.bracket.low)
         high = jnp.where(too_low, state.bracket.high, point)
-        newton = point - condition.value / slope
+        newton = point - found.value / slope
         trusted = (slope > 0) & (newton >= low) & (newton <= high)
-        close = trusted & (jnp.abs(newton - point) < last_step)
-        converged = close | ~(high - low > NARROWEST_BRACKET) | jnp.isnan(condition.value)
+        close = trusted & (jnp.abs(newton - point) < _resolved(last_step, point))
+        converged = (
+            close | ~(high - low > _resolved(NARROWEST_BRACKET, point)) | jnp.isnan(found.value)
+        )
         following = jnp.where(trusted, newton, jnp.where(converged, point, (low + high) / 2))
         return _NewtonState(
-            state.steps + 1, converged, LogRange(low, high), following, point, condition
+            state.steps + 1, converged, LogRange(low, high), following, point, found
         )
 
     def unfinished(state: _NewtonState) -> Bool[Array, ""]:
@@ -154,15 +163,21 @@ def _polish(objective: Scorer, start: _Start, last_step: float, secant: bool) ->
 
     no = jnp.array(False)
     at = start.log_lam
-    first = _NewtonState(jnp.array(0), no, start.bracket, at, at, _Stationarity(at, no))
+    first = _NewtonState(jnp.array(0), no, start.bracket, at, at, Stationarity(at, no))
     return loops.while_loop(unfinished, step, first)
 
 
+def capped_range(
+    whole: LogRange, log_scale: Scalar, dim: int, count: Scalar, criterion: Criterion
+) -> LogRange:
+    capped = (criterion.edf_limit(count) < count) & (count < dim)
+    floor = log_scale + jnp.where(capped, math.log(CAPPED_FLOOR), math.log(LOWEST_LAMBDA))
+    return LogRange(jnp.minimum(jnp.maximum(whole.low, floor), whole.high - 1), whole.high)
+
+
 def search_range(system: System, count: Scalar, criterion: Criterion) -> LogRange:
-    capped = (criterion.edf_limit(count) < count) & (count < system.model.dim)
-    floor = jnp.log(system.lambda_scale * jnp.where(capped, CAPPED_FLOOR, LOWEST_LAMBDA))
-    low, high = system.log_range
-    return LogRange(jnp.minimum(jnp.maximum(low, floor), high - 1), high)
+    log_scale = jnp.log(system.lambda_scale)
+    return capped_range(system.log_range, log_scale, system.model.dim, count, criterion)
 
 
 def _best(scores: Score) -> Int[Array, ""]:
@@ -191,8 +206,8 @@ def _start_from(grid: Float[Array, " grid"], scores: Score, window: int) -> _Sta
     middle = jnp.clip(best, window // 2, count - 1 - window // 2)
     logs = jnp.log(take(scores.value, middle + offsets))
     to_powers = np.linalg.inv(np.vander(offsets, increasing=True))
-    slopes = logs @ polynomial.polyder(to_powers).T
-    bends = logs @ polynomial.polyder(to_powers, 2).T
+    slopes = logs @ polynomial.polyder(to_powers).T.astype(logs.dtype)
+    bends = logs @ polynomial.polyder(to_powers, 2).T.astype(logs.dtype)
 
     def at(coefficients: Float[Array, " powers"], place: Scalar) -> Scalar:
         return functools.reduce(lambda total, next: total * place + next, coefficients[::-1])
@@ -201,7 +216,7 @@ def _start_from(grid: Float[Array, " grid"], scores: Score, window: int) -> _Sta
         bend = at(bends, place)
         return place - at(slopes, place) / bend, bend
 
-    found, bend = loops.scan(newton, (best - middle).astype(float), length=4)
+    found, bend = loops.scan(newton, (best - middle).astype(logs.dtype), length=4)
     shift = found + middle - best
     usable = (best > 0) & (best < count - 1) & (bend[-1] > 0) & (jnp.abs(shift) < 1)
     below, above = jnp.clip(best + np.array([-1, 1]), 0, count - 1)
@@ -260,41 +275,61 @@ def _scores_near_best(objective: Scorer, grid: Float[Array, " grid"]) -> Score:
     return loops.scan(visit, Score(unknown, unknown), np.arange(len(coarse) + 4))[0]
 
 
+def _finish(
+    objective: Scorer, grid: Float[Array, " grid"], start: _Start, last_step: float, secant: bool
+) -> tuple[Scalar, Int[Array, ""]]:
+    final = _polish(objective, start, last_step, secant)
+    margin = _resolved(AT_BOUND, final.log_lam)
+    status = jnp.where(final.last.at_edf_cap, Status.EDF_CAP, Status.OK)
+    status = jnp.where(final.log_lam <= grid[0] + margin, Status.LAMBDA_LOW, status)
+    status = jnp.where(final.log_lam >= grid[-1] - margin, Status.LAMBDA_HIGH, status)
+    return final.log_lam, status
+
+
+def _grid(bounds: LogRange, count: int) -> Float[Array, " grid"]:
+    """The range spans some 35 in log λ, and minima are seldom under 2 apart."""
+    return bounds.low + (bounds.high - bounds.low) * np.linspace(
+        0, 1, count, dtype=bounds.low.dtype
+    )
+
+
+def _guarded(scores: Score, criterion: Criterion) -> Score:
+    """The paper's GCV has no guard."""
+    if not isinstance(criterion, GCV) or scores.reml is None:
+        return scores
+    return scores._replace(reml=jnp.where(criterion.max_edf_fraction < 1, scores.reml, 0.0))
+
+
+def best_on_spectrum(
+    objective: Scorer, on_grid: Scorer, bounds: LogRange, criterion: Criterion
+) -> tuple[Scalar, Int[Array, ""]]:
+    """From a fine grid one Newton step is enough, and no member of a batch keeps it waiting."""
+    grid = _grid(bounds, 96)
+    start = _start_from(grid, _guarded(jax.vmap(on_grid)(grid), criterion), window=11)
+    return _finish(objective, grid, start, LAST_NEWTON_STEP, secant=False)
+
+
 def _search(
     system: System, statistics: SufficientStatistics, criterion: Criterion
 ) -> tuple[Scalar, Int[Array, ""]]:
     """The best log λ, and a status."""
     cheap = has_spectrum(system, criterion)
-    huge = not cheap and system.model.dim > HUGE_BASIS
-    objective = (_rough_objective if huge else fastest_objective)(system, statistics, criterion)
-    low, high = search_range(system, statistics.count, criterion)
-    on_grid = objective
-    if isinstance(criterion, GCV) and not huge:
-        limited = with_stiff_limit(system)
-        on_grid = fastest_objective(limited, statistics, criterion, with_reml=True)
-    # The range spans some 35 in log λ, and minima are seldom under 2 apart.
-    if cheap:
-        grid = low + (high - low) * np.linspace(0, 1, 96)
-        scores = jax.vmap(on_grid)(grid)
-    elif huge:
-        grid = low + (high - low) * np.linspace(0, 1, 22)  # Every third point includes both ends.
-        scores = _scores_near_best(objective, grid)
-    else:
-        grid = low + (high - low) * np.linspace(0, 1, 48 if system.model.dim <= 1000 else 20)
-        scores = jax.lax.map(on_grid, grid)
-    if isinstance(criterion, GCV) and scores.reml is not None:  # The paper's GCV has no guard.
-        scores = scores._replace(reml=jnp.where(criterion.max_edf_fraction < 1, scores.reml, 0.0))
-    # From a fine grid one Newton step is then enough, and no member of a batch keeps it waiting.
-    start = _start_from(grid, scores, window=11 if cheap else 3)
-    if huge:
+    bounds = search_range(system, statistics.count, criterion)
+    if not cheap and system.model.dim > HUGE_BASIS:
+        grid = _grid(bounds, 22)  # Every third point includes both ends.
+        scores = _scores_near_best(_rough_objective(system, statistics, criterion), grid)
+        start = _start_from(grid, scores, window=3)
         bias = _bias_near(system, statistics, start.log_lam)
         objective = _rough_objective(system, statistics, criterion, bias)
-    last_step = LAST_NEWTON_STEP if cheap else LAST_ROUGH_STEP if huge else LAST_SECANT_STEP
-    final = _polish(objective, start, last_step, secant=not cheap)
-    status = jnp.where(final.last.at_edf_cap, Status.EDF_CAP, Status.OK)
-    status = jnp.where(final.log_lam <= grid[0] + AT_BOUND, Status.LAMBDA_LOW, status)
-    status = jnp.where(final.log_lam >= grid[-1] - AT_BOUND, Status.LAMBDA_HIGH, status)
-    return final.log_lam, status
+        return _finish(objective, grid, start, LAST_ROUGH_STEP, secant=True)
+    objective = on_grid = fastest_objective(system, statistics, criterion)
+    if isinstance(criterion, GCV):
+        on_grid = fastest_objective(with_stiff_limit(system), statistics, criterion, with_reml=True)
+    if cheap:
+        return best_on_spectrum(objective, on_grid, bounds, criterion)
+    grid = _grid(bounds, 48 if system.model.dim <= 1000 else 20)
+    start = _start_from(grid, _guarded(jax.lax.map(on_grid, grid), criterion), window=3)
+    return _finish(objective, grid, start, LAST_SECANT_STEP, secant=True)
 
 
 class _Inputs(NamedTuple):
@@ -310,7 +345,7 @@ def _equation(log_lam: Scalar, inputs: _Inputs) -> Scalar:
     def objective(at: Scalar) -> Score:
         return score_of(Trial(inputs.system, inputs.statistics, jnp.exp(at)), inputs.criterion)
 
-    return _condition(objective, log_lam).value
+    return condition(objective, log_lam).value
 
 
 def _divide(log_lam: Scalar, inputs: _Inputs, change: Scalar) -> Scalar:

@@ -11,16 +11,15 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from .._backend import backend
 from .ordering import Band
 
 SOLVERS = ("auto", "direct", "spectral", "cholesky", "banded")
-DENSE_LIMIT = 3000  # functions
 FEW_POINTS = 0.6  # of the functions: below this, the eigenproblem is smaller on the points' side
 # With this many blocks a band beats a spectrum for one λ search, and dense Cholesky factors for the
 # many matrices that tuning tries.
 BLOCKS_FOR_A_SEARCH = 8
 BLOCKS_FOR_TUNING = 3
-SMALL_BASIS = 128  # Up to here a band's loops cost more than they save, and compile more slowly.
 LITTLE_MEMORY = 2**27  # Less than JAX itself takes, so not worth reading the limits for.
 SPARE = 0.75  # of the memory, for a basis that the user did not ask for
 
@@ -86,8 +85,8 @@ def available_bytes(root: Path = Path("/")) -> float:
 def _method(basis: Sparsity, solver: str, rows: int) -> Method:
     few = 0 < rows <= FEW_POINTS * basis.dim
     if solver in ("auto", "direct"):
-        thin = solver == "auto" and few and rows <= DENSE_LIMIT
-        small = basis.dim <= DENSE_LIMIT * (1.5 if thin else 1)
+        thin = solver == "auto" and few and rows <= backend().dense_search
+        small = basis.dim <= backend().dense_search * (1.5 if thin else 1)
         if not small and basis.band().count >= BLOCKS_FOR_A_SEARCH:
             return Method.BANDED
     if solver in ("auto", "spectral"):
@@ -136,5 +135,5 @@ def direct_solver(basis: Sparsity, solver: str) -> str:
     """The solver to use where every λ meets a new matrix, so that no spectrum pays."""
     if solver in ("cholesky", "banded"):
         return solver
-    has_band = basis.dim > SMALL_BASIS and basis.band().count >= BLOCKS_FOR_TUNING
+    has_band = basis.dim > backend().dense_tuning and basis.band().count >= BLOCKS_FOR_TUNING
     return "banded" if has_band else "cholesky"

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, map_rows
+from .._backend import backend
 from ..geometry.calculus import product
 from ..geometry.sites import Sites
 from ..geometry.splines import take
@@ -15,8 +16,6 @@ from ..runtime.sharding import Devices, sharded_sum
 from .basis import Basis
 
 CHUNK = 2048
-# Up to this many entries Ψ fits in cache, and a batch of products beats any gather.
-TINY_DESIGN = 2**17
 
 
 def _powers(t: Float[Array, " N"], degree: int) -> Float[Array, "N powers"]:
@@ -74,7 +73,7 @@ class Design(eqx.Module):
         if basis.weights is not None:
             self.matrices = self.matrices * basis.weights[:, :, None]
             self.scale = 1 / self._evaluate(self.matrices.sum(axis=1), self.degrees)
-        if len(self.element) * self.dim <= TINY_DESIGN and mesh is None:
+        if len(self.element) * self.dim <= backend().dense_design and mesh is None:
             self.table = self.dense()
 
     @property

@@ -19,6 +19,7 @@ from .._arrays import (
     namespace,
     with_standard_promotion,
 )
+from .._backend import backend
 from .._errors import warn
 from ..api import inputs, steps
 from ..api.inputs import Where
@@ -49,7 +50,7 @@ from .repetitions import (
     true_values,
 )
 
-CHUNK_BYTES = 2**28
+TUNING_BYTES = 100  # for each entry of a dense matrix
 
 
 class Study(eqx.Module):
@@ -129,6 +130,7 @@ def monte_carlo(
     max_distance: float | None = None,
     family: Family | None = None,
     offset: Any = None,
+    dtype: Any = float,
 ) -> Study:
     """Fit many noisy copies of a known function, vmapped in chunks.
 
@@ -156,7 +158,8 @@ def monte_carlo(
         mesh: A `jax.sharding.Mesh` over whose devices the repetitions are spread.
         tune: Whether each repetition learns its penalty, as `tune` would. To use one tuned penalty
             for all, pass a tuned fit's `space` and `penalty`.
-        penalty: As for `Smoother`, and so are the arguments after it.
+        dtype: With `jnp.float32` the fits are in single precision, as after `Smoother.astype`.
+        penalty: As for `Smoother`, and so are the other arguments.
     """
     if repetitions < 1 or (chunk_size is not None and chunk_size < 1):
         raise ValueError(
@@ -171,7 +174,7 @@ def monte_carlo(
             raise ValueError(
                 f"noise must be a standard deviation or a function of (key, shape), not {noise}"
             )
-    refuse(tune and "tune", lam is not None and "lam")
+    refuse(tune and "tune", lam is not None and "lam", np.dtype(dtype).name)
     drawn = callable(points)
     first_points = points(key) if drawn else points
     geometry = inputs.geometry_of(space)
@@ -181,7 +184,9 @@ def monte_carlo(
     penalty = AdaptivePlate() if tune and penalty is None else penalty
     settings = inputs.checked_settings(penalty, criterion, boundary, robust, solver, None, family)
     if goal is None:
-        problem = steps.pose(located.space_in(space), settings, located)
+        problem = steps.with_precision(
+            steps.pose(located.space_in(space), settings, located), dtype
+        )
     else:  # Knots that followed the first layout would not suit the others.
         problem = goal.pose(goal.space_for(space, settings, located, not drawn), settings, located)
     at = geometry.sample(jax.random.key(0), 400) if at is None else place(geometry, at).sites
@@ -239,9 +244,11 @@ def _study(experiment: Experiment, chunks: Chunk, repetitions: int) -> Study:
 
 def _chunk_size(experiment: Experiment) -> int:
     problem = experiment.problem
-    if experiment.goal is not None:  # A batch would wait for its slowest member at every stage.
-        return 1
     dim = problem.space.dim
+    if experiment.goal is not None:
+        return int(
+            np.clip(backend().batch_bytes / (TUNING_BYTES * dim**2), 1, backend().tunings_at_once)
+        )
     rows = len(problem.rows.sites)
     sites = len(experiment.at)
     method = problem.settings.plan_for(problem.space, problem.rows).method
@@ -257,7 +264,7 @@ def _chunk_size(experiment: Experiment) -> int:
     )
     if not shares_matrices:
         floats += 6 * dim**2 + 200 * sites
-    return int(np.clip(CHUNK_BYTES / 8 / floats, 1, 4096))
+    return int(np.clip(backend().batch_bytes / 8 / floats, 1, 4096))
 
 
 @with_standard_promotion

@@ -1,0 +1,58 @@
+"""Every choice that depends on the kind of device. None of them changes a result.
+
+A CPU's were timed on two cores. An accelerator's have never been timed. They follow from its being
+fast at large products, and slow at long chains of small steps.
+
+Three more choices are made where the device itself can be asked: `runtime/linalg.py` takes a batch
+of factorisations in turn only when it is lowered for a CPU, `runtime/compiling.py` offers XLA only
+the options that it accepts, and `solvers/plan.py` reads the device's own memory limit.
+"""
+
+import os
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Backend(NamedTuple):
+    chunk_factor: int  # Rows are taken in chunks this many times those that suit a CPU's cache.
+    batch_bytes: int  # for one chunk of a study's repetitions, or of a campaign's runs
+    tunings_at_once: int  # in a study. A batch waits for its slowest member.
+    dense_design: int  # Up to this many entries, products with Ψ beat gathers and scatters.
+    dense_search: int  # Up to this many functions, a spectrum beats a band for one λ search,
+    dense_tuning: int  # and up to this many, dense Cholesky factors do for tuning.
+    options: tuple[tuple[str, Any], ...] = ()  # for XLA,
+    short_options: tuple[tuple[str, Any], ...] = ()  # with these too on short arrays,
+    light_options: tuple[tuple[str, Any], ...] = ()  # and these for code that runs only once.
+
+
+CPU = Backend(
+    chunk_factor=1,
+    batch_bytes=2**28,
+    tunings_at_once=1,
+    dense_design=2**17,
+    dense_search=3000,
+    dense_tuning=128,
+    # XLA's library calls speed up products, but slow down our many short sums.
+    options=(("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),),
+    short_options=(
+        ("xla_backend_optimization_level", 1),
+        # XLA compiles a program in 32 parts, each with a cost of its own, however few cores run it.
+        ("xla_cpu_parallel_codegen_split_count", min(os.cpu_count() or 1, 32)),
+        # The older code generator compiles faster, and only on long arrays runs slower.
+        ("xla_cpu_use_fusion_emitters", False),
+    ),
+    light_options=(("xla_backend_optimization_level", 0),),
+)
+ACCELERATOR = Backend(
+    chunk_factor=32,
+    batch_bytes=2**30,
+    tunings_at_once=16,
+    dense_design=2**21,
+    dense_search=6000,
+    dense_tuning=1500,
+)
+
+
+def backend() -> Backend:
+    return CPU if jax.default_backend() == "cpu" else ACCELERATOR

@@ -1,0 +1,54 @@
+"""An accelerator's choices, forced on the CPU, and programs that are lowered for CUDA."""
+
+import jax
+import numpy as np
+import pytest
+
+import igs_jax as igs
+from igs_jax import _backend
+from tests.common import CYLINDER, NEW, POINTS, SITES, SPACE, VALUES, close
+
+slow = pytest.mark.slow
+MANY = igs.Sites(np.random.default_rng(0).random((2500, 2)))
+WORK = {
+    "fit": lambda: igs.fit(SPACE, MANY, np.cos(np.arange(2500)) + MANY.parameters[:, 0] ** 2).edf,
+    "tune": lambda: igs.tune(igs.Space(CYLINDER, 3, (20, 8)), POINTS, VALUES).std(NEW),
+    "study": lambda: (
+        igs.monte_carlo(SPACE, SITES, lambda x: x[:, 0], 0.1, jax.random.key(0), 3, tune=True).mise
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ["fit", *(pytest.param(n, marks=slow) for n in ("tune", "study"))])
+def test_an_accelerators_choices_give_the_same_results(name, monkeypatch):
+    expected = WORK[name]()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert _backend.backend() is _backend.ACCELERATOR
+    close(WORK[name](), expected, 1e-4)
+
+
+def edf(values, weights):
+    return igs.fit(SPACE, SITES, values, weights=weights).edf
+
+
+def loops_over_members(batched, members=137):
+    batch = np.ones((members, 100))
+    text = jax.export.export(jax.jit(batched), platforms=["cuda"])(batch, batch).mlir_module()
+    assert not any(word in text for word in ("pu_callback", "lapack_", "outfeed"))
+    return text.count(f"dense<{members}> : tensor<i64>")  # Such a loop counts up to their number.
+
+
+def tuned_edf(values, weights):
+    return igs.tune(SPACE, SITES, values, weights=weights).edf
+
+
+@pytest.mark.parametrize(
+    "function",
+    [edf, *(pytest.param(f, marks=slow) for f in (jax.grad(edf), tuned_edf, jax.grad(tuned_edf)))],
+)
+def test_a_batch_for_cuda_has_no_callback_and_no_loop_over_its_members(function):
+    assert loops_over_members(jax.vmap(function)) == 0
+
+
+def test_a_loop_over_the_members_would_be_seen():
+    assert loops_over_members(lambda *batch: jax.lax.map(lambda one: edf(*one), batch)) > 0
