@@ -2,8 +2,7 @@
 
 Each case is a folder with geometry.json and readings.csv, whose columns are the coordinates,
 `value` and `fold`. With a truth.csv, all readings are fitted and predict it. Otherwise each fold
-from 0 up is left out in turn, and all is learned anew. The knots follow the first fold's points,
-which spares a compilation for each. docs/results.md credits the data.
+from 0 up is left out in turn, and all is learned anew. docs/results.md credits the data.
 """
 
 import argparse
@@ -64,8 +63,7 @@ def ours(geometry: igs.Geometry, splits: list[Split]) -> tuple[Scores, igs.Fit]:
     forecasts = []
     fits: list[igs.Fit] = []
     for split in splits:
-        where = fits[0].space if fits else geometry
-        fits.append(igs.tune(where, split.points, split.values, weights=split.used))
+        fits.append(igs.tune(geometry, split.points, split.values, weights=split.used))
         low, high = map(np.asarray, fits[-1].prediction_interval(split.at))
         forecasts.append(Forecast((low + high) / 2, (high - low) / (2 * Z_95)))
     return scores_of(forecasts, splits), fits[0]

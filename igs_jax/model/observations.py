@@ -172,16 +172,15 @@ class PointObservations(Observations):
         is_finite = jnp.isfinite(readings.values)
         values = jnp.where(is_finite, readings.values, stand_in(len(used)))
         # Measured from one of them, constant values leave exact zeros.
-        pivot = values[jnp.argmax(used)]
+        pivot = stop_gradient(values[jnp.argmax(used)])
         offsets = jnp.where(used, values - pivot, 0.0)
-        level = stop_gradient(pivot + offsets @ self.weights / self.count)
-        deviations = jnp.where(used, values - level, 0.0)
-        weighted = self.weights * deviations
+        mean = stop_gradient(offsets @ self.weights / self.count)
+        deviations = jnp.where(used, offsets - mean, 0.0)
         merged = self.merged_weights(readings)
         return SufficientStatistics(
-            rhs=self.transpose(weighted),
-            square=(weighted * deviations).sum(),
-            level=level,
+            rhs=self.transpose(self.weights * deviations),
+            square=deviations**2 @ self.weights,
+            level=pivot + mean,
             count=(merged > 0).sum().astype(float),
             rows=RowStatistics(deviations, merged),
             valid=jnp.all(is_finite | ~used),

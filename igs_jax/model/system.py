@@ -122,7 +122,8 @@ class System(eqx.Module):
         table = points.design.table
         if statistics.rows is None or table is None or table.size * self.model.dim > SMALL_PRODUCT:
             return statistics
-        in_modes = (points.weights * statistics.rows.deviations) @ (table @ self.solver.vectors)
+        to_modes = points.weights[:, None] * (table @ self.solver.vectors)
+        in_modes = statistics.rows.deviations @ to_modes
         return statistics._replace(in_modes=stop_gradient(in_modes))
 
     def reweighted(self, weights: Float[Array, " rows"]) -> "System":

@@ -139,10 +139,10 @@ class Spectrum(NamedTuple):
     @staticmethod
     def of(solver: Spectral, statistics: SufficientStatistics) -> "Spectrum":
         weights = jnp.where(solver.mu > 0, 1 / solver.mu, 0.0)
-        energy = solver.in_modes(statistics.rhs, statistics.in_modes) ** 2 * weights
+        squares = solver.in_modes(statistics.rhs, statistics.in_modes) ** 2
         # Rounding spoils the energy of a barely seen mode. Only if this may be negative does that
         # error cancel in the RSS.
-        return Spectrum(solver, energy, statistics.square - energy.sum())
+        return Spectrum(solver, squares * weights, statistics.square - squares @ weights)
 
 
 class PowerSums(NamedTuple):

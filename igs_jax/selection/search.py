@@ -183,18 +183,22 @@ def search_range(system: System, count: Scalar, criterion: Criterion) -> LogRang
 def _best(scores: Score) -> Int[Array, ""]:
     """Among equal scores, and when none is allowed, the smoothest fit wins."""
     values = jnp.where((scores.room >= 0) & (scores.value > 0), scores.value, jnp.inf)
-    index = np.arange(len(values), dtype=np.int32)
-    best = jnp.max(jnp.where(values == values.min(), index, 0))
+    index = np.arange(len(values), dtype=np.int8)  # A batch holds several arrays of this type.
+    least = values.min()
+    best = jnp.max(jnp.where(values == least, index, 0))
     if scores.reml is None:
-        return best
+        return best.astype(int)
     # GCV may have a second, spurious minimum close to interpolation, where REML has none. So among
     # the best minimum and the smoother ones, take the nearest to REML's.
-    likeliest = jnp.argmin(jnp.where(scores.reml > 0, scores.reml, jnp.inf)).astype(np.int32)
-    walled = jnp.pad(values, 1, constant_values=jnp.inf)
-    is_minimum = (values <= walled[:-2]) & (values < walled[2:]) & (index > best)
-    is_minimum &= values < jnp.minimum(RIVAL_MINIMUM * values.min(), PLATEAU * values[-1])
-    ranks = jnp.where(is_minimum | (index == best), jnp.abs(index - likeliest), len(index))
-    return jnp.min(ranks * len(index) + index) % len(index)
+    reml = jnp.where(scores.reml > 0, scores.reml, jnp.inf)
+    likeliest = jnp.min(jnp.where(reml == reml.min(), index, len(index)))
+    inner, later = values[1:-1], index[1:-1]
+    is_rival = (inner <= values[:-2]) & (inner < values[2:]) & (later > best)
+    is_rival &= inner < jnp.minimum(RIVAL_MINIMUM * least, PLATEAU * values[-1])
+    below = jnp.max(jnp.where(is_rival & (later <= likeliest), later, best))
+    above = jnp.min(jnp.where(is_rival & (later > likeliest), later, len(index)))
+    is_nearer = (above < len(index)) & (above - likeliest < likeliest - below)
+    return jnp.where(is_nearer, above, below).astype(int)
 
 
 def _start_from(grid: Float[Array, " grid"], scores: Score, window: int) -> _Start:

@@ -55,7 +55,7 @@ def _row_results(trial: Trial) -> _RowResults:
     points = system.model.observations.points
     change = points.apply(trial.solution)
     # Summed from the residuals themselves, the RSS cannot cancel.
-    rss = (points.weights * jnp.where(points.weights > 0, rows.deviations - change, 0.0) ** 2).sum()
+    rss = jnp.where(points.weights > 0, rows.deviations - change, 0.0) ** 2 @ points.weights
     fitted = change + trial.statistics.level
     if system.affine is not None:
         fitted += points.design.apply(system.affine.origin[: system.model.dim])
