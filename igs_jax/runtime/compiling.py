@@ -122,9 +122,9 @@ def compiled(
     Args:
         function: It sees every NumPy array as a JAX array.
         keep: How many programs, for different shapes, stay in memory.
-        optimise: True for a large program that runs many times, and False for light work on many shapes.
-            By default, work on small arrays is left unoptimised in the command, and where it
-            is `running_seldom`.
+        optimise: True for a large program that runs many times, and False for light work on many
+            shapes. By default, work on small arrays is left unoptimised in the command, and
+            where it is `running_seldom`.
     """
     programs: OrderedDict[Hashable, Flat] = OrderedDict()
     lock = threading.RLock()
