@@ -129,11 +129,12 @@ def tables_on_host(layout: Layout, basis: Basis, has_trend: bool) -> Tables | No
     """None if the basis is large, or its geometry has been moved."""
     nodes = Quadrature.of(layout, (), has_trend).cells.weights.size
     is_quick = basis is layout.basis_as_built and nodes <= FEW_NODES
-    return _tables_as_built(layout, has_trend) if is_quick else None
+    return _tables_as_built(layout, layout.topology.content, has_trend) if is_quick else None
 
 
 @functools.lru_cache(maxsize=2)
-def _tables_as_built(layout: Layout, has_trend: bool) -> Tables:
+def _tables_as_built(layout: Layout, content: str, has_trend: bool) -> Tables:
+    """Layouts compare equal when they can be stacked, so the cache needs their `content` too."""
     tables = tabulate(layout.basis_as_built, Quadrature.of(layout, (), has_trend))
     with outside_transforms():
         return jax.device_put(tables)

@@ -133,3 +133,12 @@ def test_patches_that_come_to_touch_or_fold_in_a_trace_are_noticed():
     for first, second in ((apart, beside), (beside, wall)):
         holds = jax.jit(lambda patch: igs.Geometry([square, patch]).topology_holds())
         assert holds(first) and not holds(second)
+
+
+def test_geometries_of_one_structure_each_get_their_own_penalty():
+    """Twice the size has a quarter of the bending energy, so the same fit needs four times λ."""
+    small, large = (igs.Space(flat_patch((0, side), (0, side)), 3, (6, 6)) for side in (1.0, 2.0))
+    close(
+        igs.fit(small, SITES, VALUES, lam=1e-3).fitted,
+        igs.fit(large, SITES, VALUES, lam=4e-3).fitted,
+    )
