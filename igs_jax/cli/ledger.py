@@ -177,7 +177,8 @@ class Ledger:
         geometry = self.loads.geometry
         factors = np.asarray(geometry.signs()) * geometry.chosen(self.loads.faces)
         forces = [
-            fit.estimate(sectional_force(fit, each, factors)) for each in self.survey.sections
+            fit.estimate(sectional_force(fit, each, factors))
+            for each in self.survey(fit.space).sections
         ]
         return jax.device_get(forces)
 
