@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from .spaces.averages import Averages
     from .spaces.boundary import Boundary
     from .spaces.space import Space
+    from .spaces.stations import wing_sites
     from .studies.monte_carlo import Study, exact_moments, monte_carlo
 
 __version__ = "0.1.0"
@@ -48,7 +49,7 @@ __all__ = [
     "REML", "Sites", "Smoother", "Space", "Status", "Study", "ThinPlate", "adapt",
     "exact_moments", "families", "fit", "fit_stream", "lift_and_drag", "load", "loads",
     "monte_carlo", "newtons", "plots", "read_geometry", "read_table", "score", "shapes",
-    "to_geometry", "transfer", "tune", "write_geometry", "write_report", "write_vtu",
+    "to_geometry", "transfer", "tune", "wing_sites", "write_geometry", "write_report", "write_vtu",
 ]  # fmt: skip
 
 _SUBMODULES = {"families": "model.families", "plots": "plots", "shapes": "geometry.shapes"}
@@ -80,6 +81,7 @@ _HOMES = {
     "spaces.averages": ("Averages",),
     "spaces.boundary": ("Boundary",),
     "spaces.space": ("Space",),
+    "spaces.stations": ("wing_sites",),
     "studies.monte_carlo": ("Study", "exact_moments", "monte_carlo"),
 }
 

@@ -166,7 +166,7 @@ def transfer(
 
     Args:
         fit: One fit.
-        mesh: A file, or a mesh of meshio, in the geometry's unit.
+        mesh: A file, or a mesh as `to_geometry` takes it, in the geometry's unit.
         out: A file to write the mesh to, with the results: `.vtu`, `.csv`, `.inp` or `.bdf`.
         forces: Whether to find nodal forces.
         dynamic_pressure: In pascals. It gives the nodal forces of pressure coefficients in newtons.

@@ -32,8 +32,14 @@ def overview(
 def fit(
     geometry: o.GeometryFile,
     table: Annotated[
-        Path, typer.Argument(metavar="TABLE", help="The readings: CSV, .dat, Tecplot, xlsx or VTU.")
-    ],
+        list[Path] | None,
+        typer.Argument(
+            metavar="[PART]... [TABLE]",
+            help="Any more files of the geometry, and then the readings: CSV, .dat, Tecplot, xlsx "
+            "or VTU. A mesh or a grid that holds its readings needs no table.",
+            show_default=False,
+        ),
+    ] = None,
     value: Annotated[
         list[str] | None,
         option(
@@ -46,6 +52,9 @@ def fit(
     lonlat: o.LonLat = None,
     uv: o.Uv = None,
     face: o.Face = None,
+    stations: o.Stations = None,
+    semispan: o.Semispan = None,
+    wing_axes: o.WingAxes = None,
     weight: Annotated[
         str | None, option("A column of relative weights.", "Table", metavar="COLUMN")
     ] = None,
@@ -235,11 +244,15 @@ def fit(
         from .reading import load_geometry
 
         console.step("Reading the geometry")
-        shape = load_geometry(geometry, o.record_of(o.GeometryChoice, given))
+        *parts, readings = table or [Path(geometry)]
+        files = (Path(geometry), *parts)
+        shape = load_geometry(files, o.record_of(o.GeometryChoice, given))
         records: list[Any] = [
             o.record_of(kind, given) for kind in (o.Source, o.ModelFlags, o.Campaign, o.Loads)
         ]
-        run_fit(console, shape, o.Request(table, Path(geometry), out, *records))
+        run_fit(
+            console, shape, o.Request(readings, files, out, *records, picks_faces=faces is not None)
+        )
 
 
 @app.command()
@@ -260,7 +273,12 @@ def demo(
 def info(
     geometry: o.GeometryFile,
     table: Annotated[
-        Path | None, typer.Argument(metavar="[TABLE]", help="Readings to draw.", show_default=False)
+        list[Path] | None,
+        typer.Argument(
+            metavar="[PART]... [TABLE]",
+            help="Any more files of the geometry, and then any readings to draw.",
+            show_default=False,
+        ),
     ] = None,
     faces: o.Faces = None,
     flip: o.Flip = None,
@@ -271,29 +289,31 @@ def info(
     lonlat: o.LonLat = None,
     uv: o.Uv = None,
     face: o.Face = None,
+    stations: o.Stations = None,
+    semispan: o.Semispan = None,
+    wing_axes: o.WingAxes = None,
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
     out: Annotated[
         Path | None,
-        option("Draw the model: to a PNG or HTML file, or a folder for both.", "Output"),
+        option("Draw the model to PNG, HTML or a folder, or save it as geometry JSON.", "Output"),
     ] = None,
     as_json: o.Json = False,
 ) -> None:
     """List a geometry's faces, degrees, unit, areas and joins, and draw them with --out."""
+    given = dict(locals(), max_distance=None)
     with running(as_json) as console:
-        from .info import draw_model, run_info
+        from .info import run_info, split_files, write_model
         from .reading import load_geometry
 
         console.step("Reading the geometry")
-        shape = load_geometry(
-            geometry, o.GeometryChoice(faces, flip, unit, crease_angle, tolerance)
-        )
+        files, readings = split_files([Path(geometry), *(table or [])])
+        if readings is not None and (out is None or out.suffix.lower() == ".json"):
+            raise ValueError("a table is only drawn, so it needs --out with a picture's name")
+        shape = load_geometry(files, o.record_of(o.GeometryChoice, given))
         if out is not None:
-            source = o.Source(xyz, lonlat, uv, encoding, decimal, sheet, face=face)
-            draw_model(console, shape, [Path(geometry), *filter(None, [table])], source, out)
-        elif table is not None:
-            raise ValueError("a table is only drawn, so it needs --out")
+            write_model(console, shape, files, readings, o.record_of(o.Source, given), out)
         run_info(console, shape)
 
 
@@ -309,6 +329,9 @@ def predict(
     lonlat: o.LonLat = None,
     uv: o.Uv = None,
     face: o.Face = None,
+    stations: o.Stations = None,
+    semispan: o.Semispan = None,
+    wing_axes: o.WingAxes = None,
     covariate: Annotated[
         list[str] | None,
         option("The covariates' columns. Default: as in the fit.", "Table", metavar="COLUMN"),
@@ -343,10 +366,10 @@ def predict(
     as_json: o.Json = False,
 ) -> None:
     """Evaluate a saved fit at a table's points or a mesh's nodes, with errors and intervals."""
+    source = o.record_of(o.Source, dict(locals()))
     with running(as_json) as console:
         from .predicting import run_predict
 
-        source = o.Source(xyz, lonlat, uv, encoding, decimal, sheet, max_distance, face)
         output = o.Prediction(level, scale, max_distance, forces, dynamic_pressure, solver)
         run_predict(console, saved, table, source, covariate, offset, output, out)
 

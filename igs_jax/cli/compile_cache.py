@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from ..geometry.geometry import Geometry
     from ..runtime.compiling import Call, Flat
 
+# Quick to read, or made of other files, which could change on their own.
+NOT_KEPT = (".json", ".vtm", ".pvtu", ".pvtp", ".inp", ".bdf", ".nas", ".fem")
 KERNELS = ("cadquery-ocp", "cadquery-ocp-novtk")
 SUBFOLDER = "igs_jax_cache"  # The folder that a user names may hold other things.
 ENTRY = re.compile("[0-9a-f]{40}")
@@ -187,15 +189,15 @@ def stored_trace(call: "Call", arrays: list[Any]) -> "Flat":
 
 
 def stored_model(source: Path, choice: object, read: Callable[[], "Geometry"]) -> "Geometry":
-    """What `read` makes of a CAD file, with the same warnings."""
+    """What `read` makes of a CAD file or a mesh, with the same warnings."""
     from ..io import geometry_json
 
-    is_cad = source.suffix.lower() != ".json" and source.is_file()
-    content = source.read_bytes() if is_cad and source.stat().st_size < LARGEST_MODEL else b""
+    is_kept = source.suffix.lower() not in NOT_KEPT and source.is_file()
+    content = source.read_bytes() if is_kept and source.stat().st_size < LARGEST_MODEL else b""
     kernels = [each for each in map(_installed, KERNELS) if each]
     path = _file("models", repr((source, choice, kernels)).encode() + content)
     # An assembly may refer to other files, which could change on their own.
-    if path is None or not content or not kernels or re.search(b"DOCUMENT_FILE|EXTERNAL_", content):
+    if path is None or not content or re.search(b"DOCUMENT_FILE|EXTERNAL_", content):
         return read()
     if (kept := _kept(path)) is not None:
         document, messages = json.loads(kept)

@@ -25,7 +25,7 @@ def run_demo(screen: Screen, out: Path) -> None:
     points = winglet.chart().position(sites.parameters, sites.patch)
     write_csv(table, [*zip("xyz", points.T.round(6)), ("cp", pressures.round(5))])
     model = ModelFlags(value=("cp",))
-    run_fit(screen, read_geometry(shape), Request(table, shape, out, model=model))
+    run_fit(screen, read_geometry(shape), Request(table, (shape,), out, model=model))
     force = ", ".join(f"{part:.5g}" for part in cases.winglet_force())
     screen.say(f"The data are synthetic. Their true force is {force}. To run this fit again:")
     screen.say("  " + shlex.join(["igs", "fit", str(shape), str(table), "--out", str(out)]))

@@ -18,7 +18,7 @@ from .ledger import Ledger
 from .loads import load_case
 from .modelling import Recipe, recipe_of, will_tune
 from .options import Request
-from .reading import load_table
+from .reading import load_table, own_table
 from .runs import Runs, runs_of
 from .screen import Screen
 from .writing import Outputs
@@ -111,7 +111,10 @@ def _fit_in_batches(
 
 def run_fit(screen: Screen, geometry: Geometry, request: Request) -> None:
     screen.step("Reading the table")
-    table = load_table(request.table, request.source, request.model.value)
+    if request.geometry == (request.table,):
+        table = own_table(screen, geometry, request)
+    else:
+        table = load_table(request.table, request.source, request.model.value)
     runs = runs_of(screen, table, geometry, request)
     loads = load_case(request.loads, geometry, runs)
     outputs = Outputs(screen, runs, request)

@@ -11,12 +11,16 @@ import numpy as np
 from .._arrays import listing
 from ..geometry.geometry import Geometry
 from ..geometry.placing import NEAR
+from ..io.geometry_json import write_geometry
+from ..io.meshes import is_mesh
 from ..plots.anatomy import Anatomy, anatomy_figure, write_anatomy
 from ..plots.charts import save_figure
 from ..plots.diagnostics import thinned
 from .options import Source
 from .reading import load_table, locate_rows, point_columns
 from .screen import Screen, check_outputs
+
+GEOMETRY_SUFFIXES = (".igs", ".iges", ".stp", ".step", ".json", ".geojson", ".p3d", ".x", ".g")
 
 
 def _faces(geometry: Geometry) -> list[dict[str, Any]]:
@@ -57,6 +61,14 @@ def _contacts(geometry: Geometry) -> list[dict[str, Any]]:
     ]
 
 
+def _mesh(geometry: Geometry) -> dict[str, float] | None:
+    topology = geometry.topology
+    if topology.mesh_distance is None or geometry.coordinates == 2:
+        return None
+    areas = [o.mesh.area if o.mesh else own for o, own in zip(topology.outlines, topology.areas)]
+    return {"area": sum(areas), "distance": topology.mesh_distance}
+
+
 def run_info(screen: Screen, geometry: Geometry) -> None:
     faces = _faces(geometry)
     contacts = _contacts(geometry)
@@ -65,6 +77,11 @@ def run_info(screen: Screen, geometry: Geometry) -> None:
     screen.say(
         f"Faces: {len(faces)}. Unit: {geometry.unit or 'not given'}. Total {measure}: {area:.7g}."
     )
+    if (mesh := _mesh(geometry)) is not None:
+        screen.say(
+            f"The mesh's own area is {mesh['area']:.7g}. None of its vertices is further than "
+            f"{mesh['distance']:.3g} from the faces."
+        )
     rows = [
         (
             face["face"],
@@ -98,7 +115,9 @@ def run_info(screen: Screen, geometry: Geometry) -> None:
         screen.table("Shared edges", rows, ("Faces", "Length", "Angle", "Gap", "Field"))
     else:
         screen.say("No faces share an edge, so there are no joins.")
-    screen.result({"unit": geometry.unit, "area": area, "faces": faces, "joins": contacts})
+    screen.result(
+        {"unit": geometry.unit, "area": area, "mesh": mesh, "faces": faces, "joins": contacts}
+    )
 
 
 def _readings(screen: Screen, geometry: Geometry, path: Path, source: Source) -> np.ndarray:
@@ -119,18 +138,37 @@ def _readings(screen: Screen, geometry: Geometry, path: Path, source: Source) ->
     return points[thinned(np.flatnonzero(known))]
 
 
-def draw_model(
-    screen: Screen, geometry: Geometry, inputs: Sequence[Path], source: Source, out: Path
+def split_files(files: list[Path]) -> tuple[list[Path], Path | None]:
+    """Those of the geometry, and any table. After a CAD file, a mesh is a table of its nodes."""
+    first, last = files[0], files[-1]
+    is_like_first = last.suffix.lower() == first.suffix.lower() or is_mesh(first) and is_mesh(last)
+    is_part = is_like_first or last.suffix.lower() in GEOMETRY_SUFFIXES
+    return (files, None) if is_part else (files[:-1], last)
+
+
+def write_model(
+    screen: Screen,
+    geometry: Geometry,
+    files: Sequence[Path],
+    table: Path | None,
+    source: Source,
+    out: Path,
 ) -> None:
-    """`inputs` holds the geometry's path, and then any table's."""
     paths = [out]
     if out.is_dir() or not out.suffix:
         paths = [out / "model.png"] + [out / "model.html"] * (geometry.topology.d > 1)
-    elif out.suffix.lower() not in (".png", ".html"):
-        raise ValueError(f"--out is {out.name!r}, but must be a folder, or end in .png or .html")
-    check_outputs(paths, inputs)
+    elif out.suffix.lower() not in (".png", ".html", ".json"):
+        raise ValueError(
+            f"--out is {out.name!r}, but must be a folder, or end in .png or .html, or in .json"
+        )
+    check_outputs(paths, [*files, *filter(None, [table])])
+    if paths[0].suffix.lower() == ".json":
+        out.parent.mkdir(parents=True, exist_ok=True)
+        write_geometry(geometry, out)
+        screen.say(f"Wrote {out}")
+        return
     screen.step("Drawing the model")
-    points = _readings(screen, geometry, inputs[1], source) if inputs[1:] else np.zeros((0, 3))
+    points = _readings(screen, geometry, table, source) if table else np.zeros((0, 3))
     anatomy = Anatomy.of(geometry, points)
     paths[0].parent.mkdir(parents=True, exist_ok=True)
     for path in paths:

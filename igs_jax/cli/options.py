@@ -57,7 +57,8 @@ def option(
 GeometryFile = Annotated[
     str,
     typer.Argument(
-        metavar="GEOMETRY", help="An IGES, STEP or JSON file, or 'sphere' for the unit sphere."
+        metavar="GEOMETRY",
+        help="A CAD file, a mesh, a grid, GeoJSON or JSON, or 'sphere' for the unit sphere.",
     ),
 ]
 Faces = Annotated[
@@ -65,7 +66,8 @@ Faces = Annotated[
     option("The faces to take, such as 0,3 or 2-5. Default: all.", "Geometry", metavar="LIST"),
 ]
 Flip = Annotated[
-    str | None, option("The faces whose normals to turn around.", "Geometry", metavar="LIST")
+    str | None,
+    option("The faces whose normals to turn around, or all.", "Geometry", metavar="LIST"),
 ]
 Unit = Annotated[
     str | None,
@@ -75,7 +77,10 @@ CreaseAngle = Annotated[
     float | None, option("Sharper edges stay unjoined. Default: 30 degrees.", "Geometry")
 ]
 Tolerance = Annotated[
-    float | None, option("The widest gap to join. Default: 0.1% of the size.", "Geometry")
+    float | None,
+    option(
+        "The widest gap to join: 0.1% of the size. Or how closely to follow a mesh.", "Geometry"
+    ),
 ]
 Xyz = Annotated[
     str | None, option("The coordinates' columns. Default: x,y,z.", "Table", metavar="X,Y,Z")
@@ -90,6 +95,17 @@ Uv = Annotated[
         "Table",
         metavar="U,V[,FACE]",
     ),
+]
+Stations = Annotated[
+    str | None,
+    option("Columns of taps on a wing. An airfoil has no span.", "Table", metavar="SPAN,X/C,SIDE"),
+]
+Semispan = Annotated[
+    float | None, option("With --stations: the length that the spans are fractions of.", "Table")
+]
+WingAxes = Annotated[
+    str | None,
+    option("With --stations: aft, along the span and up. Default: x,y,z.", "Table", metavar="AXES"),
 ]
 Face = Annotated[
     str | None,
@@ -126,6 +142,9 @@ class Source:
     sheet: str | None = None
     max_distance: float | None = None
     face: str | None = None
+    stations: str | None = None
+    semispan: float | None = None
+    wing_axes: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -185,12 +204,13 @@ class Request:
     """All that `igs fit` is asked for."""
 
     table: Path
-    geometry: Path
+    geometry: tuple[Path, ...]
     out: Path
     source: Source = Source()
     model: ModelFlags = ModelFlags()
     campaign: Campaign = Campaign()
     loads: Loads = Loads()
+    picks_faces: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,10 +9,28 @@ import numpy as np
 
 from ..api.results import Fit
 from ..io import meshes, saved_fits
+from ..io.tables import Table
 from .options import Prediction, SolverName, Source
 from .predicting_meshes import predict_on_mesh
 from .reading import load_table, locate_rows, offset_column, report_missing
 from .screen import Screen, check_outputs
+
+
+def _as_in_fit(source: Source, table: Table, labels: dict[str, Any]) -> Source:
+    """With the columns that placed the fit's own points, if the table has them too."""
+
+    def has(key: str) -> bool:
+        return bool(labels.get(key)) and all(map(table.matches, labels[key].split(",")))
+
+    keys = []
+    if not (source.xyz or source.lonlat or source.uv or source.stations):
+        keys = list(filter(has, ("xyz", "lonlat", "uv", "stations")))
+    if "stations" in keys:
+        keys += [key for key in ("semispan", "wing_axes") if getattr(source, key) is None]
+    source = dataclasses.replace(source, **{key: labels[key] for key in keys})
+    if not (source.face or source.uv or source.stations) and has("face"):
+        source = dataclasses.replace(source, face=labels["face"])
+    return source
 
 
 def run_predict(
@@ -36,21 +54,16 @@ def run_predict(
     outcome, labels = saved_fits.read(saved)
     fit = Fit(outcome)
     if is_mesh:
-        if covariates or offset or source.face:
-            raise ValueError("--covariate, --offset and --face need a table, not a mesh")
+        if covariates or offset or source.face or source.stations:
+            raise ValueError(
+                "--covariate, --offset, --stations and --face need a table, not a mesh"
+            )
         predict_on_mesh(screen, fit, labels, path, output, out)
         return
     if output.forces or output.dynamic_pressure is not None or output.solver:
         raise ValueError("--forces, --dynamic-pressure and --solver need a mesh, not a table")
     table = load_table(path, source)
-    if not (source.xyz or source.lonlat or source.uv):
-        earlier = {key: labels[key] for key in ("xyz", "lonlat", "uv") if labels.get(key)}
-        found = {
-            key: text for key, text in earlier.items() if all(map(table.matches, text.split(",")))
-        }
-        source = dataclasses.replace(source, **found)
-    if not (source.face or source.uv) and labels.get("face") and table.matches(labels["face"]):
-        source = dataclasses.replace(source, face=labels["face"])
+    source = _as_in_fit(source, table, labels)
     names = covariates or labels.get("covariates", [])
     if len(names) != fit.covariate_count:
         raise ValueError(

@@ -19,10 +19,14 @@ from ..geometry.sites import Sites
 from ..geometry.skins import report_doubtful_skins
 from ..io.face_numbers import chosen_faces, flipped
 from ..io.geometries import read_geometry
-from ..io.meshes import is_mesh
+from ..io.meshes import is_mesh, read_mesh
+from ..io.surface_meshes import has_solids, surface_of
+from ..io.table_units import conversion
 from ..io.tables import Table, read_table
+from ..io.tecplot import is_tecplot_file
+from ..spaces.stations import wing_sites
 from .compile_cache import stored_model
-from .options import GeometryChoice, Source
+from .options import GeometryChoice, Request, Source
 from .screen import Screen
 
 ROUND = 1e-3  # how much a sphere's radius may vary
@@ -40,20 +44,20 @@ def face_list(text: str | None, flag: str) -> list[int] | None:
     return numbers
 
 
-def load_geometry(name: str, choice: GeometryChoice) -> Geometry:
+def load_geometry(files: Sequence[Path], choice: GeometryChoice) -> Geometry:
     faces = face_list(choice.faces, "--faces")
-    flip = face_list(choice.flip, "--flip") or []
-    if name == "sphere" and not Path(name).is_file():
+    flip: Any = "all" if choice.flip == "all" else face_list(choice.flip, "--flip") or []
+    if list(files) == [Path("sphere")] and not files[0].is_file():
         chosen_faces([0], faces)
         return Geometry(shapes.sphere(), unit=choice.unit, orientation=flipped([1], [0], flip))
-    options: Any = {
-        "crease_angle": choice.crease_angle,
-        "tolerance": choice.tolerance,
-        "flip": flip,
-    }
-    return stored_model(
-        Path(name), choice, lambda: read_geometry(name, faces, choice.unit, **options)
-    )
+
+    def read() -> Geometry:
+        angle, tolerance = choice.crease_angle, choice.tolerance
+        return read_geometry(
+            files, faces, choice.unit, crease_angle=angle, tolerance=tolerance, flip=flip
+        )
+
+    return read() if files[1:] else stored_model(files[0], choice, read)
 
 
 def load_table(path: Path, source: Source, wanted: Sequence[str] = ()) -> Table:
@@ -63,6 +67,29 @@ def load_table(path: Path, source: Source, wanted: Sequence[str] = ()) -> Table:
         with contextlib.suppress(ValueError):
             cells = read_table(path, at="cells")
             return cells if columns_like(cells, wanted[0]) else table
+    return table
+
+
+def own_table(screen: Screen, geometry: Geometry, request: Request) -> Table:
+    """The readings that the geometry's own file holds, as far as they lie on its faces."""
+    path = request.table
+    if not (is_mesh(path) or is_tecplot_file(path)):
+        raise ValueError(f"{path} holds no readings, so a table of them must follow it")
+    whole = table = load_table(path, request.source, request.model.value)
+    if is_mesh(path) and has_solids(mesh := read_mesh(path)):
+        if not np.array_equal(table.coordinates(), mesh.points):
+            raise ValueError(f"{path}: a volume's cells lie inside it, so it needs point data")
+        table = table.subset(np.flatnonzero(np.isin(np.arange(len(table)), surface_of(mesh).nodes)))
+    if not is_mesh(path) and table.matches("zone"):
+        table = table.subset(np.flatnonzero(np.isin(table["zone"] - 1, geometry.faces)))
+    elif is_mesh(path) and request.picks_faces:
+        topology = geometry.topology
+        reach = 2 * (topology.mesh_distance or 0) + topology.widest_gap
+        table = table.subset(
+            np.flatnonzero(np.asarray(geometry.locate(table.coordinates()).distance) <= reach)
+        )
+    if len(table) < len(whole):
+        screen.say(f"{len(table):,} of the file's {len(whole):,} points lie on the faces taken.")
     return table
 
 
@@ -90,26 +117,33 @@ def _names(text: str, flag: str, counts: Sequence[int]) -> list[str]:
 
 
 def point_columns(table: Table, geometry: Geometry, source: Source) -> tuple[str, list[str]]:
-    """How the points are given ("xyz", "lonlat" or "uv"), and in which columns."""
+    """How the points are given ("xyz", "lonlat", "uv" or "stations"), and in which columns."""
     width = geometry.coordinates
     d = geometry.topology.d
     if sum(given is not None for given in (source.xyz, source.lonlat, source.uv)) > 1:
         raise ValueError("give only one of --xyz, --lonlat and --uv")
+    if source.stations is not None:
+        if source.xyz or source.lonlat or source.uv or source.face:
+            raise ValueError("--stations cannot be combined with --xyz, --lonlat, --uv or --face")
+        return "stations", _names(source.stations, "--stations", [d + 1, 3])
+    if source.semispan is not None or source.wing_axes is not None:
+        raise ValueError("--semispan and --wing-axes need --stations")
+    angles = "xyz" if width == d == 2 else "lonlat"  # On a flat region they are its x and y.
     if source.uv is not None:
         return "uv", _names(source.uv, "--uv", [d + 1] if len(geometry.patches) > 1 else [d, d + 1])
     if source.lonlat is not None:
-        return "lonlat", _names(source.lonlat, "--lonlat", [2])
+        return angles, _names(source.lonlat, "--lonlat", [2])
     if source.xyz is not None:
         return "xyz", _names(source.xyz, "--xyz", [width, 3])
     if all(map(table.matches, "xyz"[:width])):
         return "xyz", list("xyz"[:width])
     for names in (["lon", "lat"], ["longitude", "latitude"]):
         if all(map(table.matches, names)):
-            return "lonlat", names
+            return angles, names
     raise ValueError(
         f"{table.path}: there are no columns {', '.join('xyz'[:width])} among "
         f"{listing(map(repr, table.names), 40)}. "
-        "Name the points' columns with --xyz, --lonlat or --uv."
+        "Name the points' columns with --xyz, --lonlat or --uv, or taps on a wing with --stations."
     )
 
 
@@ -143,11 +177,37 @@ def report_missing(
         )
 
 
+def _at_stations(
+    screen: Screen, table: Table, geometry: Geometry, source: Source, names: list[str]
+) -> tuple[Sites, np.ndarray]:
+    *span_name, fraction_name, side_name = names
+    fraction = table[fraction_name] * (conversion(table.unit_of(fraction_name), "-") or 1)
+    side = table.text(side_name)
+    span = table[span_name[0]] if span_name else np.zeros(len(table))
+    if span_name and source.semispan is not None:
+        span = span * source.semispan * (conversion(table.unit_of(span_name[0]), "-") or 1)
+    elif span_name:
+        span = span * table.factor_to(geometry.unit or "", span_name[0])
+    gaps = [np.isnan(span), np.isnan(fraction), np.isin(side, ("", "nan"))]
+    for name, missing in zip(names[::-1], gaps[::-1]):
+        report_missing(screen, table, name, missing, "which are left out")
+    if not (known := ~np.any(gaps, axis=0)).any():
+        raise ValueError(f"{table.path}: no row has all of {', '.join(names)}")
+    rows = np.where(known, np.arange(len(table)), known.argmax())
+    try:
+        sites = wing_sites(geometry, span[rows], fraction[rows], side[rows], axes=source.wing_axes)
+    except ValueError as error:
+        raise ValueError(f"{table.path}: {at_line(error, table.subset(rows))}") from None
+    return sites, known
+
+
 def locate_rows(
     screen: Screen, table: Table, geometry: Geometry, source: Source, used: np.ndarray
 ) -> tuple[Sites, np.ndarray]:
     """Every row's site, and whether it has one. Only the `used` rows must lie on the geometry."""
     kind, names = point_columns(table, geometry, source)
+    if kind == "stations":
+        return _at_stations(screen, table, geometry, source, names)
     if kind == "uv" and source.face is not None:
         raise ValueError("with --uv, name the faces' column there, and not with --face")
     width = geometry.topology.d if kind == "uv" else len(names)

@@ -129,7 +129,12 @@ def value_columns(table: Table, geometry: Geometry, request: Request) -> dict[in
 
 def _stacked_places(table: Table, names: list[str], run: np.ndarray) -> Grouping:
     """Rows share a place if they agree in these columns. A replicate gets a place of its own."""
-    alike = first_equal_rows(np.column_stack([table[name] for name in names]))
+
+    def keys(name: str) -> np.ndarray:
+        is_text = not table.holds_numbers(table.find(name))
+        return 1.0 * Grouping.by(table.text(name)).group if is_text else table[name]
+
+    alike = first_equal_rows(np.column_stack([*map(keys, names)]))
     pairs = np.asarray(alike) * (run.max() + 1) + run
     order = np.argsort(pairs, kind="stable")
     earlier = np.empty_like(order)

@@ -12,8 +12,10 @@ from .._arrays import listing
 from ..api.campaigns import FEW_RUNS
 from ..api.loads import Quantity
 from ..api.numbers import with_error
+from ..api.transfer import transfer
 from ..io import saved_fits
 from ..io.files import write_text
+from ..io.meshes import is_mesh
 from ..io.tables import write_csv
 from ..model.status import Status
 from ..plots import html
@@ -81,7 +83,7 @@ class Outputs:
         names = ["summary.json", "fitted.csv", "report.html"]
         names += ["loads.csv"] * self.has_loads + ["loads.png"] * runs.is_campaign
         names += [stem + ending for stem in self.stems for ending in self.endings]
-        inputs = [request.table, request.geometry, *filter(None, [request.model.baseline])]
+        inputs = [request.table, *request.geometry, *filter(None, [request.model.baseline])]
         check_outputs([self.out / name for name in names], inputs)
 
     def take(self, entry: Entry, is_shown: bool) -> None:
@@ -108,13 +110,15 @@ class Outputs:
         self.out.mkdir(parents=True, exist_ok=True)
         picture, grid, saved, *cuts = (self.out / (self.stems[entry.run] + e) for e in self.endings)
         save_figure(overview_of(scene, chapter.field), picture)
-        write_mesh(
-            chapter.fit.space.geometry, scene.mesh, scene.value, scene.std, grid, chapter.field
-        )
+        geometry = chapter.fit.space.geometry
+        if len(request.geometry) == 1 and is_mesh(request.geometry[0]):
+            transfer(chapter.fit, request.geometry[0], grid, name=chapter.field, scale="link")
+        else:
+            write_mesh(geometry, scene.mesh, scene.value, scene.std, grid, chapter.field)
         labels = {
             key: each
             for key, each in dataclasses.asdict(request.source).items()
-            if key in ("xyz", "lonlat", "uv", "face")
+            if key in ("xyz", "lonlat", "uv", "face", "stations", "semispan", "wing_axes")
         }
         labels |= {"covariates": request.model.covariate, "offset": request.model.offset}
         labels |= {

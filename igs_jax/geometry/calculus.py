@@ -23,11 +23,12 @@ def product(
     return namespace(left, right).sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
 
 
-def norm(vector: Float[AnyArray, "... d"]) -> Float[Array, "..."]:
+def norm(vector: Float[AnyArray, "... d"]) -> Any:
+    """An array of the vector's own kind, NumPy's or JAX's."""
     return namespace(vector).sqrt((vector * vector).sum(axis=-1) + TINY)
 
 
-def unit(vector: Float[AnyArray, "... d"]) -> Float[Array, "... d"]:
+def unit(vector: Float[AnyArray, "... d"]) -> Any:
     return namespace(vector).divide(vector, norm(vector)[..., None])
 
 

@@ -21,7 +21,6 @@ from .sampling import sample_sites
 from .sites import Sites
 from .splines import Jet
 from .topology import Topology, outline_of, topology_of
-from .trims import checked_loops
 from .units import check_unit
 
 MAX_FACES = 5000
@@ -74,13 +73,7 @@ class Geometry(Body):
             raise ValueError(
                 f"orientation must hold 1 or -1 for each patch, not {list(orientation)}"
             )
-        loops = [
-            None if t is None else checked_loops(t, i)
-            for i, t in enumerate(trims or [None] * count)
-        ]
-        if len(self.patches[0].degrees) != 2 and any(loops):
-            raise ValueError("only surfaces can be trimmed")
-        outlines = [outline_of(patch, loop) for patch, loop in zip(self.patches, loops)]
+        outlines = list(map(outline_of, self.patches, trims or [None] * count, range(count)))
         if count > 1 and any(outline.blind for outline in outlines):
             raise TypeError(
                 "joins cannot be found from traced control points. Build the Geometry outside "

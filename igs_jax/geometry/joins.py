@@ -25,7 +25,7 @@ class Join(NamedTuple):
     gap: float
 
 
-def _join(chart: Chart, first: Side, second: Side) -> Join:
+def join_of(chart: Chart, first: Side, second: Side) -> Join:
     conormals = []
     points = []
     for side in (first, second):
@@ -75,7 +75,7 @@ def box_joins(chart: Chart, sides: Sequence[Side], tolerance: float) -> list[Joi
         matches = [
             turn for turn in turns(sides[b]) if norm(probe(turn) - points[a]).max() <= tolerance
         ]
-        joins += [_join(chart, sides[a], match) for match in matches[:1]]
+        joins += [join_of(chart, sides[a], match) for match in matches[:1]]
     return joins
 
 
@@ -203,5 +203,5 @@ def edge_joins(chart: Chart, sides: Sequence[Side], tolerance: float) -> list[Jo
                 second = lines[b].side._replace(
                     corners=lines[b].side.at(reach), outward=np.sign(reach[-1] - reach[0])
                 )
-                joins.append(_join(chart, first, second))
+                joins.append(join_of(chart, first, second))
     return joins

@@ -1,4 +1,4 @@
-"""Exact ready-made shapes, each one `Nurbs` patch."""
+"""Exact ready-made shapes, each one `Nurbs` patch, and flat regions of any outline."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from jaxtyping import Float
 from .._arrays import AnyArray, as_floats, first_index, is_traced, namespace
 from .._errors import RowError
 from .nurbs import Nurbs
+from .polygons import polygon
 
 __all__ = [
     "box",
@@ -16,6 +17,7 @@ __all__ = [
     "disk",
     "line",
     "lonlat",
+    "polygon",
     "quarter_cylinder",
     "rectangle",
     "sphere",

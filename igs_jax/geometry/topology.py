@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Keyed, digest, known_value
-from . import bspline, joins, quadrature, sides, tiles, trims
+from . import bspline, joins, quadrature, seams, sides, tiles, trims
 from .chart import Chart
 from .orientation import Bulge, Elements, outward_signs
 from .patch import Patch
@@ -28,9 +28,19 @@ class Outline(NamedTuple):
     degrees: tuple[int, ...]
     loops: tuple[np.ndarray, ...] | None
     blind: bool  # The control points were traced, and a flat net stands in for them.
+    mesh: seams.MeshFace | None
+
+    @property
+    def trim(self) -> seams.MeshTrim | tuple[np.ndarray, ...] | None:
+        """As `Geometry` takes it."""
+        return self.loops if self.mesh is None else seams.MeshTrim(self.loops or (), self.mesh)
 
 
-def outline_of(patch: Patch, loops: tuple[np.ndarray, ...] | None) -> Outline:
+def outline_of(patch: Patch, trim: Any, index: int) -> Outline:
+    loops, mesh = trim if isinstance(trim, seams.MeshTrim) else (trim, None)
+    loops = None if loops is None else trims.checked_loops(loops, index)
+    if loops and len(patch.degrees) != 2:
+        raise ValueError("only surfaces can be trimmed")
     knots = tuple(np.array(vector) for vector in patch.knots)
     if patch.control_points.ndim != len(knots) + 1:
         raise ValueError("this patch is a batch of patches: use it inside jax.vmap")
@@ -46,7 +56,7 @@ def outline_of(patch: Patch, loops: tuple[np.ndarray, ...] | None) -> Outline:
         ]
         points = quadrature.lattice(axes).reshape(*patch.weights.shape, -1)
     weights = np.ones(points.shape[:-1]) if weights is None else weights
-    return Outline(points, weights, knots, patch.degrees, loops, blind)
+    return Outline(points, weights, knots, patch.degrees, loops, blind, mesh)
 
 
 class Topology(Keyed):
@@ -85,9 +95,8 @@ class Topology(Keyed):
             for p in sides.poles_of(self.chart, i, domain)
         ]
         self.sides = [side for patch in range(len(outlines)) for side in self._sides(patch)]
-        find = joins.edge_joins if self.d == 2 else joins.box_joins
         self.widest_gap = WIDEST_GAP * self.size if tolerance is None else tolerance
-        self.contacts = find(self.chart, self.sides, self.widest_gap)
+        self.contacts = self._contacts()
         self.joins = [join for join in self.contacts if join.angle <= crease_angle]
         self.content = digest(self.outlines, crease_angle, tolerance)
         pairs = sorted(
@@ -97,6 +106,21 @@ class Topology(Keyed):
             [(o.knots, o.degrees, o.loops) for o in outlines], str(pairs), self.poles, crease_angle
         )
 
+    def _contacts(self) -> list[joins.Join]:
+        """A mesh's seams are known. Other sides meet where they lie close."""
+        if self.d != 2:
+            return joins.box_joins(self.chart, self.sides, self.widest_gap)
+        known, used = seams.seam_joins(self.chart, [outline.trim for outline in self.outlines])
+        others = [side for side in self.sides if (side.patch, side.name) not in used]
+        if self.mesh_distance is not None and self.widest_gap == 0:
+            return known
+        return known + joins.edge_joins(self.chart, others, self.widest_gap)
+
+    @property
+    def mesh_distance(self) -> float | None:
+        """How far the patches lie from the mesh that they were made from, if there was one."""
+        return max((each.mesh.distance for each in self.outlines if each.mesh), default=None)
+
     def _sides(self, patch: int) -> list[sides.Side]:
         domain = self.domains[patch]
         region = self.regions[patch]
@@ -105,6 +129,8 @@ class Topology(Keyed):
                 f"{'uvw'[pole.axis]}{pole.end}" for pole in self.poles if pole.patch == patch
             }
             found = [side for side in sides.box_sides(patch, domain) if side.name not in collapsed]
+        elif isinstance(trim := self.outlines[patch].trim, seams.MeshTrim):
+            found = seams.sides_of(patch, trim)
         else:
             found = sides.trim_sides(self.chart, patch, region, domain)
         return [sides.sampled(self.chart, side, domain) for side in found] if self.d == 2 else found

@@ -69,9 +69,13 @@ def are_faces_of_solids(blocks: Sequence[CellBlock]) -> list[Bool[np.ndarray, " 
     return [np.resize(own, len(block.nodes)) for block, own in zip(blocks, by_block)]
 
 
+def facets_of(blocks: Sequence[CellBlock], points: Float[np.ndarray, "nodes 3"]) -> Skin:
+    return _joined([_facets(block.right_handed(points)) for block in blocks if block.shape])
+
+
 def skin_of(blocks: Sequence[CellBlock], points: Float[np.ndarray, "nodes 3"]) -> Skin:
     """The faces that only one solid has, and the shells, each once."""
-    facets = _joined([_facets(block.right_handed(points)) for block in blocks if block.shape])
+    facets = facets_of(blocks, points)
     identity = _identities(facets)
     solids = np.bincount(identity, ~facets.is_shell)[identity]
     outer = np.flatnonzero(facets.is_shell | (solids == 1))

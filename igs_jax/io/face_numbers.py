@@ -36,6 +36,7 @@ def chosen_faces(available: Sequence[int], faces: Sequence[int] | None) -> list[
 
 def flipped(signs: Sequence[float], faces: Sequence[int], flip: Sequence[int]) -> list[float]:
     flip = np.atleast_1d(flip).tolist()
+    flip = list(faces) if flip == ["all"] else flip
     if stray := [number for number in flip if number not in faces]:
         raise ValueError(f"flip names {named(stray)}, but only {named(faces)} can be flipped here")
     return [-sign if face in flip else sign for sign, face in zip(signs, faces)]

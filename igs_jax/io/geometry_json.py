@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import listing
 from ..geometry.geometry import Geometry, as_geometry
 from ..geometry.nurbs import Nurbs
+from ..geometry.seams import Edge, MeshFace, MeshTrim
 from ..geometry.units import METRES, check_unit
 from . import sides
 from .face_numbers import chosen_faces
 from .files import PathLike, write_text
 
 FORMAT = "igs_jax.geometry"
-VERSION = 1
+VERSION = 2  # It adds "mesh" to a patch. Other geometries are still written as version 1.
 
 
 def check_version(document: Any, name: str, newest: int) -> None:
@@ -46,12 +48,15 @@ def to_document(geometry: Geometry) -> dict[str, Any]:
                 "orientation": None if orientation is None else int(orientation[index]),
             }
         )
+        if outline.mesh is not None:
+            patches[-1]["mesh"] = outline.mesh._asdict()
     options = {
         "unit": geometry.unit,
         "crease_angle": topology.crease_angle,
         "tolerance": topology.tolerance,
     }
-    return {"format": FORMAT, "version": VERSION, **options, "patches": patches}
+    version = 1 if topology.mesh_distance is None else VERSION
+    return {"format": FORMAT, "version": version, **options, "patches": patches}
 
 
 def _entries_of(document: Any) -> list[dict[str, Any]]:
@@ -59,7 +64,7 @@ def _entries_of(document: Any) -> list[dict[str, Any]]:
     entries = document.get("patches")
     if not isinstance(entries, list) or not entries:
         raise ValueError('"patches" must be a list of at least one patch')
-    known = {"face", "degrees", "knots", "control_points", "weights", "trim", "orientation"}
+    known = {"face", "degrees", "knots", "control_points", "weights", "trim", "orientation", "mesh"}
     for index, entry in enumerate(entries):
         for key in ("degrees", "knots", "control_points"):
             if not isinstance(entry, dict) or key not in entry:
@@ -71,13 +76,24 @@ def _entries_of(document: Any) -> list[dict[str, Any]]:
     return [{"face": index, **entry} for index, entry in enumerate(entries)]
 
 
+def _trim(entry: dict[str, Any], scale: float) -> Any:
+    if (mesh := entry.get("mesh")) is None:
+        return entry.get("trim")
+    if not entry.get("trim") or set(mesh) != set(MeshFace._fields):
+        raise ValueError(f'"mesh" needs a "trim", and the keys {listing(MeshFace._fields)}')
+    edges = [Edge(int(a), int(b), int(c), int(d), float(e)) for a, b, c, d, e in mesh["edges"]]
+    face = MeshFace(tuple(edges), scale**2 * mesh["area"], scale * mesh["distance"])
+    return MeshTrim(entry["trim"], face)
+
+
 def _face(entry: dict[str, Any], scale: float) -> sides.Face:
     try:
         points = scale * np.asarray(entry["control_points"], dtype=float)
         patch = Nurbs(points, entry["knots"], entry["degrees"], entry.get("weights"))
+        trim = _trim(entry, scale)
     except (TypeError, ValueError) as error:
         raise ValueError(f"face {entry['face']}: {error}") from None
-    return sides.Face(entry["face"], patch, entry.get("trim"), entry.get("orientation"))
+    return sides.Face(entry["face"], patch, trim, entry.get("orientation"))
 
 
 def from_document(

@@ -14,7 +14,7 @@ from .decks.nastran import NastranDeck
 from .element_faces import are_faces_of_solids
 from .elements import ABSENT, WITH_FACE_NODES, CellBlock, ElementMesh
 from .files import atomic
-from .meshes import DECKS, checked_mesh, from_meshio, read_mesh
+from .meshes import DECKS, from_object, read_mesh
 from .tables import write_csv
 from .vtu_writer import write_grid
 
@@ -76,11 +76,10 @@ class Destination(NamedTuple):
 
     @staticmethod
     def of(source: Any, out: Path | None, solver: str | None) -> "Destination":
-        """`source` is a file, or a mesh of meshio."""
+        """`source` is a file, or a mesh in memory."""
         wanted = _deck_class(out, solver)
         labels = None
-        if hasattr(source, "cells") and hasattr(source, "point_data"):
-            mesh = checked_mesh(from_meshio(source), "the mesh")
+        if (mesh := from_object(source)) is not None:
             inputs = []
         elif (own := DECKS.get(Path(source).suffix.lower())) is None:
             mesh = read_mesh(Path(source))

@@ -13,6 +13,7 @@ from .decks.deck import Deck
 from .decks.nastran import NastranDeck
 from .elements import CellBlock, ElementMesh
 from .files import readable
+from .text_meshes import is_ascii_stl, read_ascii_stl, read_obj
 
 DECKS: dict[str, type[Deck]] = {
     ".inp": AbaqusDeck,
@@ -35,6 +36,35 @@ def from_meshio(mesh: Any) -> ElementMesh:
         else:
             blocks.append(CellBlock(cells.type, np.asarray(cells.data, int)))
     return ElementMesh(mesh.points, blocks, dict(mesh.point_data), dict(mesh.cell_data))
+
+
+def from_object(source: Any) -> ElementMesh | None:
+    """Of meshio, trimesh or PyVista, or a pair of vertices and cells. Otherwise None."""
+    if hasattr(source, "GetNumberOfPoints"):
+        blocks = source.recursive_iterator() if source.IsA("vtkCompositeDataSet") else [source]
+        return checked_mesh(vtk_files.from_vtk(list(blocks), "the mesh"), "the mesh")
+    if hasattr(source, "cells") and hasattr(source, "point_data"):
+        return checked_mesh(from_meshio(source), "the mesh")
+    if hasattr(source, "to_mesh"):  # a scene of trimesh
+        source = source.to_mesh()
+    if isinstance(getattr(source, "faces", None), np.ndarray):
+        source = (source.vertices, source.faces)
+    if not (isinstance(source, list | tuple) and len(source) == 2 and all(map(is_matrix, source))):
+        return None
+    points, cells = map(np.asarray, source)
+    if points.shape[1] not in (2, 3) or cells.shape[1] not in (3, 4) or (cells % 1 != 0).any():
+        raise ValueError(
+            "a mesh needs vertices of shape (n, 2 or 3) and whole indices of shape (m, 3 or 4), "
+            f"but the shapes are {points.shape} and {cells.shape}"
+        )
+    block = CellBlock("triangle" if cells.shape[1] == 3 else "quad", cells.astype(int))
+    return checked_mesh(ElementMesh(points, [block]), "the mesh")
+
+
+def is_matrix(source: Any) -> bool:
+    if isinstance(source, list | tuple):
+        return len(source) > 0 and np.ndim(source[0]) == 1
+    return getattr(source, "ndim", None) == 2
 
 
 def checked_mesh(mesh: ElementMesh, name: object) -> ElementMesh:
@@ -73,6 +103,10 @@ def read_mesh(path: Path) -> ElementMesh:
     path = readable(path)
     if (deck := DECKS.get(path.suffix.lower())) is not None:
         return deck(path).mesh
+    if path.suffix.lower() == ".obj":
+        return checked_mesh(read_obj(path), path)
+    if is_ascii_stl(path):
+        return checked_mesh(read_ascii_stl(path), path)
     reason = vtk_files.reason_for_vtk(path)
     mesh = _read_with_meshio(path) if reason is None else vtk_files.read_with_vtk(path, reason)
     return checked_mesh(mesh, path)

@@ -8,14 +8,14 @@ import numpy as np
 
 from .._errors import warn
 from ..geometry.geometry import MAX_FACES, Geometry
-from ..geometry.nurbs import Nurbs
 from ..geometry.orientation import FLAT, shell_fluxes, shells_of
+from ..geometry.patch import Patch
 from .face_numbers import flipped, named
 
 
 class Face(NamedTuple):
     number: int
-    patch: Nurbs
+    patch: Patch
     loops: Sequence[Any] | None = None
     sign: float | None = None  # None if the file does not say
 
@@ -24,6 +24,12 @@ def _geometry(faces: Sequence[Face], **options: Any) -> Geometry:
     patches = [face.patch for face in faces]
     options = {"trims": [face.loops for face in faces], **options}
     return Geometry(patches, faces=[face.number for face in faces], **options)
+
+
+def faces_of(geometry: Geometry) -> list[Face]:
+    signs = geometry.given_signs or [None] * len(geometry.faces)
+    parts = zip(geometry.faces, geometry.patches, geometry.topology.outlines, signs)
+    return [Face(number, patch, outline.trim, sign) for number, patch, outline, sign in parts]
 
 
 def signs_of(
@@ -90,7 +96,7 @@ def _is_like(net: Any, other: Any) -> bool:
 
 def warn_of_surprises(geometry: Geometry, flip: Sequence[int]) -> None:
     """Say so if the file's side is not the one that the picked faces alone suggest."""
-    if not geometry.has_normal:
+    if not geometry.has_normal or "all" in np.atleast_1d(flip).tolist():
         return
     topology = geometry.topology
     nodes = topology.coarse_nodes

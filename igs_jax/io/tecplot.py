@@ -3,11 +3,14 @@
 import dataclasses
 import math
 import re
+from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from .._arrays import listing
 from .._errors import warn
-from .table_numbers import marks_of
+from .table_numbers import marks_of, parse_column
 from .table_rows import Row
 
 MAX_NUMBERS = 10**8  # in a zone, once repeats are written out
@@ -35,10 +38,19 @@ class _Zone(NamedTuple):
     title: str
     columns: list[list[_Cell] | None]  # None for a variable that has no values at the nodes
     count: int
+    shape: list[int] | None  # I, J and K, as far as they are given; None with finite elements
 
 
 def is_tecplot(text: str) -> bool:
     return bool(re.search(r"(?im)^(?:\s*TITLE\s*=.*?)?\s*\bVARIABLES\s*=", text[:20_000]))
+
+
+def is_tecplot_file(path: Path) -> bool:
+    """In any encoding."""
+    with path.open("rb") as stream:
+        return is_tecplot(
+            stream.read(40_000).translate(None, b"\0\xef\xbb\xbf\xff\xfe").decode("latin-1")
+        )
 
 
 def _is_number(word: str) -> bool:
@@ -161,7 +173,9 @@ def _zone(record: _Record, width: int, earlier: list[_Zone]) -> _Zone:
                 f"zone {number} shares variable {k + 1} with zone {source}, which does not fit it"
             )
         columns[k] = earlier[source - 1].columns[k]
-    return _Zone(re.sub(r'^"|"$', "", options.get("T", "")).strip(), columns, count)
+    return _Zone(
+        re.sub(r'^"|"$', "", options.get("T", "")).strip(), columns, count, None if nodes else grid
+    )
 
 
 def _is_packed_by_point(options: dict[str, str], lines: list[Row], width: int, number: int) -> bool:
@@ -188,11 +202,7 @@ def _rows(zone: _Zone, labels: list[str]) -> list[Row]:
     return rows
 
 
-def tecplot_table(text: str) -> tuple[list[str], list[Row]]:
-    """The names and rows of all zones.
-
-    With several zones, the column `zone` numbers them from 1, and `zone_title` holds any titles.
-    """
+def _zones(text: str) -> tuple[list[str], list[_Zone]]:
     names: list[str] = []
     zones: list[_Zone] = []
     for record in _records(text):
@@ -210,6 +220,43 @@ def tecplot_table(text: str) -> tuple[list[str], list[Row]]:
             raise ValueError(f"line {record.lines[0][0]} holds numbers that belong to no zone")
     if not any(zone.count for zone in zones):
         raise ValueError("the Tecplot file has no variables or no points")
+    return names, zones
+
+
+def tecplot_blocks(text: str) -> list[np.ndarray]:
+    """The coordinates of each zone, (I, J, K, 2 or 3)."""
+    names, zones = _zones(text)
+    bare = [re.sub(r"coordinate|[\[(].*|\W", "", name.lower()) for name in names]
+    if "x" not in bare or "y" not in bare:
+        raise ValueError(f"a grid needs the variables X and Y, but there are {listing(names)}")
+    blocks = []
+    for number, zone in enumerate(zones, 1):
+        columns = [zone.columns[bare.index(axis)] for axis in "xyz" if axis in bare]
+        if not zone.shape or None in columns:
+            raise ValueError(
+                f"zone {number} is no ordered zone with coordinates at its nodes. Save it as VTU."
+            )
+        coordinates = [
+            parse_column(
+                [cell.text for cell in cells],
+                np.array([cell.line for cell in cells]),
+                f"zone {number}",
+                ".",
+                set(),
+            )
+            for cells in filter(None, columns)
+        ]
+        shape = [*zone.shape, 1, 1][:3]
+        blocks.append(np.stack([each.reshape(shape, order="F") for each in coordinates], axis=-1))
+    return blocks
+
+
+def tecplot_table(text: str) -> tuple[list[str], list[Row]]:
+    """The names and rows of all zones.
+
+    With several zones, the column `zone` numbers them from 1, and `zone_title` holds any titles.
+    """
+    names, zones = _zones(text)
     if absent := [name for k, name in enumerate(names) if any(z.columns[k] is None for z in zones)]:
         warn(
             f"cell-centred or passive in some zone, and so missing at its points: {listing(absent)}"

@@ -1,6 +1,7 @@
 """Read through VTK itself the files of which meshio would lose a part."""
 
 import contextlib
+import importlib
 import mmap
 import re
 from collections.abc import Iterator
@@ -117,21 +118,27 @@ def _blocks(grid: Any, numbers: np.ndarray) -> list[CellBlock]:
 
 def read_with_vtk(path: Path, reason: str) -> ElementMesh:
     try:
-        from vtkmodules.util.numpy_support import vtk_to_numpy
-        from vtkmodules.vtkFiltersCore import vtkAppendFilter
+        importlib.import_module("vtkmodules.vtkFiltersCore")
     except ImportError:
         raise ImportError(
             f"{path}: {reason}. To read it with VTK, run: pip install 'igs-jax[vtk]'"
         ) from None
+    return from_vtk(_data_sets(path), path)
+
+
+def from_vtk(data_sets: list[Any], name: object) -> ElementMesh:
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkFiltersCore import vtkAppendFilter
+
     grids = []
-    for data_set in (each for each in _data_sets(path) if each.GetNumberOfPoints()):
+    for data_set in (each for each in data_sets if each.GetNumberOfPoints()):
         to_grid = vtkAppendFilter()
         to_grid.AddInputData(data_set)
         to_grid.Update()
         grids.append(to_grid.GetOutput())
         grids[-1].RemoveGhostCells()
     if not grids:
-        raise ValueError(f"{path}: the mesh has no nodes")
+        raise ValueError(f"{name}: the mesh has no nodes")
     sizes = [grid.GetNumberOfPoints() for grid in grids]
     points = np.concatenate([vtk_to_numpy(grid.GetPoints().GetData()) for grid in grids])
     # Each piece repeats the nodes on its border. Cells take the first, so that they hold together.

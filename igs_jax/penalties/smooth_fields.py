@@ -56,7 +56,7 @@ class SmoothField(eqx.Module):
     constant: Float[Array, " components"]
 
     def at(self, frame: Frame) -> Float[Array, "... components"]:
-        return self.constant + self.bumps_at(features_of(frame, self.normal_length))
+        return self.constant + self.bumps_at(jnp.asarray(features_of(frame, self.normal_length)))
 
     def bumps_at(self, features: Float[Array, "... 6"]) -> Float[Array, "... components"]:
         square = squared_distances(features / self.width, self.centres / self.width)
@@ -75,7 +75,7 @@ class FieldPrior(NamedTuple):
     def spread_over(
         frames: Frame, count: int, normal_length: Scalar, width: Scalar
     ) -> "FieldPrior":
-        candidates = features_of(frames, normal_length)
+        candidates = jnp.asarray(features_of(frames, normal_length))
         centres = candidates[_farthest_points(jax.lax.stop_gradient(candidates), count)]
         correlations = _correlation(norm(centres[:, None] - centres) / width)
         root = cholesky(correlations + JITTER * np.eye(count))

@@ -71,7 +71,7 @@ def _modes(system: System, count: int) -> Modes:
         log_range=LogRange(*(end - log_pivot for end in system.log_range)),
         log_scale=jnp.log(system.lambda_scale) - log_pivot,
         weights=points.weights,
-        centre=points.centre,
+        centre=jnp.asarray(points.centre),
         is_lost=is_lost,
     )
     return in_single(modes)
@@ -191,7 +191,7 @@ def _solve(given: _Given, modes: Modes, fault: Int[AnyArray, ""]) -> Solution:
         coefficients=field - (modes.centre * beta).sum() + level,
         beta=beta,
         fitted=change + level,
-        residuals=values - level - change,
+        residuals=jnp.asarray(values - level - change),
         copies=(rows - count).astype(jnp.int32),
         status=status.astype(jnp.int32),
     )

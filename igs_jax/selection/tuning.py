@@ -92,9 +92,9 @@ def _with_best_lambda(
     grid = jnp.linspace(*landscape.bounds(terms.system), START_GRID)
 
     def visit(state: tuple[Array, Scalar, Scalar]) -> tuple[Array, Scalar, Scalar]:
-        index, *best = state
+        index, best, least = state
         misfit = landscape.misfit(terms.system, grid[index])
-        return index + 1, *select(misfit < best[1], [grid[index], misfit], best)
+        return index + 1, *select(misfit < least, (grid[index], misfit), (best, least))
 
     own = jnp.where(jnp.isnan(terms.misfit), jnp.inf, terms.misfit)
     first = (jnp.array(0), point.numbers[0], own)

@@ -34,7 +34,7 @@ class BandMatrix(eqx.Module):
         """`padding` is the diagonal of the unknowns that only fill up the last block."""
         count, size = band.count, band.size
         spare = np.arange(len(band.position), count * size)
-        targets = [spare * size + spare % size]
+        targets: list[AnyArray] = [spare * size + spare % size]
         entries = [jnp.full(len(spare), padding)]
         for indices, values in blocks:
             position = band.position[indices].astype(int)

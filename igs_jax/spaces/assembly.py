@@ -129,7 +129,7 @@ def _cell_terms(table: CellTable, operator: _Operator) -> _Terms:
 def _edge_weights(edge: EdgeTable, operator: _Operator) -> Float[Array, "groups nodes"]:
     """The edge's measure, times what the penalty charges for bending across it."""
     stiffness = (product(operator.matrix, edge.bends) ** 2).sum(axis=(-1, -2))
-    return edge.lengths * stiffness.mean(axis=1)
+    return jnp.asarray(edge.lengths) * stiffness.mean(axis=1)
 
 
 def _dot(vectors: Float[AnyArray, "..."], vector: Float[AnyArray, "..."]) -> Float[Array, "..."]:
@@ -236,7 +236,7 @@ def assemble(
     if (own := trend_of(penalty)) is not None and projection is not None:
         features = None if tables is None else tables.features
         features = features_at(basis, projection) if features is None else features
-        columns = trend_columns(own, basis, projection, features)
+        columns = trend_columns(own, basis, projection, jnp.asarray(features))
         trend = TrendBasis.beside(columns, [each.boundary for each in conditions])
         elements *= 1 + RIDGE * np.eye(elements.shape[1])
     blocks = [Blocks(basis.functions, elements)]

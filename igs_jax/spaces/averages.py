@@ -145,7 +145,8 @@ class Members(NamedTuple):
 
         def band() -> Band:
             if is_traced(self.sites, self.reading):
-                return Band(np.arange(layout.dim, dtype=np.int32), 1, layout.dim)
+                order = np.arange(layout.dim, dtype=np.int32)
+                return Band(order, order, 1, layout.dim)
             reading, sites = jax.device_get((self.reading, self.sites))
             functions = layout.functions[layout.find(sites.parameters, sites.patch)]
             owner, function = np.divmod(

@@ -21,6 +21,8 @@ from .layout import Layout
 ALONG_KNOTS = (1e10, 1e7)
 ALONG_TRIM = (1e4, 1e3)
 
+ROUNDING = 1e-9  # of the size
+
 
 class Boundary(eqx.Module):
     """Given values, outward slopes or both, on chosen edges. Edges without a condition stay free.
@@ -83,10 +85,13 @@ class Mirror(Boundary):
         if self.plane is None:
             return self
         normal, places = planes_in(self.plane, "the plane of symmetry")
+        reach = max(
+            topology.widest_gap, 2 * (topology.mesh_distance or 0), ROUNDING * topology.size
+        )
 
         def lies_at(side: Side, place: float) -> bool:
             points = topology.chart.position(side.corners, np.full(len(side.corners), side.patch))
-            return np.abs(points @ normal - place).max() <= topology.widest_gap
+            return np.abs(points @ normal - place).max() <= reach
 
         edges = []
         for place in places:

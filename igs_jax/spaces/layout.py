@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from .._arrays import AnyArray, Keyed, digest
 from ..geometry import bspline, quadrature
 from ..geometry.chart import Chart
+from ..geometry.graphs import components
 from ..geometry.sides import Side
 from ..geometry.sites import Sites
 from ..geometry.splines import Splines
@@ -19,7 +20,7 @@ from ..solvers.plan import Sparsity
 from .basis import Basis, find_elements
 from .facets import Facets, facets_of, kink_sides, stacked
 from .knots import Knots
-from .numbering import components, number
+from .numbering import number
 
 GHOST = 1e-6  # The share of the penalty that also acts on the cut-away part of an element.
 
@@ -159,10 +160,12 @@ class Layout(Keyed):
             map(bspline.refinement_matrix, outline.knots, outline.degrees, vectors, self.degrees)
         )
 
-    def _breaks(self, patch: int, axis: int) -> np.ndarray:
+    def _breaks(self, patch: int, axis: int, is_coarse: bool) -> np.ndarray:
         """Of quadrature cells: elements, cut at the geometry's knots unless those are far finer."""
         breaks = self.directions[patch][axis].breaks
         knots = self.topology.profiles[patch][axis].knots
+        if is_coarse and self.topology.outlines[patch].mesh is not None:
+            return breaks  # Such a patch is smooth, and its own knots follow the mesh's roughness.
         if len(knots) > 2 * len(breaks) + 16:
             return bspline.subdivide(breaks, 3)
         span = np.searchsorted(breaks, knots, side="right") - 1
@@ -176,7 +179,9 @@ class Layout(Keyed):
     def _cells(self, counts: tuple[int, ...]) -> Cells:
         rules = [
             quadrature.grid_rule(
-                [self._breaks(patch, axis) for axis in range(len(counts))], region, counts
+                [self._breaks(patch, axis, counts == self.degrees) for axis in range(len(counts))],
+                region,
+                counts,
             )
             for patch, region in enumerate(self.topology.regions)
         ]

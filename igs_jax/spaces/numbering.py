@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..geometry import quadrature, trims
+from ..geometry.graphs import components
 from ..geometry.splines import Direction, Splines
 from ..geometry.topology import Topology
 
@@ -18,16 +19,6 @@ class Numbering(NamedTuple):
     owners: np.ndarray  # (cells,) each cell's element; for a cell cut away, ~(the nearest element)
     patch: np.ndarray  # (elements,)
     cut: np.ndarray  # (elements,) whether a trim crosses it
-
-
-def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Labels of a graph's connected components, in the order of their first nodes."""
-    from scipy.sparse import coo_array, csgraph
-
-    links = coo_array(
-        (np.ones(first.size, bool), (first.ravel(), second.ravel())), shape=(count, count)
-    )
-    return csgraph.connected_components(links, directed=False)[1]
 
 
 def _split(

@@ -159,7 +159,8 @@ def section_of(geometry: Geometry, mesh: Mesh, plane: Plane) -> Section:
         lambda at: plane.height(chart.position(at, patch)), ends, heights[crossed.T] - inset
     )
     points = np.asarray(chart.position(corners, patch))
-    pieces = _pieces(segments, points, geometry.topology.widest_gap + abs(inset))
+    gap = geometry.topology.widest_gap + 4 * (geometry.topology.mesh_distance or 0)
+    pieces = _pieces(segments, points, gap + abs(inset))
     order = np.concatenate(pieces)
     return Section(
         Sites(corners[order], patch[order], np.zeros(len(order))),
