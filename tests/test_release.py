@@ -53,6 +53,8 @@ def test_a_released_fit_opens_whole_and_can_be_saved_again(commit, name, tmp_pat
 # That release's REML was wrong with a boundary value: this sample has a negative score.
 # test_estimator.py holds the right λ.
 CORRECTED = {("d21918a", "stream_with_boundary")}
+# This one sat in GCV's spurious minimum, with 44 degrees of freedom for 49 functions.
+CORRECTED |= {("d21918a", "covariates_banded")}
 
 
 @pytest.mark.slow
