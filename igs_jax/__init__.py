@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from .api.adapting import adapt
     from .api.fitting import fit, score
     from .api.loads import lift_and_drag, loads, newtons
-    from .api.results import Fit, load
+    from .api.results import Fit
+    from .api.series import Series, load
     from .api.smoother import Smoother
     from .api.streaming import fit_stream
     from .api.transfer import transfer
@@ -46,8 +47,8 @@ __version__ = "0.1.0"
 __all__ = [
     "AdaptivePlate", "Averages", "Boundary", "Criterion", "CrossValidation", "Estimate", "Field",
     "Fit", "Frame", "GCV", "Geometry", "LaplaceBeltrami", "Nurbs", "Objective", "PDE", "Penalty",
-    "REML", "Sites", "Smoother", "Space", "Status", "Study", "ThinPlate", "adapt",
-    "exact_moments", "families", "fit", "fit_stream", "lift_and_drag", "load", "loads",
+    "REML", "Series", "Sites", "Smoother", "Space", "Status", "Study", "ThinPlate",
+    "adapt", "exact_moments", "families", "fit", "fit_stream", "lift_and_drag", "load", "loads",
     "monte_carlo", "newtons", "plots", "read_geometry", "read_table", "score", "shapes",
     "to_geometry", "transfer", "tune", "wing_sites", "write_geometry", "write_report", "write_vtu",
 ]  # fmt: skip
@@ -57,7 +58,8 @@ _HOMES = {
     "api.adapting": ("adapt",),
     "api.fitting": ("fit", "score"),
     "api.loads": ("lift_and_drag", "loads", "newtons"),
-    "api.results": ("Fit", "load"),
+    "api.results": ("Fit",),
+    "api.series": ("Series", "load"),
     "api.smoother": ("Smoother",),
     "api.streaming": ("fit_stream",),
     "api.transfer": ("transfer",),

@@ -14,7 +14,7 @@ from tests.common import SITES, SPACE, VALUES, flat_patch
 PACKAGE = Path(igs.__file__).parent
 LAYERS = [
     *("runtime", "geometry", "penalties", "solvers", "spaces", "model", "selection", "posterior"),
-    *("io", "api", "studies", "plots", "cli"),
+    *("series", "io", "api", "studies", "plots", "cli"),
 ]
 TREES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))

@@ -19,6 +19,7 @@ from ..posterior.functionals import Combinations
 from ..spaces.integrals import PressureForce, PressureMoment, Uniform
 from .numbers import unit_of
 from .results import Fit, batchable
+from .series import Series
 
 TOTALS = ("integral", "Fx", "Fy", "Fz", "Mx", "My", "Mz")
 INTEGRAL, FORCE, MOMENT = np.split(np.eye(len(TOTALS)), [1, 4])
@@ -223,14 +224,17 @@ def check_is_pressure(fit: Fit) -> None:
         )
 
 
-def _quantities(fit: Fit, case: LoadCase, unit: str = "") -> dict[str, Quantity]:
+def _quantities(fit: Fit | Series, case: LoadCase, unit: str = "") -> dict[str, Quantity]:
+    if isinstance(fit, Series):
+        functional = case.functional(Fit(fit.record.mean))
+        return case.quantities(fit.totals(fit.taps_at(fit.along), functional), unit)
     check_is_pressure(fit)
     totals = batchable(lambda member: member.estimate(case.functional(member)))(fit)
     return case.quantities(totals, unit)
 
 
 def loads(
-    fit: Fit,
+    fit: Fit | Series,
     *,
     dynamic_pressure: Any = None,
     reference_area: Any = None,
@@ -248,7 +252,7 @@ def loads(
     first four options may have one number for each fit.
 
     Args:
-        fit: Of pressures or pressure coefficients.
+        fit: Of pressures or pressure coefficients. A `Series` is the batch of its runs.
         dynamic_pressure: In pascals. It adds "Fx_N" to "Mz_Nm".
         reference_area: In the geometry's unit, squared. It adds "CL" and "CD".
         reference_length: In the geometry's unit. It adds "Cm".

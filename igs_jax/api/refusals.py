@@ -18,6 +18,9 @@ REFUSED = {
     ("float32", "another criterion"): "only GCV and REML are known to keep their digits",
     ("float32", "a given level"): "the modes cannot hold a boundary's value or a forcing",
     ("float32", "mesh"): "shard the batch instead",
+    ("along", "family"): "the runs are linked through normal errors",
+    ("along", "criterion"): "the variation along t is learned from the likelihood",
+    ("along", "mesh"): "its recursions run on one device",
     ("tune", "lam"): "tuning chooses λ",
 }
 

@@ -14,7 +14,6 @@ from .._arrays import (
     Function,
     as_floats,
     is_traced,
-    require_x64,
     safe_sqrt,
     with_standard_promotion,
 )
@@ -419,9 +418,3 @@ def finish(outcome: Outcome) -> Fit:
     """Raise or warn of what went wrong, as far as that is known."""
     complaints.check_outcome(outcome)
     return Fit(outcome)
-
-
-def load(path: PathLike) -> Fit:
-    """Read a fit that `Fit.save` wrote. The file holds its geometry, and no code is run from it."""
-    require_x64()
-    return Fit(saved_fits.read(path).outcome)

@@ -100,7 +100,14 @@ def summary_rows(
         (f"{type(problem.settings.criterion).__name__} score", f"{float(fit.score):.5g}"),
         ("Status", Status(int(fit.status)).name.lower()),
     ]
-    if fit.tuning is not None:
+    if fit.instant is not None:  # Its score and its tuning are those of the whole series.
+        read = int(np.isfinite(np.asarray(fit.residuals)).sum())
+        rows = [
+            ("Readings", f"{read} in this run, and those of all other runs"),
+            *rows[1:-2],
+            rows[-1],
+        ]
+    elif fit.tuning is not None:
         verdict = "converged" if fit.tuning.converged else "did not converge"
         start = f"from a score of {float(fit.tuning.initial_score):.5g}"
         rows.append(("Tuning", f"{verdict} in {int(fit.tuning.steps)} steps, {start}"))
@@ -122,6 +129,10 @@ def summary_of(fit: FittedModel) -> str:
     rows = summary_rows(fit) + total_rows(fit)
     if fit.outliers is not None and np.any(np.asarray(fit.outliers)):
         rows.append(("Distrusted index", listing(np.flatnonzero(np.asarray(fit.outliers)), 40)))
+    return aligned(rows, notes_of(fit))
+
+
+def aligned(rows: Sequence[SummaryRow], notes: Sequence[str]) -> str:
     width = max(len(name) for name, _ in rows)
     lines = [f"{name:<{width}}  {text}" for name, text in rows]
-    return "\n".join([*lines, *(f"Note: {note}" for note in notes_of(fit))])
+    return "\n".join([*lines, *(f"Note: {note}" for note in notes)])

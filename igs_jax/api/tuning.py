@@ -21,12 +21,14 @@ from ..selection.problem import Problem, Settings
 from ..selection.tuning import Learned, learn, loss_at, setting_at
 from ..spaces.space import Space
 from . import inputs, pooling, steps
+from .along import Given, checked_table, learn_series
 from .inputs import Where
 from .learning import MAX_STEPS, Goal, Round, checked_names
 from .likelihoods import likelihood_of
 from .progress import Report, reporting
 from .refusals import refuse
 from .results import Fit, finish
+from .series import Series
 
 
 def tune(
@@ -51,7 +53,9 @@ def tune(
     start: Fit | None = None,
     extend: bool = False,
     progress: bool | Report = False,
-) -> Fit:
+    along: Any = None,
+    period: Any = None,
+) -> Any:
     """As `fit`, but also learn the penalty, with L-BFGS on autodiff gradients.
 
     With no penalty and no criterion, it learns an `AdaptivePlate` from the marginal likelihood, on
@@ -75,8 +79,29 @@ def tune(
         extend: Carry the field, and so the loads, onto parts that have no readings. It comes from
             the adaptive plate's trend, with errors to match.
         progress: Whether to show how the work is going, or a function to call with each message.
+        along: The time or angle t of each run, (K,), as numbers or dates. The result is then a
+            `Series`, which is smooth along t too. NaN values are gaps, and `weights` may be (N, K).
+        period: After which t repeats, such as 360 for a wind's direction.
+
+    Returns:
+        A `Fit`, or with `along` a `Series`.
     """
+    if along is None and period is not None:
+        raise ValueError("period needs along")
     with reporting(progress) as report:
+        if along is not None:
+            chosen = (penalty, criterion, boundary, robust, solver, mesh, family)
+            settings, goal = _settled(where, chosen, baseline, fixed, max_steps, start, extend)
+            refuse(
+                "along", settings.family and "family", criterion and "criterion", mesh and "mesh"
+            )
+            count = inputs.count_points(points, inputs.geometry_of(where))
+            given = checked_table(count, values, weights, along, period)
+            with running_seldom():
+                located = with_standard_promotion(steps.locate)(
+                    where, points, given.weights, covariates, max_distance, None, offset
+                )
+                return _series(where, settings, goal._replace(report=report), given, located)
         objective = Objective(
             where,
             points,
@@ -103,7 +128,8 @@ def tune(
 
 
 class Objective:
-    """What `tune` minimises, for your own optimiser or sampler. It takes `tune`'s arguments.
+    """What `tune` minimises, for your own optimiser or sampler. It takes `tune`'s arguments,
+    but not `along`.
 
     `objective(θ)` is the negative log posterior density, priors included, up to a constant. With a
     criterion it is N / 2 times the log of its score. θ is a flat array of unconstrained numbers:
@@ -142,15 +168,8 @@ class Objective:
         extend: bool = False,
         progress: bool | Report = False,
     ) -> None:
-        penalty = AdaptivePlate() if penalty is None else penalty
-        baseline = inputs.checked_baseline(baseline, where)
-        settings = inputs.checked_settings(
-            penalty, criterion, boundary, robust, solver, mesh, family, baseline
-        )
-        earlier = None if start is None else _checked_start(start, where, settings)
-        goal = Goal(criterion is None, checked_names(fixed, settings), max_steps, earlier)
-        refuse(extend and "extend", not goal.has_trend(settings) and "a penalty with no trend")
-        settings = dataclasses.replace(settings, extend=bool(extend))
+        chosen = (penalty, criterion, boundary, robust, solver, mesh, family)
+        settings, goal = _settled(where, chosen, baseline, fixed, max_steps, start, extend)
         geometry = inputs.geometry_of(where)
         if np.ndim(values) == 2:
             weights = inputs.checked_weights(weights, inputs.count_points(points, geometry), family)
@@ -208,6 +227,34 @@ class Objective:
         return self._conclude(
             begun._replace(final=final, converged=jnp.array(True), is_minimum=False)
         )
+
+
+def _settled(
+    where: Where,
+    choices: tuple[Any, ...],
+    baseline: Any,
+    fixed: str | Sequence[str],
+    max_steps: int,
+    start: Fit | None,
+    extend: bool,
+) -> tuple[Settings, Goal]:
+    """`choices` are the first arguments of `checked_settings`."""
+    penalty, criterion, *others = choices
+    penalty = AdaptivePlate() if penalty is None else penalty
+    baseline = inputs.checked_baseline(baseline, where)
+    settings = inputs.checked_settings(penalty, criterion, *others, baseline=baseline)
+    earlier = None if start is None else _checked_start(start, where, settings)
+    goal = Goal(criterion is None, checked_names(fixed, settings), max_steps, earlier)
+    refuse(extend and "extend", not goal.has_trend(settings) and "a penalty with no trend")
+    return dataclasses.replace(settings, extend=bool(extend)), goal
+
+
+@with_standard_promotion
+def _series(
+    where: Where, settings: Settings, goal: Goal, given: Given, located: steps.Located
+) -> Series:
+    problem = goal.pose(goal.space_for(where, settings, located), settings, located)
+    return Series(learn_series(problem, given, goal))
 
 
 def _last_round(problem: Problem, values: AnyArray, goal: Goal) -> Round:

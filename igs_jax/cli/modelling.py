@@ -9,7 +9,8 @@ import numpy as np
 
 from .._arrays import listing
 from ..api.loads import TOTALS, newtons_per_unit
-from ..api.results import Fit, load
+from ..api.results import Fit
+from ..api.series import load
 from ..api.tuning import tune
 from ..geometry.geometry import Geometry
 from ..geometry.placing import HUDDLED, NEAR

@@ -51,7 +51,7 @@ def run_predict(
         out = out / ("predictions" + (deck or (".vtu" if is_mesh else ".csv")))
     check_outputs([out], [saved, path])
     screen.step("Reading the fit")
-    outcome, labels = saved_fits.read(saved)
+    outcome, labels, _ = saved_fits.read(saved)
     fit = Fit(outcome)
     if is_mesh:
         if covariates or offset or source.face or source.stations:

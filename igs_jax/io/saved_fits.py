@@ -19,6 +19,8 @@ from ..model.observations import Observations, PointObservations, Readings, Rows
 from ..posterior.conditioning import Totals
 from ..posterior.fitted import FittedModel, Outcome, Response, Tuning
 from ..posterior.functionals import Combinations
+from ..posterior.influence import Influence
+from ..posterior.instants import Instant
 from ..runtime.compiling import compiled
 from ..selection.problem import Problem, Settings
 from ..selection.solution import Solution
@@ -48,6 +50,8 @@ SOLUTION_ARRAYS = (
 SETTINGS_KEYS = ("penalty", "criterion", "boundary", "robust", "solver")
 TUNING_KEYS = ("converged", "steps", "initial_score")
 RESPONSE_ARRAYS = ("values", "working_residuals", "deviance_residuals")
+INFLUENCE_ARRAYS = ("leverage", "loo_residual", "loo_variance", "noise_variance")
+SERIES = "series_"
 
 Header = dict[str, Any]
 Arrays = dict[str, Any]
@@ -56,6 +60,7 @@ Arrays = dict[str, Any]
 class SavedFit(NamedTuple):
     outcome: Outcome
     labels: dict[str, Any]  # the names of the table's columns, for `igs predict`
+    series: Arrays | None  # if the fit is the mean run of one
 
 
 def _arrays_of(solution: Solution, penalty: PenaltyMatrix) -> Arrays:
@@ -94,6 +99,9 @@ def _add_options(fit: FittedModel, header: Header, arrays: Arrays) -> None:
         arrays["total_of_beta"] = totals.functional.of_beta
         arrays["total_values"] = totals.values
         arrays["total_variances"] = totals.variances
+    if (instant := fit.instant) is not None:
+        arrays |= {"instant_scale": instant.scale, "instant_root": instant.root}
+        arrays |= {f"instant_{name}": getattr(instant.influence, name) for name in INFLUENCE_ARRAYS}
     if problem.settings.baseline is not None:
         spline = as_spline(problem.settings.baseline, problem.space)
         header["baseline"] = _basis_header(spline.space.layout)
@@ -101,7 +109,12 @@ def _add_options(fit: FittedModel, header: Header, arrays: Arrays) -> None:
         arrays["baseline_functions"] = spline.space.layout.functions
 
 
-def write(fit: FittedModel, path: PathLike, labels: dict[str, Any] | None = None) -> None:
+def write(
+    fit: FittedModel,
+    path: PathLike,
+    labels: dict[str, Any] | None = None,
+    series: Arrays | None = None,
+) -> None:
     problem = fit.problem
     layout = problem.space.layout
     penalty = problem.system.model.penalty
@@ -138,6 +151,7 @@ def write(fit: FittedModel, path: PathLike, labels: dict[str, Any] | None = None
         "part": layout.part,
     }
     _add_options(fit, header, arrays)
+    arrays |= {SERIES + name: array for name, array in (series or {}).items()}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     present = {name: np.asarray(array) for name, array in arrays.items() if array is not None}
     with atomic(path) as scratch, scratch.open("wb") as stream:
@@ -242,7 +256,10 @@ def _outcome(header: Header, arrays: Arrays) -> Outcome:
         padded = rows.padded(settings.length_for(len(rows.weights)))
         flags = (penalty.load is None, settings.family is not None)
         observations = _observed_again(space.basis(), padded, active, *flags)
-    response = totals = None
+    response = totals = instant = None
+    if "instant_root" in arrays:
+        influence = Influence(*(arrays[f"instant_{name}"] for name in INFLUENCE_ARRAYS))
+        instant = Instant(arrays["instant_scale"], arrays["instant_root"], influence)
     if settings.family is not None:
         response = Response(settings.family, *(arrays[f"response_{n}"] for n in RESPONSE_ARRAYS))
     if "total_values" in arrays:
@@ -259,6 +276,7 @@ def _outcome(header: Header, arrays: Arrays) -> Outcome:
         tuning=tuning,
         response=response,
         totals=totals,
+        instant=instant,
     )
 
 
@@ -266,7 +284,8 @@ def read(path: PathLike) -> SavedFit:
     path = readable(path)
     try:
         header, arrays = _unpack(path)
-        return SavedFit(_outcome(header, arrays), header["labels"])
+        series = {k.removeprefix(SERIES): v for k, v in arrays.items() if k.startswith(SERIES)}
+        return SavedFit(_outcome(header, arrays), header["labels"], series or None)
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, IndexError) as error:
         raise ValueError(
             f"{path}: this is not a saved fit, or it is damaged or truncated ({error})"

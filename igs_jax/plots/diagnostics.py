@@ -29,7 +29,7 @@ def thinned(rows: np.ndarray) -> np.ndarray:
 
 def rows_in_use(fit: Fit) -> np.ndarray:
     """Distrusted readings count: they are what a reader wants to see."""
-    used = (np.asarray(fit.problem.rows.weights) > 0) & np.isfinite(np.asarray(fit.fitted))
+    used = (np.asarray(fit.problem.rows.weights) > 0) & np.isfinite(np.asarray(fit.residuals))
     return np.flatnonzero(used if fit.outliers is None else used | np.asarray(fit.outliers))
 
 
@@ -57,8 +57,8 @@ def criterion_curve(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     fit.check_single("a picture")
     if not len(fit.fitted):
         raise ValueError("a fit from a stream keeps no readings to draw")
-    if fit.response is not None:
-        raise ValueError("the criterion's curve cannot be drawn for a fit with a family")
+    if fit.response is not None or fit.instant is not None:
+        raise ValueError("the criterion's curve cannot be drawn for a family, or for a series")
     system = fit.problem.system
     cheap = has_spectrum(system, fit.criterion) or fit.space.dim <= 1000
     middle = float(fit.lam) or float(np.exp(np.asarray(system.log_range.low)))

@@ -35,9 +35,9 @@ class Checks(NamedTuple):
 
     @staticmethod
     def of(fit: Fit, lines: np.ndarray | None = None) -> "Checks | None":
-        if not len(fit.fitted):
+        if not len(rows_in_use(fit)):
             return None
-        curve = criterion_curve(fit) if fit.response is None else None
+        curve = criterion_curve(fit) if fit.response is None and fit.instant is None else None
         return Checks(Residuals.of(fit), curve, lines)
 
 

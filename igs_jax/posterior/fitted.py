@@ -28,6 +28,7 @@ from .estimates import Estimate
 from .evaluation import FittedField, Query
 from .functionals import Combinations
 from .influence import Influence, influence
+from .instants import Instant, widened
 from .posterior import AMPLE_EDF, DOUBT, Posterior
 
 AnyFit = TypeVar("AnyFit")
@@ -72,6 +73,7 @@ class Outcome(NamedTuple):
     tuning: Tuning | None = None
     response: Response | None = None
     totals: Totals | None = None
+    instant: Instant | None = None
 
 
 class _Shared:
@@ -132,6 +134,7 @@ class FittedModel(Handle):
     readings: Readings
     response: Response | None
     totals: Totals | None
+    instant: Instant | None
     _lam_bits: Any  # An optimiser leaves integers alone, so these tell if it has moved `lam`.
     _own: Problem | None
     _shared: _Shared | None = eqx.field(static=True)
@@ -146,6 +149,7 @@ class FittedModel(Handle):
         self.readings = outcome.readings
         self.response = outcome.response
         self.totals = outcome.totals
+        self.instant = outcome.instant
         is_shared = is_traced(outcome.solution) and not is_traced(outcome.problem)
         self._own = None if is_shared else outcome.problem
         self._shared = _Shared(outcome.problem) if is_shared else None
@@ -186,6 +190,9 @@ class FittedModel(Handle):
         if self.response is not None and self.response.family.scale is not None:
             dof = as_leaf(ENDLESS_DOF, "dof")
         system = self.problem.system
+        if self.instant is not None:
+            system = widened(system, own.lam, self.instant)
+            scale, dof = as_leaf(self.instant.scale, "scale"), as_leaf(count, "dof")
         if self.totals is not None:
             system = with_totals(system, self.totals, scale)
         return Posterior(system, own.lam, lam, scale, dof, own.coefficients, own.beta)
@@ -217,6 +224,8 @@ class FittedModel(Handle):
         return by_rows(evaluation.errors, query, self.field, self.posterior, kind)
 
     def influence(self) -> Influence:
+        if self.instant is not None:
+            return jax.tree.map(jnp.asarray, self.instant.influence)
         system = self.posterior.system
         residuals = self.residuals if self.response is None else self.response.working_residuals
         lam, *rows = _in_double((self.lam, self.readings, residuals))

@@ -1,0 +1,1 @@
+"""One field over the geometry and t, from the same taps in many runs."""
