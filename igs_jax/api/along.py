@@ -37,7 +37,8 @@ class Given(NamedTuple):
     axis: Axis
     values: ByRun
     weights: Float[AnyArray, " N"]  # each tap's largest
-    trust: ByRun  # each reading's weight over that, and 0 in a gap
+    known_weights: Float[AnyArray, " N"]  # Traced gaps are left in, so that knots can be placed.
+    trust: ByRun  # each reading's weight over its tap's, and 0 in a gap
     is_date: bool
 
 
@@ -62,15 +63,19 @@ def checked_table(count: int, values: Any, weights: Any, along: Any, period: Any
         weights = inputs.checked_weights(weights, count)[:, None] * np.ones(len(t))
     if (weights := as_floats(weights, "weights")).shape != values.shape:
         raise ValueError(f"weights has shape {weights.shape}, but must be (N,) or {values.shape}")
-    if not is_traced(values):
-        values = values.copy()
-        weights = inputs.without(np.isnan(values), weights)
+    values = values if is_traced(values) else values.copy()
+    offered, weights = weights, inputs.without(namespace(values).isnan(values), weights)
     if not is_traced(t, period, values, weights):
         _check_cells(t if period is None else t % period, values, weights)
-    xp = namespace(weights)
-    largest = xp.where((weights >= 0).all(axis=1), weights.max(axis=1), -1.0)
-    trust = weights / xp.where(largest > 0, largest, 1.0)[:, None]
-    return Given(Axis(t, period), values, largest, trust, is_date(along))
+    largest = _largest(weights)
+    trust = weights / namespace(largest).where(largest > 0, largest, 1.0)[:, None]
+    known = _largest(offered) if is_traced(values) else largest
+    return Given(Axis(t, period), values, largest, known, trust, is_date(along))
+
+
+def _largest(weights: ByRun) -> Float[AnyArray, " N"]:
+    """A bad weight stays bad, for the status to tell."""
+    return namespace(weights).where((weights >= 0).all(axis=1), weights.max(axis=1), -1.0)
 
 
 def _check_cells(t: Any, values: Any, weights: Any) -> None:
@@ -137,6 +142,8 @@ def _without_faulty_taps(attempt: _Attempt) -> Problem:
 def learn_series(problem: Problem, given: Given, goal: Goal) -> Record:
     """A first prior, under the plain penalty, fills the gaps and makes the runs independent."""
     is_robust = problem.settings.robust
+    if is_traced(given.values):
+        problem = problem.with_weights(given.weights)
     goal.report("Learning how the field varies from run to run")
     attempt = _Attempt.of(problem, given)
     if is_robust:
@@ -160,7 +167,7 @@ def learn_series(problem: Problem, given: Given, goal: Goal) -> Record:
     tuning = Tuning(converged, learned.evaluations, solution.score)
     outliers = None
     if is_robust:
-        was_used = (problem.weights > 0)[:, None] & (given.trust > 0) & ~jnp.isnan(given.values)
+        was_used = (problem.weights > 0)[:, None] & (given.trust > 0)
         outliers = was_used & (given.axis.by_run(state.posed.grid.trust) == 0)
     outcome = Outcome(tuned, mean, solution, tuning=tuning)
     complaints.check_status(outcome)

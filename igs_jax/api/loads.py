@@ -87,6 +87,15 @@ class Quantity(NamedTuple):
         }
 
 
+def headline(quantities: dict[str, Quantity]) -> list[Quantity]:
+    """The loads that a table or a history shows."""
+    if "lift_coefficient" in quantities:
+        return [each for key, each in quantities.items() if key.endswith("coefficient")]
+    suffix = "_newtons" if "force_newtons" in quantities else ""
+    keys = [f"force{suffix}", f"moment{suffix}"] if "force" in quantities else list(quantities)
+    return [quantities[key] for key in keys]
+
+
 def _combined(totals: Estimate, weights: Float[AnyArray, "... k 7"], factor: Any = 1.0) -> Estimate:
     xp = namespace(totals.value, weights, factor)
     batch = xp.broadcast_shapes(totals.value.shape[:-1], weights.shape[:-2], xp.shape(factor))

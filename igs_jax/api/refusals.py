@@ -21,6 +21,8 @@ REFUSED = {
     ("along", "family"): "the runs are linked through normal errors",
     ("along", "criterion"): "the variation along t is learned from the likelihood",
     ("along", "mesh"): "its recursions run on one device",
+    ("along", "balance"): "a total updates the fit at one t, so use Fit.given on that",
+    ("along", "own penalties"): "the runs are one field",
     ("tune", "lam"): "tuning chooses λ",
 }
 

@@ -81,11 +81,12 @@ class SeriesModel(Handle):
     def taps_at(self, t: Float[AnyArray, " M"], of_slope: bool = False) -> field.Taps:
         return field.taps_at(self.record.state, t, of_slope)
 
-    def fit_of(self, taps: field.Taps, t: Any, of_slope: bool = False) -> Fit:
-        """`taps` are those of one t."""
+    def fit_of(self, taps: field.Taps, t: Any, of_slope: bool = False, run: Any = None) -> Fit:
+        """`taps` are those of one t. `run` says whose readings it shows, and −1 is for none."""
         record = self.record
         mean, problem = record.mean, record.mean.problem
-        run = field.run_at(record.state.axis, t, record.values, record.outliers, of_slope)
+        run = np.array(-1) if of_slope else run
+        run = field.run_at(record.state.axis, t, run, record.values, record.outliers)
         found = field.snapshot(
             problem.system, mean.solution, record.state, taps, run, problem.rows.offset, of_slope
         )
@@ -134,7 +135,7 @@ class Series(SeriesModel):
     @property
     def residuals(self) -> Float[Array, "*batch N K"]:
         """The values less `fitted`, and NaN in the gaps."""
-        return self.record.values - self.fitted
+        return jnp.subtract(self.record.values, self.fitted)
 
     @property
     def outliers(self) -> Bool[AnyArray, "*batch N K"] | None:
@@ -176,7 +177,7 @@ class Series(SeriesModel):
         t = self.checked(t)
         taps = self.taps_at(t.reshape(-1), of_slope)
         if t.ndim:
-            return jax.vmap(lambda *each: self.fit_of(*each, of_slope))(taps, t)
+            return jax.vmap(functools.partial(self.fit_of, of_slope=of_slope))(taps, t)
         return self.fit_of(taps.member(0), t, of_slope)
 
     @_batchable

@@ -99,7 +99,7 @@ def tune(
             given = checked_table(count, values, weights, along, period)
             with running_seldom():
                 located = with_standard_promotion(steps.locate)(
-                    where, points, given.weights, covariates, max_distance, None, offset
+                    where, points, given.known_weights, covariates, max_distance, None, offset
                 )
                 return _series(where, settings, goal._replace(report=report), given, located)
         objective = Objective(

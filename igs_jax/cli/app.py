@@ -125,6 +125,22 @@ def fit(
             "The column that labels runs which are stacked in the table.", "Runs", metavar="COLUMN"
         ),
     ] = None,
+    along: Annotated[
+        str | None,
+        option(
+            "Smooth along this time or angle too: a column, or a name for what the headers hold.",
+            "Runs",
+            metavar="COLUMN",
+        ),
+    ] = None,
+    at: Annotated[
+        list[str] | None,
+        option("With --along: also give the field here. Repeatable.", "Runs", metavar="T"),
+    ] = None,
+    period: Annotated[
+        str | None,
+        option("With --along: after which it repeats, such as 360 or 24h.", "Runs", metavar="P"),
+    ] = None,
     share_penalty: Annotated[
         bool | None,
         option(
@@ -340,6 +356,9 @@ def predict(
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
     max_distance: o.MaxDistance = None,
+    at: Annotated[
+        str | None, option("The time or angle, if the fit is a series.", "Output", metavar="T")
+    ] = None,
     level: Annotated[float, option("The intervals' level. Default: 0.95.", "Output")] = 0.95,
     offset: Annotated[
         str | None,
@@ -371,7 +390,7 @@ def predict(
         from .predicting import run_predict
 
         output = o.Prediction(level, scale, max_distance, forces, dynamic_pressure, solver)
-        run_predict(console, saved, table, source, covariate, offset, output, out)
+        run_predict(console, saved, table, source, covariate, offset, at, output, out)
 
 
 @app.command()

@@ -1,5 +1,6 @@
 """`igs fit`: fit every run, one by one or in batches."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -10,6 +11,7 @@ from ..api import campaigns
 from ..api.fitting import fit
 from ..api.inputs import checked_lam
 from ..api.results import Fit, finish
+from ..api.series import Series
 from ..api.smoother import Smoother, problem_of
 from ..api.tuning import Objective, shared_penalty, tune
 from ..geometry.geometry import Geometry
@@ -21,6 +23,8 @@ from .options import Request
 from .reading import load_table, own_table
 from .runs import Runs, runs_of
 from .screen import Screen
+from .series_writing import SeriesOutputs
+from .timelines import Timeline, with_timeline
 from .writing import Outputs
 
 
@@ -109,6 +113,23 @@ def _fit_in_batches(
                     ledger.enter(run, _with_balance(member, recipe, ledger, run), places)
 
 
+def _fit_along(
+    screen: Screen, runs: Runs, recipe: Recipe, ledger: Ledger, line: Timeline
+) -> Series:
+    screen.step(f"Smoothing along {line.name!r}")
+    places = np.arange(runs.values.shape[1])
+    weights = np.column_stack([_weights(runs, recipe, run) for run in range(line.measured)])
+    arguments: Any = recipe.arguments(places) | {"weights": weights, "period": line.period}
+    values, t = runs.values[: line.measured].T, line.t[: line.measured]
+    try:
+        series = tune(recipe.where, recipe.points, values, along=t, **arguments)
+    except ValueError as error:
+        raise ValueError(_in_words(error, recipe, runs.table.lines[runs.places.first])) from None
+    series = Series(dataclasses.replace(series.record, is_date=line.is_date))
+    ledger.enter_series(series, series.checked(line.t), weights)
+    return series
+
+
 def run_fit(screen: Screen, geometry: Geometry, request: Request) -> None:
     screen.step("Reading the table")
     if request.geometry == (request.table,):
@@ -116,10 +137,21 @@ def run_fit(screen: Screen, geometry: Geometry, request: Request) -> None:
     else:
         table = load_table(request.table, request.source, request.model.value)
     runs = runs_of(screen, table, geometry, request)
-    loads = load_case(request.loads, geometry, runs)
-    outputs = Outputs(screen, runs, request)
+    runs, line = with_timeline(runs, request)
+    loads = load_case(request.loads, geometry, runs, line)
+    outputs = (
+        Outputs(screen, runs, request)
+        if line is None
+        else SeriesOutputs(screen, runs, request, line)
+    )
     recipe = recipe_of(screen, runs, geometry, request)
-    ledger = Ledger(screen, runs, recipe, loads, request.loads, outputs.each_run, outputs.take)
+    ledger = Ledger(
+        screen, runs, recipe, loads, request.loads, outputs.shown, outputs.detailed, outputs.take
+    )
+    if isinstance(outputs, SeriesOutputs):
+        outputs.series = _fit_along(screen, runs, recipe, ledger, outputs.line)
+        outputs.finish(ledger)
+        return
     for run, message in runs.unreadable.items():
         ledger.fail([run], message)
     pending = np.setdiff1d(np.arange(len(runs)), list(runs.unreadable)).astype(int)

@@ -1,6 +1,7 @@
 """What `igs fit` keeps of its runs: a few numbers of each, and the details of some."""
 
 import contextlib
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from ..api.campaigns import FEW_RUNS
 from ..api.loads import TOTALS, LoadCase, Quantity
 from ..api.numbers import labelled, unit_of
 from ..api.results import Fit
+from ..api.series import Series
 from ..api.summary import summary_rows
 from ..geometry.sites import Sites
 from ..io.table_units import conversion
@@ -33,9 +35,6 @@ from .options import Loads
 from .runs import Runs
 from .screen import Screen
 
-MOST_SHOWN = 48  # With more runs than this, the report shows only `SAMPLE` of them.
-SAMPLE = 10
-
 
 class Entry(NamedTuple):
     """One run's details."""
@@ -54,7 +53,8 @@ class Ledger:
         recipe: Recipe,
         loads: LoadCase,
         options: Loads,
-        details_of_all: bool,
+        shown: set[int],
+        detailed: set[int],
         on_entry: Callable[[Entry, bool], None],
     ) -> None:
         self.screen = screen
@@ -63,13 +63,10 @@ class Ledger:
         self.loads = loads
         self.cuts = cuts_of(options)
         self.titles = titles_of(loads, options)
-        self.details_of_all = details_of_all
+        self.shown = shown
+        self.detailed = detailed
         self._on_entry = on_entry
         count = len(runs)
-        is_all = count <= MOST_SHOWN or not runs.is_campaign
-        self.shown = set(
-            np.linspace(0, count - 1, count if is_all else SAMPLE).round().astype(int).tolist()
-        )
         self.status = np.full(count, -1)
         self.numbers = {name: np.full(count, np.nan) for name in ("n", "edf", "sigma")}
         self.totals = np.full((count, len(TOTALS)), np.nan)
@@ -106,7 +103,7 @@ class Ledger:
         return self._functional[1]
 
     def wants_details(self, run: int) -> bool:
-        return self.details_of_all or run in self.shown
+        return run in self.detailed or run in self.shown
 
     def _quantities(self, runs: Any, like: int, totals: Estimate) -> dict[str, Quantity]:
         """Of runs that are in the same unit as the run `like`."""
@@ -164,6 +161,27 @@ class Ledger:
         functional = self.functional(fits.member(0))
         totals = jax.vmap(lambda fit: fit.estimate(functional))(fits)
         self._record(runs, fits, totals, slice(len(runs)))
+
+    def enter_series(self, series: Series, t: Any, weights: np.ndarray) -> None:
+        """`t` is that of every run, and `weights` are of the table's runs."""
+        mean, taps = Fit(series.record.mean), series.taps_at(t)
+        totals = jax.device_get(series.totals(taps, self.functional(mean)))
+        self.status[:], self.totals[:], self.covariance[:] = (
+            mean.status,
+            totals.value,
+            totals.covariance,
+        )
+        is_used = weights > 0 if series.outliers is None else (weights > 0) & ~series.outliers
+        self.numbers["n"][: weights.shape[1]] = is_used.sum(axis=0)
+        self.numbers["edf"][:], self.numbers["sigma"][:] = mean.edf, np.sqrt(series.sigma2)
+        for run in sorted(self.shown | self.detailed):
+            self.screen.step(f"Examining {self.runs.each[run].name!r}")
+            own = np.array(run if run < weights.shape[1] else -1)
+            fit = series.fit_of(taps.member(run), t[run, ...], run=own)
+            entry = self._examine(
+                run, fit, np.arange(len(weights)), jax.tree.map(operator.itemgetter(run), totals)
+            )
+            self._on_entry(entry, run in self.shown)
 
     def enter(self, run: int, fit: Fit, places: np.ndarray) -> None:
         totals = jax.device_get(fit.estimate(self.functional(fit)))
@@ -236,7 +254,7 @@ class Ledger:
         return {
             "name": runs.each[run].name,
             "label": runs.each[run].label,
-            "n": int(fit.problem.observations.count),
+            "n": int(np.nan_to_num(self.numbers["n"][run])),
             "missing": int(np.isnan(runs.values[run, runs.rows_of(run) >= 0]).sum()),
             "copies": fit.copies,
             "lam": fit.lam,

@@ -14,6 +14,7 @@ from ..spaces.sections import Plane
 from .options import Loads
 from .reading import face_list
 from .runs import Runs
+from .timelines import Timeline
 
 ARGUMENTS = re.compile(
     r"(?<![\w'/.-])(dynamic_pressure|reference_(area|length)|alpha|moment_about|(drag|lift)_axis)\b"
@@ -35,8 +36,11 @@ def cuts_of(options: Loads) -> list[Plane]:
     return [Plane.checked(at * normal, normal) for normal, places in planes for at in places]
 
 
-def load_case(options: Loads, geometry: Geometry, runs: Runs) -> LoadCase:
-    alpha = None if options.alpha is None else runs.by_run(options.alpha, "--alpha", "deg")
+def load_case(options: Loads, geometry: Geometry, runs: Runs, line: Timeline | None) -> LoadCase:
+    if line is not None and line.alpha is not None:
+        alpha = np.append(line.alpha, line.alpha_at(line.t[len(line.alpha) :], 0.0))
+    else:
+        alpha = None if options.alpha is None else runs.by_run(options.alpha, "--alpha", "deg")
     with as_flags():
         case = LoadCase.of(
             geometry,

@@ -182,6 +182,9 @@ class Campaign:
     by: str | None = None
     share_penalty: bool | None = None
     each_run: bool | None = None
+    along: str | None = None
+    at: tuple[str, ...] = ()
+    period: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..api.results import Fit
-from ..io import meshes, saved_fits
+from ..api.series import Series
+from ..io import meshes, saved_fits, saved_series
 from ..io.tables import Table
 from .options import Prediction, SolverName, Source
 from .predicting_meshes import predict_on_mesh
 from .reading import load_table, locate_rows, offset_column, report_missing
 from .screen import Screen, check_outputs
+from .timelines import times_in
 
 
 def _as_in_fit(source: Source, table: Table, labels: dict[str, Any]) -> Source:
@@ -33,6 +35,17 @@ def _as_in_fit(source: Source, table: Table, labels: dict[str, Any]) -> Source:
     return source
 
 
+def _fit_in(saved: saved_fits.SavedFit, path: Path, at: str | None) -> Fit:
+    if saved.series is None:
+        if at is not None:
+            raise ValueError(f"--at needs a series, but {path} holds one fit")
+        return Fit(saved.outcome)
+    series = Series(saved_series.record_of(saved))
+    if len(times := times_in([at] if at else [], series.record.is_date, "--at")) != 1:
+        raise ValueError(f"{path} holds a series, so --at must give one time or angle")
+    return series.at(times[0])
+
+
 def run_predict(
     screen: Screen,
     saved: Path,
@@ -40,6 +53,7 @@ def run_predict(
     source: Source,
     covariates: Sequence[str] | None,
     offset: str | None,
+    at: str | None,
     output: Prediction,
     out: Path | None,
 ) -> None:
@@ -51,8 +65,8 @@ def run_predict(
         out = out / ("predictions" + (deck or (".vtu" if is_mesh else ".csv")))
     check_outputs([out], [saved, path])
     screen.step("Reading the fit")
-    outcome, labels, _ = saved_fits.read(saved)
-    fit = Fit(outcome)
+    contents = saved_fits.read(saved)
+    fit, labels = _fit_in(contents, saved, at), contents.labels
     if is_mesh:
         if covariates or offset or source.face or source.stations:
             raise ValueError(

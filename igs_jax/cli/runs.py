@@ -94,12 +94,24 @@ def _place_columns(table: Table, geometry: Geometry, request: Request) -> list[s
     return [*points, *model.covariate, *filter(None, others)]
 
 
+def _along_column(table: Table, request: Request) -> str | None:
+    along = request.campaign.along
+    return along if along is not None and table.matches(along) else None
+
+
+def label_column(table: Table, request: Request) -> str | None:
+    """The one that tells stacked runs apart."""
+    return request.campaign.by or _along_column(table, request)
+
+
 def value_columns(table: Table, geometry: Geometry, request: Request) -> dict[int, str]:
     """Each column to smooth, with its name."""
     model = request.model
     alpha = request.loads.alpha
     used = [model.weight, model.sigma, model.groups, model.average_by, model.share]
-    used += [request.campaign.by, None if alpha is None or is_number(alpha) else alpha]
+    along = request.campaign.along
+    is_column = alpha is not None and not is_number(alpha) and alpha != along
+    used += [request.campaign.by, alpha if is_column else None, _along_column(table, request)]
     taken = {
         table.find(name) for name in [*_place_columns(table, geometry, request), *used] if name
     }
@@ -127,19 +139,26 @@ def value_columns(table: Table, geometry: Geometry, request: Request) -> dict[in
     return chosen
 
 
-def _stacked_places(table: Table, names: list[str], run: np.ndarray) -> Grouping:
-    """Rows share a place if they agree in these columns. A replicate gets a place of its own."""
+def _stacked(
+    table: Table, names: list[str], runs: Grouping, repeats_runs: bool
+) -> tuple[Grouping, Grouping]:
+    """The places and the runs. Rows share a place if they agree in these columns.
+
+    A second reading at one place in one run is of a new place, or else of a repeat of the run.
+    """
 
     def keys(name: str) -> np.ndarray:
         is_text = not table.holds_numbers(table.find(name))
         return 1.0 * Grouping.by(table.text(name)).group if is_text else table[name]
 
-    alike = first_equal_rows(np.column_stack([*map(keys, names)]))
-    pairs = np.asarray(alike) * (run.max() + 1) + run
+    alike = np.asarray(first_equal_rows(np.column_stack([*map(keys, names)])))
+    pairs = alike * len(runs.first) + runs.group
     order = np.argsort(pairs, kind="stable")
     earlier = np.empty_like(order)
     earlier[order] = np.arange(len(order)) - np.searchsorted(pairs[order], pairs[order])
-    return Grouping.by(alike * (earlier.max() + 1) + earlier)
+    if repeats_runs:
+        return Grouping.by(alike), Grouping.by(runs.group * (earlier.max() + 1) + earlier)
+    return Grouping.by(alike * (earlier.max() + 1) + earlier), runs
 
 
 def _weights(screen: Screen, table: Table, request: Request) -> np.ndarray:
@@ -234,16 +253,18 @@ def _units(table: Table, columns: Iterable[int], is_campaign: bool) -> dict[int,
 
 def runs_of(screen: Screen, table: Table, geometry: Geometry, request: Request) -> Runs:
     model = request.model
-    by = request.campaign.by
+    by = label_column(table, request)
     columns = value_columns(table, geometry, request)
     is_campaign = by is not None or any(is_pattern(table, name) for name in model.value)
     rows = np.arange(len(table))
     blocks = Grouping(0 * rows, rows[:1]) if by is None else Grouping.by_label(table, by)
     places = Grouping(rows, rows)
     if by is not None and model.average_by is not None:
-        raise ValueError("--average-by cannot be combined with --by: give each run a column")
+        flag = "--by" if request.campaign.by else "a column for --along"
+        raise ValueError(f"--average-by cannot be combined with {flag}: give each run a column")
     if by is not None:
-        places = _stacked_places(table, _place_columns(table, geometry, request), blocks.group)
+        names = _place_columns(table, geometry, request)
+        places, blocks = _stacked(table, names, blocks, request.campaign.by is None)
     if model.average_by is not None:
         places = Grouping.by_label(table, model.average_by)
     shape = (len(blocks.first), len(places.first))

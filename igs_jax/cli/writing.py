@@ -3,14 +3,13 @@
 import dataclasses
 import re
 from collections.abc import Sequence
-from html import escape
 from typing import Any
 
 import numpy as np
 
 from .._arrays import listing
 from ..api.campaigns import FEW_RUNS
-from ..api.loads import Quantity
+from ..api.loads import Quantity, headline
 from ..api.numbers import with_error
 from ..api.transfer import transfer
 from ..io import saved_fits
@@ -23,7 +22,7 @@ from ..plots.charts import overview_of, save_figure
 from ..plots.line_charts import LineChart, figure_of, history_chart, plane_name
 from ..plots.report import TITLE, add_chapter
 from ..plots.vtu import write_mesh
-from .ledger import MOST_SHOWN, Entry, Ledger
+from .ledger import Entry, Ledger
 from .modelling import offset_unit
 from .options import Request
 from .runs import Runs
@@ -31,6 +30,8 @@ from .screen import Screen, check_outputs, to_json
 
 FORMAT = "igs_jax.summary"
 VERSION = 1
+MOST_SHOWN = 48  # With more runs than this, the report shows only `SAMPLE` of them.
+SAMPLE = 10
 # The order of the columns of loads.csv.
 COLUMNS = (
     *("force", "moment", "lift_coefficient", "drag_coefficient", "moment_coefficient"),
@@ -41,7 +42,7 @@ COLUMNS = (
 def _stems(names: Sequence[str], is_campaign: bool, has_cuts: bool) -> list[str]:
     """A safe and distinct file name for each run."""
     stems = []
-    taken = {"loads"} if is_campaign else set()
+    taken = {"loads", "series"} if is_campaign else set()
     for name in names:
         stem = re.sub(r"[^A-Za-z0-9_-]+", "_", name).strip("_-")[:60] or "field"
         while taken & (own := {stem.lower(), stem.lower() + "_cuts" * has_cuts}):
@@ -51,26 +52,19 @@ def _stems(names: Sequence[str], is_campaign: bool, has_cuts: bool) -> list[str]
     return stems
 
 
-def _headline(quantities: dict[str, Quantity]) -> list[Quantity]:
-    """The loads that a table or a history shows."""
-    if "lift_coefficient" in quantities:
-        return [each for key, each in quantities.items() if key.endswith("coefficient")]
-    suffix = "_newtons" if "force_newtons" in quantities else ""
-    keys = [f"force{suffix}", f"moment{suffix}"] if "force" in quantities else list(quantities)
-    return [quantities[key] for key in keys]
-
-
 class Outputs:
+    own_files: Sequence[str] = ()  # that a subclass writes
+
     def __init__(self, screen: Screen, runs: Runs, request: Request) -> None:
         """It refuses, before any work, an output that could not be written."""
         self.screen = screen
         self.runs = runs
         self.request = request
         self.out = request.out
-        asked = request.campaign.each_run
-        self.each_run = (not runs.is_campaign or len(runs) <= FEW_RUNS) if asked is None else asked
-        named = [run.name for run in runs.each] if self.each_run else []
-        self.stems = _stems(named, runs.is_campaign, bool(request.loads.cut))
+        self.shown, self.detailed = self.choose_runs()
+        named = [runs.each[run].name for run in sorted(self.detailed)]
+        stems = _stems(named, runs.is_campaign, bool(request.loads.cut))
+        self.stems = dict(zip(sorted(self.detailed), stems))
         self.endings = [".png", ".vtu", ".npz"] + ["_cuts.png", "_cuts.csv"] * bool(
             request.loads.cut
         )
@@ -80,19 +74,30 @@ class Outputs:
         # Outside a campaign loads.csv is only a convenience, and gives way to a table of that name.
         loads = self.out / "loads.csv"
         self.has_loads = runs.is_campaign or not (loads.exists() and loads.samefile(request.table))
-        names = ["summary.json", "fitted.csv", "report.html"]
+        names = ["summary.json", "fitted.csv", "report.html", *self.own_files]
         names += ["loads.csv"] * self.has_loads + ["loads.png"] * runs.is_campaign
-        names += [stem + ending for stem in self.stems for ending in self.endings]
+        names += [stem + ending for stem in stems for ending in self.endings]
         inputs = [request.table, *request.geometry, *filter(None, [request.model.baseline])]
         check_outputs([self.out / name for name in names], inputs)
+
+    def choose_runs(self) -> tuple[set[int], set[int]]:
+        """Those that the report shows, and those that get files of their own."""
+        count, asked = len(self.runs), self.request.campaign.each_run
+        is_list = not self.runs.is_campaign
+        shown = np.linspace(0, count - 1, count if count <= MOST_SHOWN or is_list else SAMPLE)
+        each_run = (is_list or count <= FEW_RUNS) if asked is None else asked
+        return set(shown.round().astype(int).tolist()), set(range(count * each_run))
 
     def take(self, entry: Entry, is_shown: bool) -> None:
         """A campaign's files are written as it goes. A list of columns waits until all succeed."""
         self.summaries[entry.run] = entry.summary
         if is_shown:
             self.entries[entry.run] = entry
-        if self.each_run and self.runs.is_campaign:
+        if entry.run in self.detailed and self.runs.is_campaign:
             self._write_run(entry)
+        self.keep_fitted(entry)
+
+    def keep_fitted(self, entry: Entry) -> None:
         fit = entry.chapter.fit
         std = np.where(np.isnan(fit.fitted), np.nan, entry.chapter.scene.fitted_std)
         columns = {"fitted": fit.fitted, "std": std, "residual": fit.residuals}
@@ -101,6 +106,23 @@ class Outputs:
             if key not in self.results:
                 self.results[key] = np.full(self.runs.values.shape, np.nan)
             self.results[key][entry.run, entry.places] = column
+
+    def labels(self, run: int) -> dict[str, Any]:
+        """What `igs predict` needs to read a table like this one."""
+        request = self.request
+        labels = {
+            key: each
+            for key, each in dataclasses.asdict(request.source).items()
+            if key in ("xyz", "lonlat", "uv", "face", "stations", "semispan", "wing_axes")
+        }
+        return labels | {
+            "covariates": request.model.covariate,
+            "offset": request.model.offset,
+            "unit": self.runs.each[run].unit,
+            "covariate_units": [self.runs.table.unit_of(name) for name in request.model.covariate],
+            "offset_unit": offset_unit(self.runs, request.model),
+            "value": self.runs.each[run].field,
+        }
 
     def _write_run(self, entry: Entry) -> None:
         chapter = entry.chapter
@@ -115,18 +137,7 @@ class Outputs:
             transfer(chapter.fit, request.geometry[0], grid, name=chapter.field, scale="link")
         else:
             write_mesh(geometry, scene.mesh, scene.value, scene.std, grid, chapter.field)
-        labels = {
-            key: each
-            for key, each in dataclasses.asdict(request.source).items()
-            if key in ("xyz", "lonlat", "uv", "face", "stations", "semispan", "wing_axes")
-        }
-        labels |= {"covariates": request.model.covariate, "offset": request.model.offset}
-        labels |= {
-            "unit": chapter.field_unit,
-            "covariate_units": [self.runs.table.unit_of(name) for name in request.model.covariate],
-            "offset_unit": offset_unit(self.runs, request.model),
-        }
-        saved_fits.write(chapter.fit, saved, labels | {"value": chapter.field})
+        saved_fits.write(chapter.fit, saved, self.labels(entry.run))
         if cuts:
             save_figure(figure_of(chapter.charts), cuts[0])
             tables = [
@@ -143,10 +154,14 @@ class Outputs:
                 cuts[1], [(key, np.concatenate([t[key] for t in tables])) for key in tables[0]]
             )
 
-    def _write_fitted(self, located: np.ndarray) -> None:
-        runs = self.runs
+    def write_fitted(self, ledger: Ledger) -> list[str]:
+        """And name what was written."""
+        runs, located = self.runs, ledger.recipe.located
+        count = len(self.results.get("fitted", ()))
+        if not self.has_all_fitted(ledger):
+            return []
         added = {}
-        for first in range(0, len(runs), len(runs.blocks.first)):
+        for first in range(0, count, len(runs.blocks.first)):
             for key, grid in self.results.items():
                 column = grid[first + runs.blocks.group, runs.places.group]
                 column = np.where(located[runs.places.group], column, np.nan)
@@ -155,9 +170,13 @@ class Outputs:
                     np.nan_to_num(column).astype(int) if is_flag else column
                 )
         runs.table.write(self.out / "fitted.csv", added)
+        return ["fitted.csv"]
+
+    def has_all_fitted(self, ledger: Ledger) -> bool:
+        return all(map(ledger.wants_details, range(len(self.runs))))
 
     @property
-    def _label_name(self) -> str:
+    def label_name(self) -> str:
         by = self.request.campaign.by
         return "run" if by is None else self.runs.table.names[self.runs.table.find(by)]
 
@@ -170,8 +189,8 @@ class Outputs:
 
     def _write_loads(self, ledger: Ledger, quantities: dict[str, Quantity]) -> None:
         runs = self.runs
-        columns: list[tuple[str, Any]] = [(self._label_name, [run.label for run in runs.each])]
-        if len(runs) > len(runs.blocks.first) and self.request.campaign.by is not None:
+        columns: list[tuple[str, Any]] = [(self.label_name, [run.label for run in runs.each])]
+        if self.request.campaign.by is not None and len({run.field for run in runs.each}) > 1:
             columns.append(("value", [run.field for run in runs.each]))
         for each in (quantities[key] for key in COLUMNS if key in quantities):
             for name, load in each.components().items():
@@ -181,40 +200,41 @@ class Outputs:
             self.out / "loads.csv", [*columns, *numbers.items(), ("status", self._statuses(ledger))]
         )
 
-    def _histories(self, quantities: dict[str, Quantity]) -> list[LineChart]:
+    def histories(self, ledger: Ledger, quantities: dict[str, Quantity]) -> list[LineChart]:
         runs = self.runs
         is_one_field = self.request.campaign.by is None or len(runs) == len(runs.blocks.first)
         labels = [run.label if is_one_field else run.name for run in runs.each]
         return [
-            history_chart(labels, self._label_name, name, each.unit, value, std)
-            for each in _headline(quantities)
+            history_chart(labels, self.label_name, name, each.unit, value, std)
+            for each in headline(quantities)
             for name, value, std in zip(each.names, each.estimate.value.T, each.estimate.std.T)
         ]
 
-    def _overview(
+    def in_order(self, runs: set[int]) -> list[int]:
+        return sorted(runs)
+
+    def overview(
         self, ledger: Ledger, quantities: dict[str, Quantity]
     ) -> tuple[list[str], list[list[str]]]:
         """The head and the rows of a table of the runs that are shown."""
-        headline = [each for each in _headline(quantities) if each.names[0] != "Mx"]
+        loads = [each for each in headline(quantities) if each.names[0] != "Mx"]
         head = [
-            f"{name} [{each.unit}]" if each.unit else name
-            for each in headline
-            for name in each.names
+            f"{name} [{each.unit}]" if each.unit else name for each in loads for name in each.names
         ]
         statuses = self._statuses(ledger)
         rows = []
-        for run in sorted(ledger.shown):
+        for run in self.in_order(ledger.shown):
             cells = [
                 ""
                 if run in ledger.failures
                 else with_error(value, std, np.abs(each.estimate.value[run]).max())
-                for each in headline
+                for each in loads
                 for value, std in zip(each.estimate.value[run], each.estimate.std[run])
             ]
             rows.append([self.runs.each[run].name, *cells, statuses[run].partition(":")[0]])
         return ["Run", *head, "Status"], rows
 
-    def _write_report(self, ledger: Ledger, quantities: dict[str, Quantity]) -> None:
+    def write_report(self, ledger: Ledger, quantities: dict[str, Quantity]) -> None:
         page = html.Page()
         runs = self.runs
         shown = [self.entries[run].chapter for run in sorted(self.entries)]
@@ -224,23 +244,45 @@ class Outputs:
                 page.parts.append(
                     html.paragraph(f"{runs.each[run].name} failed: {message}", "note")
                 )
-            page.parts.append(html.row([*map(html.chart_figure, self._histories(quantities))]))
-            head, rows = self._overview(ledger, quantities)
+            page.parts.append(
+                html.row([*map(html.chart_figure, self.histories(ledger, quantities))])
+            )
+            head, rows = self.overview(ledger, quantities)
             remark = "Each ±, and each bar or band, is one standard error."
             if len(rows) < len(runs):
                 remark += f" Here are {len(rows)} of the runs, and loads.csv has all."
-            options = "".join(f"<option>{escape(chapter.name)}</option>" for chapter in shown)
-            picker = f'<p><label>Show the run <select id="picker">{options}</select></label></p>'
+            picker = html.picker([chapter.name for chapter in shown], False)
             page.parts += [html.paragraph(remark), html.table(rows, head), picker]
         for chapter in shown:
             add_chapter(page, chapter)
         page.write(self.out / "report.html", TITLE)
 
+    def more_summary(self) -> dict[str, Any]:
+        return {}
+
+    def print_overview(self, ledger: Ledger, quantities: dict[str, Quantity]) -> None:
+        head, rows = self.overview(ledger, quantities)
+        count = len(self.runs)
+        self.screen.table(
+            f"{len(rows)} of {count:,} runs" if len(rows) < count else "Runs", rows, head
+        )
+
+    def print_results(self, ledger: Ledger, quantities: dict[str, Quantity]) -> None:
+        runs = self.runs
+        if runs.is_campaign and len(runs) > 1:
+            self.print_overview(ledger, quantities)
+        for _, entry in sorted(self.entries.items()):
+            if not runs.is_campaign or len(runs) == 1:
+                self.screen.table(entry.chapter.name, entry.chapter.statistics)
+            subject = f" on {entry.chapter.name}" * runs.is_campaign
+            for note in entry.summary["notes"] if len(runs) <= FEW_RUNS else ():
+                self.screen.say(f"Note{subject}: {note}", "yellow")
+
     def finish(self, ledger: Ledger) -> None:
         screen = self.screen
         runs = self.runs
         self.out.mkdir(parents=True, exist_ok=True)
-        for entry in self.entries.values() if self.each_run and not runs.is_campaign else ():
+        for entry in self.entries.values() if self.detailed and not runs.is_campaign else ():
             self._write_run(entry)
         screen.step("Writing the report")
         quantities = ledger.quantities()
@@ -249,12 +291,10 @@ class Outputs:
             self._write_loads(ledger, quantities)
             written.append("loads.csv")
         if runs.is_campaign and quantities:
-            save_figure(figure_of(self._histories(quantities)), self.out / "loads.png")
+            save_figure(figure_of(self.histories(ledger, quantities)), self.out / "loads.png")
             written.append("loads.png")
-        if all(map(ledger.wants_details, range(len(runs)))):
-            self._write_fitted(ledger.recipe.located)
-            written.append("fitted.csv")
-        self._write_report(ledger, quantities)
+        written += self.write_fitted(ledger)
+        self.write_report(ledger, quantities)
         failed = [
             {"name": runs.each[run].name, "error": text}
             for run, text in sorted(ledger.failures.items())
@@ -272,30 +312,16 @@ class Outputs:
             "runs": len(runs),
             "failed": failed,
             "fits": fits,
+            **self.more_summary(),
         }
         write_text(self.out / "summary.json", to_json(document))
-        if runs.is_campaign and len(runs) > 1:
-            head, rows = self._overview(ledger, quantities)
-            screen.table(
-                f"{len(rows)} of {len(runs):,} runs" if len(rows) < len(runs) else "Runs",
-                rows,
-                head,
-            )
-        for _, entry in sorted(self.entries.items()):
-            if not runs.is_campaign or len(runs) == 1:
-                screen.table(entry.chapter.name, entry.chapter.statistics)
-            for note in entry.summary["notes"] if len(runs) <= FEW_RUNS else ():
-                screen.say(
-                    f"Note on {entry.chapter.name}: {note}"
-                    if runs.is_campaign
-                    else f"Note: {note}",
-                    "yellow",
-                )
-        own = (
-            [self.stems[run] + e for run in sorted(self.summaries) for e in self.endings]
-            if self.each_run
-            else []
-        )
+        self.print_results(ledger, quantities)
+        own = [
+            self.stems[run] + e
+            for run in sorted(self.summaries)
+            if run in self.stems
+            for e in self.endings
+        ]
         screen.say("")
         screen.say(f"Wrote report.html, {listing(written + own, 9)} to {self.out}")
         screen.result({"fits": fits} | ({"failed": failed} if runs.is_campaign else {}))

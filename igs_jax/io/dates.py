@@ -109,7 +109,9 @@ def days_of(texts: Sequence[str]) -> np.ndarray:
         try:
             # What the text does not say would come from the default, so two defaults must agree.
             first, second = (
-                parser.parse(text, EPOCH.replace(year, month), dayfirst=dayfirst, tzinfos=_zone)
+                parser.parse(
+                    text, default=EPOCH.replace(year, month), dayfirst=dayfirst, tzinfos=_zone
+                )
                 for year, month in ((1972, 1), (1976, 3))
             )
         except (ValueError, OverflowError):

@@ -258,7 +258,9 @@ def _outcome(header: Header, arrays: Arrays) -> Outcome:
         observations = _observed_again(space.basis(), padded, active, *flags)
     response = totals = instant = None
     if "instant_root" in arrays:
-        influence = Influence(*(arrays[f"instant_{name}"] for name in INFLUENCE_ARRAYS))
+        influence = Influence(
+            *(jax.device_put(arrays[f"instant_{name}"]) for name in INFLUENCE_ARRAYS)
+        )
         instant = Instant(arrays["instant_scale"], arrays["instant_root"], influence)
     if settings.family is not None:
         response = Response(settings.family, *(arrays[f"response_{n}"] for n in RESPONSE_ARRAYS))

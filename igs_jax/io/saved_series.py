@@ -23,7 +23,7 @@ ARRAYS = {
     "grid": ("t", "period", "values", "trust"),
     "scaling": ("origin", "at_taps", "roots", "spread"),
     "prior": (
-        *("lambda_ratio", "steady", "varying", "own", "sizes", "lengths"),
+        *("lambda_ratio", "variances", "own", "lengths"),
         *("scatter", "tap_error", "noise"),
     ),
     "solved": ("filled", "draws", "signal", "held_out", "held_out_variance", "converged"),

@@ -16,12 +16,15 @@ from .line_charts import LineChart
 from .raster import camera
 
 Trace = dict[str, Any]
+MILLISECONDS_A_DAY = 86_400_000
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1d232a;
   max-width: 1150px; margin: 1em auto; padding: 0 1em }
 h1 { font-size: 1.1em; color: #667 }
 h2 { border-bottom: 1px solid #ccd; overflow-wrap: anywhere }
 select { font: inherit; max-width: 100% }
+.slider { position: sticky; top: 0; z-index: 1001; background: #fff; padding: 6px 0 }
+.slider input { width: min(30em, 100%); vertical-align: middle }
 table { border-collapse: collapse }
 th, td { text-align: left; padding: 2px 18px 2px 0; vertical-align: top }
 .scroll { overflow: auto; max-height: 36em }
@@ -82,6 +85,16 @@ def row(figures: Sequence[str]) -> str:
     return f'<div class="row">{"".join(figures)}</div>'
 
 
+def picker(names: Sequence[str], is_ordered: bool) -> str:
+    """It shows one of the page's runs at a time. Runs along t get a slider too."""
+    options = "".join(f"<option>{escape(name)}</option>" for name in names)
+    menu = f'<label>Show the run <select id="picker">{options}</select></label>'
+    if not is_ordered:
+        return f"<p>{menu}</p>"
+    slider = f'<input id="slider" type="range" max="{len(names) - 1}" value="0" aria-label="Run">'
+    return f'<p class="slider">{slider} {menu}</p>'
+
+
 def figure(traces: list[Trace], layout: dict[str, Any], **more: Any) -> str:
     return '<div class="figure"></div>' + _script({"data": traces, "layout": layout, **more})
 
@@ -114,6 +127,7 @@ def axes_layout(title: str, x: str, y: str, scale: str = "linear") -> dict[str, 
 def chart_figure(chart: LineChart) -> str:
     traces = []
     for x, y, low, high, colour, has_bars in chart.curves:
+        x = x * MILLISECONDS_A_DAY if chart.has_dates else x
         if has_bars:
             bars = {"type": "data", "array": (high - low) / 2, "color": colour}
             traces.append(scatter(x, y, "markers", colour, error_y=bars, name=""))
@@ -130,6 +144,8 @@ def chart_figure(chart: LineChart) -> str:
     layout = axes_layout(chart.title, chart.x_label, chart.y_label)
     if chart.y_range is not None:
         layout["yaxis"]["range"] = chart.y_range
+    if chart.has_dates:
+        layout["xaxis"]["type"] = "date"
     if chart.ticks:
         names = [escape(name) for name in chart.ticks]
         layout["xaxis"] |= {"tickvals": list(range(len(names))), "ticktext": names}

@@ -36,6 +36,7 @@ class LineChart(NamedTuple):
     marks: tuple[np.ndarray, np.ndarray] | None = None
     y_range: tuple[float, float] | None = None  # from the bottom to the top
     ticks: Sequence[str] = ()  # the names at x = 0, 1, ...
+    has_dates: bool = False  # on x, in days since 1970
 
 
 def is_like_cp(name: str) -> bool:
@@ -56,7 +57,7 @@ def plane_name(plane: Plane, unit: str | None) -> str:
     return f"{name} = {place}" if len(name) == 1 else f"normal {name}, at {place}"
 
 
-def _with_unit(name: str, unit: str | None) -> str:
+def with_unit(name: str, unit: str | None) -> str:
     return f"{name} [{unit}]" if unit else name
 
 
@@ -86,18 +87,18 @@ def section_chart(profile: CutCurve, name: str, unit: str | None) -> LineChart:
         )
     marks = (profile.taps[:, axis], profile.readings)
     title = plane_name(profile.plane, unit)
-    return LineChart(title, _with_unit("xyz"[axis], unit), name, curves, marks, y_range)
+    return LineChart(title, with_unit("xyz"[axis], unit), name, curves, marks, y_range)
 
 
 def span_chart(load: SpanLoad, unit: str | None, field_unit: str) -> LineChart:
     span = direction_name(load.span)
-    label = _with_unit(f"dF{direction_name(load.lift)} / d{span}", unit_of(unit, 1, field_unit))
+    label = with_unit(f"dF{direction_name(load.lift)} / d{span}", unit_of(unit, 1, field_unit))
     band = (load.value - load.half_width, load.value + load.half_width)
     curve = Curve(load.stations, load.value, *band)
-    return LineChart(f"Load along {span}", _with_unit(span, unit), label, [curve])
+    return LineChart(f"Load along {span}", with_unit(span, unit), label, [curve])
 
 
-def _places(labels: Sequence[str]) -> np.ndarray | None:
+def numbers_in(labels: Sequence[str]) -> np.ndarray | None:
     """The labels as numbers, if they are numbers or differ only in one."""
     found = [
         re.fullmatch(r"(.*?)([-+]?(?:\d+[.,]?\d*|\.\d+)(?:e[-+]?\d+)?)(\D*)", each)
@@ -115,13 +116,13 @@ def history_chart(
     labels: Sequence[str], axis: str, name: str, unit: str, value: np.ndarray, std: np.ndarray
 ) -> LineChart:
     """The bars are one standard error each way."""
-    places = _places(labels)
+    places = numbers_in(labels)
     ticks = labels if places is None and len(labels) <= MOST_BARS else ()
     places = np.arange(len(labels)) if places is None else places
     order = np.argsort(places, kind="stable")[:: -(-len(labels) // MOST_POINTS)]
     value, std = value[order], std[order]
     curve = Curve(places[order], value, value - std, value + std, has_bars=len(labels) <= MOST_BARS)
-    return LineChart("", axis, _with_unit(name, unit), [curve], ticks=ticks)
+    return LineChart("", axis, with_unit(name, unit), [curve], ticks=ticks)
 
 
 def figure_of(charts: Sequence[LineChart]) -> Any:
@@ -145,6 +146,11 @@ def draw_chart(chart: LineChart, ax: Any) -> None:
         ax.plot(*chart.marks, "ko", markersize=3)
     if chart.y_range is not None:
         ax.set_ylim(chart.y_range)
+    if chart.has_dates:
+        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=7))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     if chart.ticks:
         style = {"rotation": 45, "ha": "right", "fontsize": 8, "parse_math": False}
         ax.set_xticks(range(len(chart.ticks)), chart.ticks, **style)

@@ -2,6 +2,7 @@
 const TYPES = { f4: Float32Array, f8: Float64Array, i4: Int32Array };
 const COLOUR_BAR = 80;
 const BUTTONS = 40;
+let camera = null; // A surface that was turned stays so from run to run.
 
 function parse(script) {
   return JSON.parse(script.textContent, (key, value) => {
@@ -20,14 +21,15 @@ function draw(box) {
     box.style.height = `${height + BUTTONS}px`;
     const zoom = 0.95 * Math.min(1 / fill.up, width / height / fill.right);
     for (const axis of "xyz") layout.scene.aspectratio[axis] *= zoom;
+    if (camera && picker) layout.scene.camera = camera;
   }
   const shared = (name) => parse(document.getElementById(name));
   const traces = data.map((trace) => (trace.shape ? { ...shared(trace.shape), ...trace } : trace));
   Plotly.newPlot(box, traces, layout, { displaylogo: false, responsive: true });
+  box.on("plotly_relayout", (change) => (camera = change["scene.camera"] ?? camera));
 }
 
 function refresh() {
-  const picker = document.getElementById("picker");
   document.querySelectorAll("section.run").forEach((run, index) => {
     run.hidden = picker !== null && index !== picker.selectedIndex;
   });
@@ -38,5 +40,13 @@ function refresh() {
   }
 }
 
-document.getElementById("picker")?.addEventListener("change", refresh);
+const [picker, slider] = ["picker", "slider"].map((name) => document.getElementById(name));
+picker?.addEventListener("change", () => {
+  if (slider) slider.value = picker.selectedIndex;
+  refresh();
+});
+slider?.addEventListener("input", () => {
+  picker.selectedIndex = slider.valueAsNumber;
+  refresh();
+});
 refresh();

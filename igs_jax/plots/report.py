@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..api.loads import LoadCase
 from ..api.results import Fit
+from ..api.series import Series
+from ..api.series_summary import name_of, series_notes, series_rows
 from ..api.summary import summary_rows, total_rows
 from ..io.files import PathLike
 from ..posterior.notes import notes_of
@@ -18,7 +21,9 @@ from .fields import along_curve, error_limits
 from .line_charts import Curve, LineChart, section_chart, span_chart
 from .raster import triangles_of
 from .scenes import Scene, Survey, scene_of
+from .series_charts import load_curves, stops_of
 
+Limits = tuple[float, float]  # of the colours
 TITLE = "igs_jax report"
 MAX_SUSPECTS = 200
 TUNED_REMARK = "A λ from the marginal likelihood need not have the lowest GCV score."
@@ -62,6 +67,11 @@ class Chapter(NamedTuple):
         return charts
 
 
+def _limits(scenes: Sequence[Scene]) -> Limits:
+    values = np.concatenate([scene.value for scene in scenes])
+    return np.nanmin(values), np.nanmax(values)
+
+
 def _colours(name: str, low: float, high: float) -> dict[str, Any]:
     from matplotlib import colormaps, colors
 
@@ -69,7 +79,7 @@ def _colours(name: str, low: float, high: float) -> dict[str, Any]:
     return {"colorscale": scale, "cmin": low, "cmax": high}
 
 
-def _surface(page: html.Page, scene: Scene, name: str) -> str:
+def _surface(page: html.Page, scene: Scene, name: str, limits: Limits | None) -> str:
     if scene.mesh.cells.shape[1] == 2:
         x, marks, title = along_curve(scene)
         curve = Curve(
@@ -93,7 +103,7 @@ def _surface(page: html.Page, scene: Scene, name: str) -> str:
         logs = np.log(np.maximum(values, limits[0]))
         return layer(logs, title, _colours(cmap, *np.log(limits)), **bar) | {"visible": False}
 
-    colours = _colours("viridis", np.nanmin(scene.value), np.nanmax(scene.value))
+    colours = _colours("viridis", *(limits or _limits([scene])))
     layers = {
         "Field": layer(scene.value, name, colours),
         "Standard error": log_layer(scene.std, "standard error", "magma"),
@@ -170,11 +180,11 @@ def _checks(fit: Fit, checks: Checks) -> str:
     return f"<h3>Checks</h3>{html.row(figures)}{remark}{suspects}"
 
 
-def add_chapter(page: html.Page, chapter: Chapter) -> None:
+def add_chapter(page: html.Page, chapter: Chapter, limits: Limits | None = None) -> None:
     answers = "".join(f"<li>{escape(answer)}</li>" for answer in chapter.answers)
     parts = [f'<h2>{escape(chapter.name)}</h2><ul class="answer">{answers}</ul>']
-    parts += [html.paragraph(note, "note") for note in notes_of(chapter.fit)]
-    parts.append(_surface(page, chapter.scene, chapter.field))
+    parts += [html.paragraph(note, "note") for note in notes_of(chapter.fit) if limits is None]
+    parts.append(_surface(page, chapter.scene, chapter.field, limits))
     parts.append(html.paragraph("Each ± is one standard error. Drag a surface to turn it."))
     if charts := chapter.charts:
         parts += ["<h3>Sections</h3>", html.row([*map(html.chart_figure, charts)])]
@@ -184,22 +194,63 @@ def add_chapter(page: html.Page, chapter: Chapter) -> None:
     page.parts.append(f'<section class="run">{"".join(parts)}</section>')
 
 
-def write_report(fits: Fit | Mapping[str, Fit], path: PathLike) -> None:
+def add_series(
+    page: html.Page,
+    series: Series,
+    curves: Sequence[LineChart],
+    chapters: Sequence[Chapter],
+    table: str = "",
+) -> None:
+    """The chapters are in the order of t, and share one scale of colours and the series' notes."""
+    page.parts += [html.paragraph(note, "note") for note in series_notes(series.record)]
+    page.parts += ["<h2>Loads</h2>", html.row([*map(html.chart_figure, curves)])]
+    page.parts += [html.paragraph("Each ±, bar or band is one standard error."), table]
+    page.parts.append(html.picker([chapter.name for chapter in chapters], True))
+    limits = _limits([chapter.scene for chapter in chapters])
+    for chapter in chapters:
+        add_chapter(page, chapter, limits)
+    rows = series_rows(series.record, chapters[0].field_unit)
+    page.parts += ["<h2>The whole series</h2>", html.table(rows)]
+
+
+def _survey(fit: Fit) -> Survey:
+    return Survey.of(fit.space, jax.device_get(fit.sites)[rows_in_use(fit)], (), np.eye(3)[2])
+
+
+def _chapter(name: str, field: str, fit: Fit, survey: Survey) -> Chapter:
+    totals = dict(total_rows(fit))
+    answers = totals["Force"].split(", ") if "Force" in totals else []
+    answers += [f"Integral = {totals['Integral']}"] if totals else []
+    scene = scene_of(fit, survey)
+    return Chapter(name, field, fit, answers, scene, summary_rows(fit), Checks.of(fit))
+
+
+def _add_whole_series(page: html.Page, name: str, series: Series) -> None:
+    t = np.unique(series.along)
+    t = t[stops_of(t)]
+    taps, survey = series.taps_at(t), _survey(Fit(series.record.mean))
+    names = [f"{name}, t = {name_of(series.record, each)}" for each in t]
+    fits = [series.fit_of(taps.member(k), t[k, ...]) for k in range(len(t))]
+    chapters = [_chapter(title, name, fit, survey) for title, fit in zip(names, fits)]
+    add_series(page, series, load_curves(series, LoadCase.of(series.space.geometry), "t"), chapters)
+
+
+def write_report(fits: Fit | Series | Mapping[str, Fit | Series], path: PathLike) -> None:
     """Write one HTML file that works offline: the force, the surface, sections and checks.
 
     Args:
         fits: One fit, or a mapping from names to fits. A name like Cp is drawn with suction upward.
+            A series gets curves of its loads and a slider, in a report of its own.
         path: The file to write.
     """
     page = html.Page()
-    for name, fit in (fits if isinstance(fits, Mapping) else {"field": fits}).items():
+    named = fits if isinstance(fits, Mapping) else {"field": fits}
+    for name, fit in named.items():
         fit.check_single("a report")
-        survey = Survey.of(fit.space, jax.device_get(fit.sites)[rows_in_use(fit)], (), np.eye(3)[2])
-        totals = dict(total_rows(fit))
-        answers = totals["Force"].split(", ") if "Force" in totals else []
-        answers += [f"Integral = {totals['Integral']}"] if totals else []
-        scene = scene_of(fit, survey)
-        add_chapter(
-            page, Chapter(name, name, fit, answers, scene, summary_rows(fit), Checks.of(fit))
-        )
+        if isinstance(fit, Fit):
+            add_chapter(page, _chapter(name, name, fit, _survey(fit)))
+        elif len(named) > 1:
+            raise ValueError(f"{name!r} is a series, which needs a report of its own")
+        else:
+            _add_whole_series(page, name, fit)
     page.write(path, TITLE)

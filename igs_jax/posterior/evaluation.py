@@ -68,7 +68,9 @@ quantile = compiled(two_sided_quantile)
 
 
 @compiled
-def intervals(pointwise: Pointwise, multiple: Scalar, noise_variance: Scalar) -> Interval:
+def intervals(
+    pointwise: Pointwise, multiple: Scalar, noise_variance: Float[Array, "..."]
+) -> Interval:
     half = multiple * safe_sqrt(pointwise.std**2 + noise_variance)
     return pointwise.value - half, pointwise.value + half
 

@@ -225,7 +225,7 @@ class FittedModel(Handle):
 
     def influence(self) -> Influence:
         if self.instant is not None:
-            return jax.tree.map(jnp.asarray, self.instant.influence)
+            return self.instant.influence
         system = self.posterior.system
         residuals = self.residuals if self.response is None else self.response.working_residuals
         lam, *rows = _in_double((self.lam, self.readings, residuals))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from .._arrays import AnyArray, Scalar
 from ..model.observations import Readings
@@ -12,10 +12,10 @@ from .functionals import PointValues
 
 
 class Influence(NamedTuple):
-    leverage: Float[AnyArray, "*batch N"]
-    loo_residual: Float[AnyArray, "*batch N"]  # A row is left out together with its copies.
-    loo_variance: Float[AnyArray, "*batch N"]  # of the prediction from the other rows, over σ²
-    noise_variance: Float[AnyArray, "*batch N"]  # of the reading itself, over σ²
+    leverage: Float[Array, " N"]
+    loo_residual: Float[Array, " N"]  # A row is left out together with its copies.
+    loo_variance: Float[Array, " N"]  # of the prediction from the other rows, over σ²
+    noise_variance: Float[Array, " N"]  # of the reading itself, over σ²
 
 
 def influence(

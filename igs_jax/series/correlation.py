@@ -4,6 +4,7 @@ Each is a polynomial times an exponential. So for t ≥ t′ it factors into row
 · column(t′), with a few states, which is what `recursions.py` needs.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -52,7 +53,7 @@ class Matern(NamedTuple):
         """The correlation, for lags that are not negative."""
         lags = [lag] if self.period is None else [lag, self.period - lag]
         terms = [c * term for each in lags for c, term in zip(self.polynomial, self._terms(each))]
-        return sum(terms[1:], terms[0])
+        return functools.reduce(jnp.add, terms)
 
     def step(self, lag: Scalar) -> Float[Array, "states states"]:
         """The way round the back of the circle has states of its own, which do not decay."""

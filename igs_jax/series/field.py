@@ -110,14 +110,16 @@ class Run(NamedTuple):
     """The first run at some t. Without one, its values are NaN."""
 
     values: Float[Array, " N"]
-    is_outlier: Bool[Array, " N"]
+    is_outlier: Bool[AnyArray, " N"]
     step: Int[Array, ""]  # in the grid
 
 
 @compiled
-def run_at(axis: Axis, t: Scalar, values: ByRun, outliers: AnyArray | None, of_slope: bool) -> Run:
-    matches = (axis.wrapped(axis.t) == axis.wrapped(t)) & (not of_slope)
-    matches &= ~jnp.isnan(values).all(axis=0)
+def run_at(
+    axis: Axis, t: Scalar, chosen: Int[Array, ""] | None, values: ByRun, outliers: AnyArray | None
+) -> Run:
+    matches = (axis.wrapped(axis.t) == axis.wrapped(t)) & ~jnp.isnan(values).all(axis=0)
+    matches = matches if chosen is None else np.arange(len(matches)) == chosen
     run, exists = jnp.argmax(matches), matches.any()
     is_outlier = jnp.zeros(len(values), bool) if outliers is None else outliers[:, run] & exists
     return Run(jnp.where(exists, values[:, run], jnp.nan), is_outlier, jnp.argsort(axis.order)[run])

@@ -28,6 +28,8 @@ TAPS_PER_RUN = (3.0, 0.75)  # the shapes of the blocks, in turn
 CANDIDATES = 256  # taps, and runs, that a block looks among for its readings
 TIE_BREAK = 1e-4  # between taps at equal distances
 LOG_STD = 4.0  # of the prior on each number
+SIZES = np.array([0.5, 0.5, 0.05])  # typical shares of the steady, slow and quick parts
+SMALL = 0.01  # and of each kind of error
 LEAST_NOISE = 1e-7  # of the readings' variance
 MAX_STEPS = 150
 TOLERANCE = 1e-2  # The numbers are then within a tenth of their standard errors.
@@ -44,7 +46,7 @@ class Block(NamedTuple):
     is_repeat: Bool[Array, "*blocks m"]
 
 
-def _nearest(distances: Array, is_usable: Array, luck: Array) -> Int[Array, " n"]:
+def _nearest(distances: Array, is_usable: Array, luck: AnyArray) -> Int[Array, " n"]:
     """With `luck` from an exponential distribution, each decade of distance has an equal share."""
     rank = jnp.argsort(jnp.argsort(jnp.where(is_usable, distances, jnp.inf)))
     return jnp.argsort(jnp.where(is_usable, (rank + 1) * luck, jnp.inf))[:CANDIDATES]
@@ -56,10 +58,10 @@ def _blocks(grid: Grid, places: Float[Array, "N D"]) -> Block:
     is_tap, is_run, is_repeat = (grid.trust > 0).any(axis=0), grid.is_read, grid.is_repeat
     random, index = np.random.default_rng(0), np.arange(BLOCKS)[:, None]
 
-    def centre(is_usable: Array, share: Array) -> Array:
+    def centre(is_usable: Array, share: AnyArray) -> Array:
         return jnp.argmax(jnp.cumsum(is_usable) > share * is_usable.sum())
 
-    def block(shares: Array, tap_luck: Array, run_luck: Array, shape: Array) -> Block:
+    def block(shares: AnyArray, tap_luck: AnyArray, run_luck: AnyArray, shape: AnyArray) -> Block:
         apart = ((places - places[centre(is_tap, shares[0])]) ** 2).sum(axis=1)
         lags = jnp.abs(grid.t - grid.t[centre(is_run, shares[1])])
         lags = lags if grid.period is None else jnp.minimum(lags, grid.period - lags)
@@ -98,37 +100,33 @@ class Evidence(NamedTuple):
         # With the geometric mean held, the sizes need hardly move when the rest does.
         typical = variances(usual, jnp.ones(()))
         level = jnp.exp(jnp.log(typical).mean()) / typical.mean()
-        steady, varying = (variances(self.modes.precisions(ratio), each) for each in factors[1:3])
-        scales = jnp.array([factors[3] / 2, 1]) * level
-        scales /= jnp.exp(jnp.log(jnp.stack([steady, varying])).mean(axis=1))
+        shapes = jax.vmap(variances, (None, 0))(self.modes.precisions(ratio), factors[1:4])
+        sizes = factors[4:7] * SIZES * level / jnp.exp(jnp.log(shapes).mean(axis=1))
         return Prior(
             lambda_ratio=ratio,
-            steady=scales[0] * steady,
-            varying=scales[1] * varying,
-            own=scales * ratio,
-            sizes=factors[4:6] * np.array([0.5, 0.05]),
-            lengths=factors[6:8] * jnp.array([2 * jnp.sqrt(self.spacing), self.spacing]),
-            scatter=factors[8] * 0.01,
-            tap_error=factors[9] * 0.01,
-            noise=LEAST_NOISE + factors[10] * 0.01,
+            variances=sizes[:, None] * shapes,
+            own=sizes * ratio,
+            lengths=factors[7:9] * jnp.array([2 * jnp.sqrt(self.spacing), self.spacing]),
+            scatter=factors[9] * SMALL,
+            tap_error=factors[10] * SMALL,
+            noise=LEAST_NOISE + factors[11] * SMALL,
         )
 
 
 def _loss(numbers: Vector, evidence: Evidence) -> Scalar:
     """−2 times the log of the posterior density."""
     prior, vectors = evidence.prior_at(numbers), evidence.modes.vectors
-    steady, varying = (
-        vectors * each @ vectors.T for each in (prior.steady + prior.tap_error, prior.varying)
-    )
-    slow, quick = materns_of(prior.lengths, evidence.period)
+    in_space = vectors * prior.variances.at[0].add(prior.tap_error)[:, None] @ vectors.T
+    materns = materns_of(prior.lengths, evidence.period)
 
     def of_block(block: Block) -> Scalar:
+        steady, slow, quick = (each[block.tap][:, block.tap] for each in in_space)
         lags = jnp.abs(block.t[:, None] - block.t)
-        along = prior.sizes[0] * slow.at(lags) + prior.sizes[1] * quick.at(lags)
-        along += prior.scatter * ((block.run[:, None] == block.run) & block.is_repeat)
-        pairs = (block.tap[:, None], block.tap)
+        scatter = prior.scatter * ((block.run[:, None] == block.run) & block.is_repeat)
+        signal = steady + slow * (materns[0].at(lags) + scatter)
+        signal += quick * (materns[1].at(lags) + scatter)
         is_used = block.trust > 0
-        signal = (steady[pairs] + varying[pairs] * along) * (is_used[:, None] & is_used)
+        signal *= is_used[:, None] & is_used
         noise = jnp.where(is_used, prior.noise / jnp.where(is_used, block.trust, 1.0), 1.0)
         lower = cholesky(signal + jnp.diag(noise))
         return cholesky_logdet(lower) + (solve_lower(lower, block.values) ** 2).sum()
@@ -143,7 +141,7 @@ class Likeliest(NamedTuple):
     converged: Bool[Array, ""]
 
 
-START = np.zeros(11)
+START = np.zeros(12)
 
 
 @functools.partial(compiled, optimise=True)

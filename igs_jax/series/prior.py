@@ -44,21 +44,23 @@ class Prior(NamedTuple):
     """Variances are in the grid's units."""
 
     lambda_ratio: Scalar  # λ over `lambda_scale`
-    steady: Float[Array, " modes"]  # each mode's variance that is the same at every t
-    varying: Float[Array, " modes"]  # and that which varies, to be multiplied by `sizes`
-    own: Float[Array, "2"]  # what the taps' own deviations have of each of those two
-    sizes: Float[Array, "2"]  # of the slow and the quick part
-    lengths: Float[Array, "2"]
-    scatter: Scalar  # the size of what differs between runs at one t
+    variances: Float[Array, "3 modes"]  # of the true values' steady, slow and quick parts
+    own: Float[Array, "3"]  # what the taps' own deviations have of each
+    lengths: Float[Array, "2"]  # of the slow and the quick part
+    scatter: Scalar  # what differs between runs at one t, as a share of `varying`
     tap_error: Scalar
     noise: Scalar
+
+    @property
+    def varying(self) -> Float[Array, " modes"]:
+        return self.variances[1:].sum(axis=0)
 
     def deviation(self, period: Scalar | None, of_slope: bool = False) -> Scalar:
         """The variance of a tap's own deviation. It is the scale of the ordinary fit."""
         if not of_slope:
-            return self.own[0] + self.own[1] * self.sizes.sum()
+            return self.own.sum()
         slopes = [each.slope_variance() for each in materns_of(self.lengths, period)]
-        return self.own[1] * self.sizes @ jnp.array(slopes)
+        return self.own[1:] @ jnp.array(slopes)
 
     def chain(self, grid: Grid, asked: Float[Array, " M"], of_slope: bool) -> tuple[Chain, Array]:
         """The runs, with steps between them for the true values at `asked`, or for their slope.
@@ -85,12 +87,12 @@ class Prior(NamedTuple):
         is_read, is_repeat = (
             jnp.pad(each, (0, len(asked)))[order] for each in (grid.is_read, grid.is_repeat)
         )
-        states = np.array([len(each.step(jnp.zeros(()))) for each in materns])
-        varying = jnp.outer(jnp.repeat(self.sizes, states), self.varying)
+        states = [len(each.step(jnp.zeros(()))) for each in materns]
+        amplitudes = self.variances[np.repeat(np.arange(3), [1, *states])]
         chain = Chain(
             jax.vmap(transition)(jnp.diff(t, append=t[-1:])),
             *jax.vmap(generators)(t, order < len(grid.t)),
-            amplitudes=jnp.vstack([self.tap_error + 0 * self.steady, self.steady, varying]),
+            amplitudes=jnp.vstack([jnp.full_like(self.varying, self.tap_error), amplitudes]),
             own=jnp.outer(is_repeat, self.scatter * self.varying),
             is_read=is_read,
             noise=self.noise,

@@ -138,8 +138,8 @@ def independent_runs(problem: Posed, prior: Prior, most: int) -> Float[Array, "N
     picks = np.arange(count) * jnp.maximum(grid.is_read.sum(), count) // count
     chosen = jnp.sort(jnp.argsort(~grid.is_read, stable=True)[picks])
     few = Grid(grid.t[chosen], grid.period, filled[chosen] - mean, grid.trust[chosen])
-    typical = jnp.full_like(prior.varying, jnp.exp(jnp.log(prior.varying).mean()))
-    alike = prior._replace(varying=typical, steady=prior.noise + 0 * typical, tap_error=prior.noise)
+    typical = jnp.exp(jnp.log(prior.variances).mean(axis=1, keepdims=True)).at[0].set(prior.noise)
+    alike = prior._replace(variances=typical + 0 * prior.variances, tap_error=prior.noise)
     factor = Filter.of(alike.chain(few, jnp.zeros(0), False)[0])
     news = factor.innovations(few.values) * safe_sqrt(factor.precision)
 

@@ -1,0 +1,48 @@
+"""A series' loads against t, as curves with bands."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..api.loads import LoadCase, headline
+from ..api.results import Fit
+from ..api.series import Series
+from .line_charts import MOST_BARS, MOST_POINTS, Curve, LineChart, with_unit
+
+CURVE_POINTS = 200
+MOST_STOPS = 24  # of a report's slider
+
+
+def stops_of(t: np.ndarray) -> np.ndarray:
+    """The runs that a report's slider stops at, in the order of t."""
+    order = np.argsort(t, kind="stable")
+    return order[np.unique(np.linspace(0, len(t) - 1, MOST_STOPS).round().astype(int))]
+
+
+def load_curves(
+    series: Series,
+    case: LoadCase,
+    axis: str,
+    unit: str = "",
+    alpha_at: Callable[[np.ndarray], Any] = np.zeros_like,
+    asked: Sequence[float] = (),
+) -> list[LineChart]:
+    """The bands are one standard error each way. They reach any `asked` t. A few runs get dots."""
+    runs = np.unique(series.along)
+    between = np.linspace(min([runs[0], *asked]), max([runs[-1], *asked]), CURVE_POINTS)
+    t = np.union1d(between, runs[:: -(-len(runs) // MOST_POINTS)])
+    totals = series.totals(series.taps_at(t), case.functional(Fit(series.record.mean)))
+    quantities = case._replace(alpha=alpha_at(t)).quantities(jax.device_get(totals), unit)
+    dots = np.isin(t, runs)
+    charts = []
+    for each in headline(quantities):
+        for name, value, std in zip(each.names, each.estimate.value.T, each.estimate.std.T):
+            columns = (t, value, value - std, value + std)
+            curves = [Curve(*columns)]
+            if len(runs) <= MOST_BARS:
+                curves.append(Curve(*(column[dots] for column in columns))._replace(has_bars=True))
+            label = with_unit(name, each.unit)
+            charts.append(LineChart("", axis, label, curves, has_dates=series.record.is_date))
+    return charts
