@@ -39,10 +39,10 @@ def load_curves(
     charts = []
     for each in headline(quantities):
         for name, value, std in zip(each.names, each.estimate.value.T, each.estimate.std.T):
-            columns = (t, value, value - std, value + std)
-            curves = [Curve(*columns)]
+            low, high = value - std, value + std
+            curves = [Curve(t, value, low, high)]
             if len(runs) <= MOST_BARS:
-                curves.append(Curve(*(column[dots] for column in columns))._replace(has_bars=True))
+                curves.append(Curve(t[dots], value[dots], low[dots], high[dots], has_bars=True))
             label = with_unit(name, each.unit)
             charts.append(LineChart("", axis, label, curves, has_dates=series.record.is_date))
     return charts
