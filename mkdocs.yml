@@ -6,7 +6,9 @@ nav:
   - Getting started: index.md
   - Guide:
       - Your CAD file and table: your-data.md
+      - Meshes, grids, outlines and stations: meshes.md
       - A test campaign: campaign.md
+      - Along time or angle: series.md
       - Loads for a solver: structures.md
       - Penalty and criterion: choosing.md
       - Boundaries, equations and more: extensions.md

@@ -93,6 +93,24 @@ def test_the_tutorial_finds_the_loads_of_its_formula(tmp_path, monkeypatch, exam
 
 
 @pytest.mark.slow
+def test_the_page_on_meshes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = run_page(ROOT / "docs" / "meshes.md")
+    close(scope["wing"].position(scope["sites"])[:, :2], [[0.2, 1], [0.5, 1], [1.3, 2.5]], 1e-3)
+    close(scope["lake"].topology.areas.sum(), 11)
+    assert Path("results/p.vtu").exists() and Path("mesh.png").exists()
+
+
+@pytest.mark.slow
+def test_the_page_on_series(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = run_page(ROOT / "docs" / "series.md")
+    assert np.abs(scope["fit"].fitted - np.sin(3 * scope["xyz"][:, 0] + 0.5)).max() < 0.05
+    lift = igs.read_table("polar/loads.csv")["CL"]
+    assert lift[1] < lift[4] < lift[2]
+
+
+@pytest.mark.slow
 def test_numpyro_agrees_with_our_posterior(example):
     scope = example("numpyro_model.py")
     fit, fields, line = (scope[name] for name in ("fit", "fields", "line"))
