@@ -47,11 +47,9 @@ def compare(folder: Path) -> None:
     in_time, both = min(len(t), 20), np.column_stack([where, rows["run"]])
     term = f"te({{x}},d=c({where.shape[1]},1),k=c({MGCV_FUNCTIONS // in_time},{in_time}))"
     theirs = rivals.mgcv(term, both[~out], values[~out], both[out])[0]
-    print(
-        f"{folder.name}: RMSE {rms((fitted - values)[out]):.3g}, coverage "
-        f"{np.mean(((low < values) & (values < high))[out]):.2f}, mgcv {rms(theirs - values[out]):.3g}",
-        flush=True,
-    )
+    errors = [rms(each - values[out]) for each in (fitted[out], theirs)]
+    coverage = np.mean(((low < values) & (values < high))[out])
+    print(f"{folder.name}: RMSE {errors[0]:.3g}, mgcv {errors[1]:.3g}, coverage {coverage:.2f}")
     if len(t) > FEW_RUNS:
         return
     errors = []

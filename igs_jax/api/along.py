@@ -6,7 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import AnyArray, as_floats, first_index, is_traced, namespace
+from .._arrays import (
+    AnyArray,
+    as_floats,
+    first_index,
+    is_traced,
+    namespace,
+    with_standard_promotion,
+)
 from .._errors import RowError, warn
 from ..geometry.sites import Sites
 from ..io.dates import as_days, is_date
@@ -42,6 +49,7 @@ class Given(NamedTuple):
     is_date: bool
 
 
+@with_standard_promotion
 def checked_table(count: int, values: Any, weights: Any, along: Any, period: Any) -> Given:
     t = as_floats(as_days(along), "along")
     values = as_floats(values, "values")

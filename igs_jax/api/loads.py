@@ -19,7 +19,7 @@ from ..posterior.functionals import Combinations
 from ..spaces.integrals import PressureForce, PressureMoment, Uniform
 from .numbers import unit_of
 from .results import Fit, batchable
-from .series import Series
+from .series import Series, batchable_series
 
 TOTALS = ("integral", "Fx", "Fy", "Fz", "Mx", "My", "Mz")
 INTEGRAL, FORCE, MOMENT = np.split(np.eye(len(TOTALS)), [1, 4])
@@ -233,10 +233,14 @@ def check_is_pressure(fit: Fit) -> None:
         )
 
 
+@batchable_series
+def _totals_in_runs(series: Series, case: LoadCase) -> Estimate:
+    return series.totals(series.taps_at(series.along), case.functional(Fit(series.record.mean)))
+
+
 def _quantities(fit: Fit | Series, case: LoadCase, unit: str = "") -> dict[str, Quantity]:
     if isinstance(fit, Series):
-        functional = case.functional(Fit(fit.record.mean))
-        return case.quantities(fit.totals(fit.taps_at(fit.along), functional), unit)
+        return case.quantities(_totals_in_runs(fit, case), unit)
     check_is_pressure(fit)
     totals = batchable(lambda member: member.estimate(case.functional(member)))(fit)
     return case.quantities(totals, unit)

@@ -37,7 +37,9 @@ from .series_summary import name_of, series_notes, series_rows
 from .summary import aligned
 
 
-def _batchable(method: Function) -> Function:
+def batchable_series(method: Function) -> Function:
+    """Let the result of a `vmap` be used as it is."""
+
     @functools.wraps(method)
     def mapped(self: "Series", *args: Any, **kwargs: Any) -> Any:
         if jnp.ndim(self.status):
@@ -127,6 +129,10 @@ class Series(SeriesModel):
         *batch, taps, runs = self.fitted.shape
         return f"Series({taps} points in {runs} runs{f', a batch of {batch}' if batch else ''})"
 
+    def __getattr__(self, name: str) -> Any:
+        advice = ", but its fit at one t has: use series.at(t)" * (name in vars(Fit))
+        raise AttributeError(f"a Series has no {name!r}{advice}")
+
     @property
     def along(self) -> Float[AnyArray, "*batch K"]:
         """Each run's t. Dates are in days since 1970."""
@@ -180,7 +186,7 @@ class Series(SeriesModel):
             return jax.vmap(functools.partial(self.fit_of, of_slope=of_slope))(taps, t)
         return self.fit_of(taps.member(0), t, of_slope)
 
-    @_batchable
+    @batchable_series
     def at(self, t: Any) -> Fit:
         """The field at t, as a `Fit` whose errors allow for all runs. Several t give a batch.
 
@@ -190,12 +196,12 @@ class Series(SeriesModel):
         """
         return self._fits(t, False)
 
-    @_batchable
+    @batchable_series
     def slope(self, t: Any) -> Fit:
         """The field's derivative in t, as a `Fit`. Its force is the force's slope, with errors."""
         return self._fits(t, True)
 
-    @_batchable
+    @batchable_series
     def prediction_interval(self, level: Any = 0.95) -> Interval:
         """Intervals for a new reading of each tap in each run, as (low, high)."""
         state = self.record.state

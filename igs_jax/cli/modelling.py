@@ -88,7 +88,9 @@ def _mirrors(model: ModelFlags, geometry: Geometry) -> list[Boundary]:
 def _baseline(screen: Screen, path: Path, geometry: Geometry, model: ModelFlags, run: Run) -> Fit:
     field = run.field
     if path.suffix.lower() == ".npz":
-        return load(path)
+        if not isinstance(saved := load(path), Fit):
+            raise ValueError(f"{path} holds a series, but --baseline needs the fit at one t")
+        return saved
     screen.step("Fitting the baseline")
     table = load_table(path, Source(), [model.baseline_value or field])
     name = model.baseline_value or (field if table.matches(field) else None)

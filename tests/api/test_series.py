@@ -161,6 +161,8 @@ def test_gaps_are_filled_and_the_taps_steady_errors_stay_out_of_the_field():
     assert 0.6 < np.nanstd(fit.standardized_residuals()) < 1.4
     loads = igs.loads(series)["Fz"]
     close([loads.value[3], loads.std[3]], [fit.force().value[2], fit.force().std[2]])
+    with pytest.raises(AttributeError, match=r"use series.at\(t\)"):
+        series.force()
     assert "from 0 to 10" in series.summary() and "in this run" in fit.summary()
 
 
@@ -262,6 +264,7 @@ def test_a_series_works_under_jit_vmap_and_grad():
     close(batch.fitted[0], usual().fitted, 1e-5)
     assert batch.ok.tolist() == [True, True, False] and np.isnan(batch.fitted[2]).all()
     close(batch.at(2.6).force().value[1, 2], lift(VALUES + change), 1e-5)
+    close(igs.loads(batch)["Fz"].std[0], igs.loads(usual())["Fz"].std, 1e-4)
     by_values, by_t = jax.grad(lift, (0, 1))(VALUES, 2.6)
     close(np.sum(by_values * change), (lift(VALUES + change) - lift(VALUES - change)) / 2, 0.01)
     assert not np.any(by_values[GAPS])
@@ -269,6 +272,13 @@ def test_a_series_works_under_jit_vmap_and_grad():
     close(usual().slope(2.6).force().value[2], by_t, 1e-6)
     several = jax.vmap(usual().at)(np.array([2.6, 3.0]))
     close(several.force().std, usual().at([2.6, 3.0]).force().std, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_series_suits_strict_promotion():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        force = jax.jit(lambda values: tuned(values).at(2.6).force().value)(VALUES)
+    close(force, usual().at(2.6).force().value, 1e-5)
 
 
 @pytest.mark.slow
