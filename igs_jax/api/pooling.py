@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._arrays import AnyArray, as_floats, first_index, is_traced, listing, namespace
+from .._arrays import TINY, AnyArray, as_floats, first_index, is_traced, listing, namespace
 from .._errors import RowError, warn
 from ..model.status import Status
 from ..posterior.fitted import Outcome, Tuning
@@ -130,7 +130,11 @@ def _as_normal(problem: Problem, values: ByRun, goal: Goal) -> tuple[ByRun, Floa
         readings, weights = likelihood.as_normal(outcome, run)
         fitted = outcome.solution.fitted
         field = fitted if outcome.response is None else outcome.response.family.link(fitted)
-        return field, jnp.where(weights > 0, readings - field, 0.0), weights / weights.mean()
+        return (
+            field,
+            jnp.where(weights > 0, readings - field, 0.0),
+            weights / (weights.mean() + TINY),
+        )
 
     runs = (values.T, _gaps(problem, values).T)
     if is_traced(problem, values):
