@@ -16,6 +16,8 @@ from ..runtime.sharding import replicated
 from .criteria import Criterion
 from .search import Choice, choose_lambda
 
+EXACT = 1e-13  # of the values' sum of squares
+
 
 class Solution(NamedTuple):
     """`Fit` describes these."""
@@ -86,7 +88,11 @@ def solve(
     observations = system.model.observations
     # Copies add to the RSS, so its mean is over all rows, less the share that the fit used up.
     sigma2 = rows.rss / (observations.count * (1 - trial.edf / statistics.count))
-    status = jnp.where(jnp.isfinite(sigma2), choice.status, Status.SINGULAR)
+    status = choice.status
+    if lam is None:  # On exact values the search ends wherever the RSS sinks into rounding errors.
+        is_exact = (rows.rss < EXACT * statistics.square) & (status != Status.LAMBDA_HIGH)
+        status = jnp.where(is_exact, Status.LAMBDA_LOW, status)
+    status = jnp.where(jnp.isfinite(sigma2), status, Status.SINGULAR)
     status = jnp.where(valid, status, Status.BAD_VALUES)
     status = jnp.where(fault > 0, fault, status).astype(jnp.int32)
     unknowns = trial.solution if system.affine is None else trial.solution + system.affine.origin
