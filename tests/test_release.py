@@ -91,8 +91,11 @@ def test_version_2_keeps_the_other_kinds_of_readings(kind):
 def test_version_3_keeps_a_trend_that_extends_the_field():
     fit = igs.load(SAMPLES / "fit_v3.npz")
     expected = json.loads((SAMPLES / "fit_v3.json").read_text())
+    found = release.outcome(fit, igs.Sites(NEW.parameters, [0, 1, 2]))
     # On the face with no readings, the frequentist variance is a small difference of large terms.
-    assert_same(release.outcome(fit, igs.Sites(NEW.parameters, [0, 1, 2])), expected, 1e-5)
+    # JAX's releases agree on only four of its digits.
+    assert_same(found, {"std_frequentist": expected.pop("std_frequentist")}, 1e-3)
+    assert_same(found, expected, 1e-5)
     assert "of the area" in fit.summary()
 
 

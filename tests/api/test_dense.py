@@ -54,6 +54,7 @@ def test_tune_refines_and_says_when_it_cannot(monkeypatch):
     assert short.status == igs.Status.BASIS_LIMIT and short.ok
 
 
+@pytest.mark.slow
 def test_pauses_change_nothing_and_let_an_interrupt_through(monkeypatch, capsys):
     whole = igs.tune(SPACE, POINTS, VALUES)
     monkeypatch.setattr("igs_jax.selection.tuning.WORK_BETWEEN_PAUSES", 1)

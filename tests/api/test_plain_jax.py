@@ -198,6 +198,7 @@ def test_gcv_keeps_out_of_its_spurious_minimum():
     assert np.mean(np.abs(guarded.lam / plain.lam - 1) > 1e-6) < 0.02
 
 
+@pytest.mark.slow
 def test_a_study_has_a_gradient_in_the_sites_and_the_penalty():
     def mise(parameters, length):
         options = {"penalty": igs.ThinPlate(length), "at": NEW, "chunk_size": 3}

@@ -97,7 +97,8 @@ def state_of(values, trust, period):
     return field.State(axis, posed, prior, table.solved(system, posed, prior))
 
 
-@pytest.mark.parametrize("period", [None, pytest.param(np.array(7.5), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("period", [None, np.array(7.5)])
+@pytest.mark.slow
 def test_the_recursions_give_a_dense_gaussian_process(period):
     whole = np.where(np.arange(len(T)) == 4, np.nan, truth(UV, T) + NOISE)
     uneven = np.where(np.random.default_rng(1).random(GAPS.shape) < 0.5, 0.3, 1.0)

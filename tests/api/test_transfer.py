@@ -65,6 +65,7 @@ def test_each_face_of_a_solid_takes_the_skin_that_faces_its_way(thin, kind):
 
 
 @pytest.mark.parametrize("half", [pytest.param(0.1, marks=pytest.mark.slow), 4.0])
+@pytest.mark.slow
 def test_a_shell_between_two_skins_takes_both(half):
     points, cells = block("quad8", 6)
     close(
@@ -93,6 +94,7 @@ def test_plates_that_only_lie_close_keep_their_own_loads():
         close(sums, np.multiply([10_000, -5000], signs), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_mesh_that_overhangs_is_loaded_only_on_the_surface(thin):
     points, cells = block("quad8", 8)
     wide = bent(points * [1, 1.47, 1], 9.1)

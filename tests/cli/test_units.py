@@ -26,6 +26,7 @@ def fit(tmp_path):
     return fit
 
 
+@pytest.mark.slow
 def test_angles_in_radians_and_labels_that_are_one_number(fit):
     alpha = np.tile(["-0.0", "0.5", "0", "0.50"], 25)
     words = ("--by", "alpha", "--alpha", "alpha", "--reference-area", 1)
@@ -93,6 +94,7 @@ def test_a_row_of_no_weight_needs_no_exposure(fit, tmp_path):
     close(igs.load(tmp_path / "k.npz").predict([0.5, 0.5, 0], scale="response"), 4, 0.05)
 
 
+@pytest.mark.slow
 def test_a_column_of_faces_settles_the_skin(fit, tmp_path):
     skins = [flat_patch((0, 1), (0, 1), z) for z in (0.004, 0)]
     geometry = tmp_path / "skins.json"
