@@ -47,7 +47,7 @@ def vecchia(split: Split) -> Forecast:
     import gpboost  # pyright: ignore[reportMissingImports]
 
     def model(rows: Any) -> Any:
-        options = {"cov_function": "exponential", "gp_approx": "vecchia"}
+        options: Any = {"cov_function": "exponential", "gp_approx": "vecchia"}
         return gpboost.GPModel(gp_coords=split.points[rows], **options)
 
     mean = split.values.mean()
