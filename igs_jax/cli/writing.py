@@ -19,7 +19,7 @@ from ..io.tables import write_csv
 from ..model.status import Status
 from ..plots import html
 from ..plots.charts import overview_of, save_figure
-from ..plots.line_charts import LineChart, figure_of, history_chart, plane_name
+from ..plots.line_charts import LineChart, figure_of, history_chart, plane_name, with_unit
 from ..plots.report import TITLE, add_chapter
 from ..plots.vtu import write_mesh
 from .ledger import Entry, Ledger
@@ -218,9 +218,7 @@ class Outputs:
     ) -> tuple[list[str], list[list[str]]]:
         """The head and the rows of a table of the runs that are shown."""
         loads = [each for each in headline(quantities) if each.names[0] != "Mx"]
-        head = [
-            f"{name} [{each.unit}]" if each.unit else name for each in loads for name in each.names
-        ]
+        head = [with_unit(name, each.unit) for each in loads for name in each.names]
         statuses = self._statuses(ledger)
         rows = []
         for run in self.in_order(ledger.shown):

@@ -17,7 +17,7 @@ from ..model.observations import Readings
 from ..model.status import Status
 from ..penalties.adaptive import AdaptivePlate
 from ..runtime.compiling import compiled
-from ..runtime.padding import by_rows, pad_rows, rearranged, trim_rows
+from ..runtime.padding import by_rows, member_of, pad_rows, trim_rows
 from ..selection.problem import Problem
 from ..selection.solution import Solution
 from ..spaces.baselines import Baseline
@@ -291,7 +291,7 @@ class FittedModel(Handle):
 
     def member(self: AnyFit, index: Any) -> AnyFit:
         """Of a batch. The host slices it, which compiles nothing."""
-        return jax.tree.map(lambda leaf: rearranged(leaf, lambda array: array[index]), self)
+        return member_of(self, index)
 
     def check_single(self, action: str) -> None:
         if not self.is_single:

@@ -44,6 +44,10 @@ def rearranged(array: Any, change: Callable[[Any], Any]) -> Any:
         )
 
 
+def member_of(batch: RowTree, index: Any) -> RowTree:
+    return jax.tree.map(lambda leaf: rearranged(leaf, lambda array: array[index]), batch)
+
+
 def trim_rows(rows: RowTree, count: int) -> RowTree:
     def trim(leaf: Any) -> Any:
         return leaf if len(leaf) <= count else rearranged(leaf, lambda array: array[:count])

@@ -17,7 +17,7 @@ from ..posterior.influence import Influence
 from ..posterior.instants import Instant, weighted_design
 from ..posterior.posterior import Posterior
 from ..runtime.compiling import compiled
-from ..runtime.padding import rearranged
+from ..runtime.padding import member_of
 from ..selection.solution import Solution, unless_failed
 from .prior import Cells, Prior
 from .recursions import Filter
@@ -36,7 +36,7 @@ class Taps(NamedTuple):
     steady_errors: Float[Array, "*M modes"]
 
     def member(self, index: int) -> "Taps":
-        return jax.tree.map(lambda leaf: rearranged(leaf, lambda array: array[index]), self)
+        return member_of(self, index)
 
 
 class State(NamedTuple):
