@@ -39,10 +39,10 @@ COLUMNS = (
 )
 
 
-def _stems(names: Sequence[str], is_campaign: bool, has_cuts: bool) -> list[str]:
+def _stems(names: Sequence[str], reserved: Sequence[str], has_cuts: bool) -> list[str]:
     """A safe and distinct file name for each run."""
     stems = []
-    taken = {"loads", "series"} if is_campaign else set()
+    taken = set(reserved)
     for name in names:
         stem = re.sub(r"[^A-Za-z0-9_-]+", "_", name).strip("_-")[:60] or "field"
         while taken & (own := {stem.lower(), stem.lower() + "_cuts" * has_cuts}):
@@ -63,7 +63,8 @@ class Outputs:
         self.out = request.out
         self.shown, self.detailed = self.choose_runs()
         named = [runs.each[run].name for run in sorted(self.detailed)]
-        stems = _stems(named, runs.is_campaign, bool(request.loads.cut))
+        reserved = ["loads"] * runs.is_campaign + [name.split(".")[0] for name in self.own_files]
+        stems = _stems(named, reserved, bool(request.loads.cut))
         self.stems = dict(zip(sorted(self.detailed), stems))
         self.endings = [".png", ".vtu", ".npz"] + ["_cuts.png", "_cuts.csv"] * bool(
             request.loads.cut
