@@ -18,6 +18,10 @@ TOLERANCE_WITH_PRIOR = 2e-3
 TOLERANCE = 1e-7
 ROUGH_TOLERANCE = 0.3
 ROUNDING = 1e-6  # A smaller fall in the log score is no gain.
+# With so few readings, the likelihood can have one peak where all is noise and another where none
+# is. The first is doubted unless it beats a constant field by this much.
+FEW_READINGS = 100
+EVIDENCE = 6.0
 
 
 class Stage(NamedTuple):
@@ -30,13 +34,15 @@ class Stage(NamedTuple):
     price: Float[AnyArray, "*stages"]  # what the loss must fall by
     tolerance: Float[AnyArray, "*stages"]
     max_steps: Int[AnyArray, "*stages"]
+    enough: Float[AnyArray, "*stages"] = np.array(-np.inf)  # It is skipped below this loss.
 
     @property
     def total(self) -> int:
         return len(self.price)
 
     def start(self, row: int | Int[Array, ""], current: Point) -> Point:
-        numbers = jnp.where(self.slots, self.starts[row], current.numbers)
+        slots = self.slots & ~current.moving.all()  # What a fresh start has found is kept.
+        numbers = jnp.where(slots, self.starts[row], current.numbers)
         return Point(numbers, numbers, current.moving | self.takes_up, current.nullity)
 
 
@@ -77,16 +83,36 @@ def stages_of(
             max_steps=max_steps,
         )
         stages.append(stage)
-    if landscape.task.earlier is not None:
-        stages = _resumed(stages, landscape.task.earlier, hyperparameters, has_prior)
+    earlier = landscape.task.earlier
+    if earlier is not None:
+        stages = _resumed(stages, earlier, hyperparameters, has_prior)
     # A stage that the next one moves on from, whatever it gains, only has to be a good start.
     for index in range(len(stages) - 1):
         if all(stage.price is free_of_charge for stage in stages[index:]):
             stages[index] = stages[index]._replace(tolerance=np.array(ROUGH_TOLERANCE))
+    if earlier is None and len(stages) > 1 and all(e.prior_precision for e in hyperparameters):
+        stages.insert(-1, _fresh_start(stages[-1], landscape))
     if stages[-1].price is free_of_charge:
         stages[-1] = stages[-1]._replace(max_steps=last_steps)
     stacked = jax.tree.map(lambda *fields: jnp.stack(fields), *stages)
     return stacked._replace(tolerance=jnp.maximum(stacked.tolerance, landscape.task.tolerance))
+
+
+def _fresh_start(last: Stage, landscape: Landscape) -> Stage:
+    """Move everything at once, from a λ that follows the readings.
+
+    Once the first stages have taken all for noise, the loss has no slope in the later parameters.
+    """
+    count = landscape.count
+    constant = (count - 1) * jnp.log(landscape.statistics.square.mean() / (count - 1))
+    return last._replace(
+        starts=jnp.zeros_like(last.starts),
+        start_count=np.array(0),
+        slots=np.ones_like(last.slots),
+        takes_up=np.ones_like(last.takes_up),
+        price=np.array(0.0),
+        enough=jnp.where(count <= FEW_READINGS, constant - EVIDENCE, jnp.inf),
+    )
 
 
 def _resumed(

@@ -131,9 +131,11 @@ def _step(landscape: Landscape, stages: Stage, search: _Search) -> _Search:
     is_gain = search.reached.loss - found.value > stage.price
     moved = _Reached(attempt.start.point._replace(numbers=found.point), found.value)
     reached = select(is_gain, moved, search.reached)
-    following = _member(stages, jnp.minimum(search.stage + 1, stages.total - 1))
+    is_skipped = reached.loss < jnp.roll(stages.enough, -1)[search.stage]
+    index = search.stage + 1 + is_skipped
+    following = _member(stages, jnp.minimum(index, stages.total - 1))
     ended = _Search(
-        stage=search.stage + 1,
+        stage=index,
         attempt=_Attempt.at(following, reached.point),
         reached=reached,
         before_last_stage=search.reached.point if stages.total > 1 else reached.point,

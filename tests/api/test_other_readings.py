@@ -190,9 +190,10 @@ def test_a_baseline_of_pure_noise_costs_little():
     assert np.mean(found) < 1.1 * plain
 
 
-def test_gcv_follows_a_few_precise_means_that_reml_takes_for_noise():
+@pytest.mark.parametrize("method", [igs.fit, pytest.param(igs.tune, marks=pytest.mark.slow)])
+def test_a_few_precise_means_are_not_taken_for_noise(method):
     cover = igs.Sites((np.indices((50, 50)).reshape(2, -1).T + 0.5) / 50)
     tiles = (5 * cover.parameters).astype(int) @ [5, 1]
     truth = np.asarray(cases.simulation_1(SPACE.geometry.position(cover)))
-    fit = igs.fit(SPACE.geometry, igs.Averages(cover, tiles), np.bincount(tiles, truth) / 100)
+    fit = method(SPACE.geometry, igs.Averages(cover, tiles), np.bincount(tiles, truth) / 100)
     assert np.sqrt(np.mean((fit.predict(cover) - truth) ** 2)) < 0.3
