@@ -169,11 +169,15 @@ class BandedFactor(Factor):
     lam: Scalar
     lower: _Lower
 
+    @property
+    def _matrix(self) -> BandMatrix:
+        return jax.tree.map(lambda g, r: g + self.lam * r, self.solver.gram, self.solver.penalty)
+
     def solve(self, rhs: Vectors) -> Vectors:
-        solver = self.solver
+        solver, matrix = self.solver, self._matrix
         lower = jax.lax.stop_gradient(self.lower)
         solution = jax.lax.custom_linear_solve(
-            lambda x: solver.gram @ x + self.lam * (solver.penalty @ x),
+            lambda x: matrix @ x,
             solver.pack(rhs),
             lambda _, packed: lower.backward(lower.forward(packed)),
             symmetric=True,
@@ -194,9 +198,7 @@ class BandedFactor(Factor):
         return traces.sum() - padding
 
     def logdet(self) -> Scalar:
-        solver = self.solver
-        matrix = jax.tree.map(lambda g, r: g + self.lam * r, solver.gram, solver.penalty)
-        return _logdet(matrix, self.lower)
+        return _logdet(self._matrix, self.lower)
 
     def entries(self, indices: Int[AnyArray, "blocks k"]) -> Float[Array, "blocks k k"]:
         inverse = self.lower.selected_inverse()
