@@ -98,7 +98,9 @@ def winglet(draws: int) -> None:
     for seed in range(10 * draws):
         low, high = igs.tune(shape, *cases.winglet_readings(seed)).force().interval()
         covered.append((low <= truth) & (truth <= high))
-    print("winglet: the force's components are covered", np.mean(covered, axis=0))
+        if len(covered) % 10 == 0:
+            shares = np.mean(covered, axis=0)
+            print(f"winglet, {len(covered)} draws: the forces are covered {shares}", flush=True)
 
 
 STUDIES = {each.__name__: each for each in (against_fit, scattered, doppler, horseshoe, winglet)}

@@ -90,8 +90,10 @@ def tune(
         raise ValueError("period needs along")
     with reporting(progress) as report:
         if along is not None:
-            chosen = (penalty, criterion, boundary, robust, solver, mesh, family)
-            settings, goal = _settled(where, chosen, baseline, fixed, max_steps, start, extend)
+            settings = _checked_settings(
+                where, penalty, criterion, boundary, robust, solver, mesh, family, baseline, extend
+            )
+            goal = _checked_goal(where, settings, criterion is None, fixed, max_steps, start)
             refuse(
                 "along", settings.family and "family", criterion and "criterion", mesh and "mesh"
             )
@@ -168,8 +170,10 @@ class Objective:
         extend: bool = False,
         progress: bool | Report = False,
     ) -> None:
-        chosen = (penalty, criterion, boundary, robust, solver, mesh, family)
-        settings, goal = _settled(where, chosen, baseline, fixed, max_steps, start, extend)
+        settings = _checked_settings(
+            where, penalty, criterion, boundary, robust, solver, mesh, family, baseline, extend
+        )
+        goal = _checked_goal(where, settings, criterion is None, fixed, max_steps, start)
         geometry = inputs.geometry_of(where)
         if np.ndim(values) == 2:
             weights = inputs.checked_weights(weights, inputs.count_points(points, geometry), family)
@@ -229,24 +233,38 @@ class Objective:
         )
 
 
-def _settled(
+def _checked_settings(
     where: Where,
-    choices: tuple[Any, ...],
+    penalty: Penalty | None,
+    criterion: Criterion | None,
+    boundary: Any,
+    robust: bool,
+    solver: str,
+    mesh: Mesh | None,
+    family: Family | None,
     baseline: Any,
+    extend: bool,
+) -> Settings:
+    penalty = AdaptivePlate() if penalty is None else penalty
+    baseline = inputs.checked_baseline(baseline, where)
+    settings = inputs.checked_settings(
+        penalty, criterion, boundary, robust, solver, mesh, family, baseline
+    )
+    return dataclasses.replace(settings, extend=bool(extend))
+
+
+def _checked_goal(
+    where: Where,
+    settings: Settings,
+    by_likelihood: bool,
     fixed: str | Sequence[str],
     max_steps: int,
     start: Fit | None,
-    extend: bool,
-) -> tuple[Settings, Goal]:
-    """`choices` are the first arguments of `checked_settings`."""
-    penalty, criterion, *others = choices
-    penalty = AdaptivePlate() if penalty is None else penalty
-    baseline = inputs.checked_baseline(baseline, where)
-    settings = inputs.checked_settings(penalty, criterion, *others, baseline=baseline)
+) -> Goal:
     earlier = None if start is None else _checked_start(start, where, settings)
-    goal = Goal(criterion is None, checked_names(fixed, settings), max_steps, earlier)
-    refuse(extend and "extend", not goal.has_trend(settings) and "a penalty with no trend")
-    return dataclasses.replace(settings, extend=bool(extend)), goal
+    goal = Goal(by_likelihood, checked_names(fixed, settings), max_steps, earlier)
+    refuse(settings.extend and "extend", not goal.has_trend(settings) and "a penalty with no trend")
+    return goal
 
 
 @with_standard_promotion

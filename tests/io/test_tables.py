@@ -87,6 +87,7 @@ def test_units_convert_and_gaps_are_nan(tmp_path):
     ]
 
 
+@pytest.mark.filterwarnings("ignore:.*a mark for a missing reading")
 @given(
     st.lists(st.lists(st.floats(-1e30, 1e30), min_size=4, max_size=4), min_size=1, max_size=6),
     st.sampled_from([(",", "."), (";", ","), ("\t", ","), ("\t", "."), (" ", "."), (" ", ",")]),
