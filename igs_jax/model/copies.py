@@ -4,6 +4,7 @@ A copy says nothing new about the noise, but a criterion would take its perfect 
 that there is none. So copies keep their weight in the fit, and count as one reading in N.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, is_traced, map_rows, namespace, stop_gradient
+from ..geometry.graphs import components
 from ..geometry.sites import Sites
 from ..runtime.compiling import compiled
 from ..spaces.basis import Basis
@@ -27,6 +29,7 @@ ROUNDED_VALUE = 1e-3  # of the values' range: the most that rounding is taken to
 SINGLE_PRECISION = 1e-7  # of the range
 WHOLE = 1e-6  # A number so near an integer is one.
 NO_NOISE = 1e-4  # of the range: readings so close differ by rounding, however short
+SAMPLE = 20_000  # rows that stand for a longer table
 
 
 def _places(basis: Basis, sites: Sites) -> Float[AnyArray, "n 4"]:
@@ -108,32 +111,56 @@ def _with_traced_values(
     return jnp.arange(len(values)).at[rows].set(rows[first])
 
 
+def _some(rows: np.ndarray) -> np.ndarray:
+    return rows[:: 1 + len(rows) // SAMPLE]
+
+
 def _place_numbers(places: Float[np.ndarray, "n 4"]) -> Int[np.ndarray, " n"]:
     """Rows at one place get one number."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
     from scipy.spatial import KDTree
 
     distinct, number = np.unique(
         first_equal_rows(np.round(places / SAME_PLACE)), return_inverse=True
     )
-    distance, neighbour = KDTree(places[distinct]).query(places[distinct], 5)
-    _, nearest, *_, far = np.transpose(distance)
-    is_twin = (nearest <= ROUNDED_PLACE) & (ISOLATED * nearest < far)
-    if is_twin.sum() < max(FEWEST_TWINS, LEAST_SHARE_OF_TWINS * len(distinct)):
-        is_twin = nearest <= SAME_PLACE
-    pairs = (np.flatnonzero(is_twin), np.asarray(neighbour)[is_twin, 1])
-    links = coo_array((np.ones(is_twin.sum()), pairs), shape=(len(distinct),) * 2)
-    return connected_components(links, directed=False)[1][number]
+    tree = KDTree(places[distinct], balanced_tree=False)
+
+    def twins_among(rows: np.ndarray) -> Int[np.ndarray, "2 twins"]:
+        distance, neighbour = map(np.asarray, tree.query(tree.data[rows], 5))
+        _, nearest, *_, far = distance.T
+        is_twin = (nearest <= ROUNDED_PLACE) & (ISOLATED * nearest < far)
+        return np.stack([rows, neighbour[:, 1]])[:, is_twin]
+
+    every = np.asarray(tree.indices)  # In the tree's own order, a search is several times as fast.
+    if _is_common(twins_among(_some(every)).shape[1], len(_some(every))):
+        pairs = twins_among(every)
+    else:
+        pairs = tree.query_pairs(SAME_PLACE, output_type="ndarray").T
+    return components(len(distinct), *pairs)[number]
 
 
-def _suspects(values: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
-    """Noisy values seldom agree, so most tables need no look at their places."""
-    ordered = np.sort(values)
-    agree = _agree_with_next(ordered, _extent(values))
-    if 2 * agree.sum() >= max(FEWEST_TWINS, LEAST_SHARE_OF_TWINS * len(values)):
-        return np.ones(len(values), bool)
-    return np.isin(values, np.concatenate([ordered[1:][agree], ordered[:-1][agree]]))
+def _is_common(twins: int, rows: int) -> bool:
+    return twins >= max(FEWEST_TWINS, LEAST_SHARE_OF_TWINS * rows)
+
+
+def _suspects(
+    rows: Int[np.ndarray, " n"],
+    values: Float[np.ndarray, " N"],
+    places_of: Callable[[np.ndarray], np.ndarray],
+) -> Int[np.ndarray, " suspects"]:
+    """Noisy values seldom agree, so most of the rows need no look at their places."""
+    order = rows[np.argsort(values[rows])]
+    ordered = values[order]
+    gap, extent = np.diff(ordered), _extent(ordered)
+    agree = _agree_with_next(ordered, extent)
+    # Among a million values, a third lie this close to the next by chance. Their places tell.
+    is_near = (gap > 0) & (gap <= SINGLE_PRECISION * extent)
+    if len(near := _some(np.flatnonzero(is_near))):
+        apart = np.linalg.norm(places_of(order[near]) - places_of(order[near + 1]), axis=1)
+        if np.mean(apart <= ROUNDED_PLACE) < LEAST_SHARE_OF_TWINS:
+            agree &= ~is_near
+    if _is_common(2 * int(agree.sum()), len(rows)):
+        return rows
+    return np.union1d(order[:-1][agree], order[1:][agree])
 
 
 def first_copies(
@@ -146,16 +173,20 @@ def first_copies(
     """For each row, the first that it is a copy of, or itself. None if there can be no copies."""
     if is_traced(basis, sites, covariates, used):
         return _with_traced_sites(*stop_gradient((basis, sites, covariates, used, values)))
+    host_sites = jax.device_get(sites)
+
+    def places_of(rows: np.ndarray) -> np.ndarray:
+        chunks = np.array_split(rows, -(-len(rows) // 2**15))
+        return np.concatenate([_places(basis, host_sites[each]) for each in chunks])
+
     rows = np.flatnonzero(np.asarray(used))
     if not is_traced(values):
         values = np.asarray(values)
         rows = rows[np.isfinite(values[rows])]
-        rows = rows[_suspects(values[rows])] if len(rows) else rows
+        rows = _suspects(rows, values, places_of) if len(rows) else rows
     if not len(rows):
         return None
-    host_sites = jax.device_get(sites)
-    chunks = np.array_split(rows, -(-len(rows) // 2**15))
-    place = _place_numbers(np.concatenate([_places(basis, host_sites[each]) for each in chunks]))
+    place = _place_numbers(places_of(rows))
     is_shared = np.bincount(place)[place] > 1
     if not is_shared.any():
         return None

@@ -29,6 +29,27 @@ def test_rows_that_differ_by_rounding_are_copies(decimals, values_too):
     close(fit.sigma2, igs.fit(SPACE, SITES, VALUES).sigma2, 0.03)
 
 
+def test_a_long_table_has_its_copies_found_from_few_of_its_places(monkeypatch):
+    from igs_jax.model import copies
+
+    random, count = np.random.default_rng(0), 200_000
+    parameters, values = random.random((count, 2)), random.normal(size=count)
+    looked_at, places = [], copies._places
+    monkeypatch.setattr(
+        copies, "_places", lambda basis, rows: looked_at.append(len(rows)) or places(basis, rows)
+    )
+
+    def found():
+        rows = (igs.Sites(parameters), np.zeros((count, 0)), np.ones(count, bool), values)
+        first = copies.first_copies(SPACE.basis(), *rows)
+        return 0 if first is None else (first != np.arange(count)).sum()
+
+    parameters[-7:], values[-7:] = parameters[:7], values[:7]
+    assert found() == 7 and sum(looked_at) < count / 4
+    parameters[-9000:], values[-9000:] = np.float32(parameters[:9000]), np.float32(values[:9000])
+    assert found() == 9000
+
+
 def test_replicates_and_neighbours_with_few_digits_are_no_copies():
     assert igs.fit(SPACE, MANY, (SIGNAL + 0.05 * NOISE).round(1)).copies == 0
     twice = MANY[np.arange(2000) // 2]
