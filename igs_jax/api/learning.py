@@ -156,7 +156,9 @@ class Round:
             self.goal.report(f"Tuning {self.problem.space.dim:,} functions: step {step}")
 
         report(0)
-        return learn(self.task, self.goal.max_steps, self.goal.max_steps, report)[1]
+        # An adaptive plate's two groups end by moving together, so they pool their steps.
+        groups = 2 if self.goal.learns_fields(self.problem.settings) else 1
+        return learn(self.task, self.goal.max_steps, groups * self.goal.max_steps, report)[1]
 
     def _solved(self, setting: Setting, at_own_lambda: bool = True) -> tuple[Problem, Solution]:
         assert isinstance(self.readings, Readings)
