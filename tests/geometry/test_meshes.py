@@ -80,6 +80,14 @@ def test_creases_stay_creases_and_planes_stay_planes():
     assert not igs.to_geometry(BALL).topology.free_sides
 
 
+@pytest.mark.parametrize("seed", [2, 4])
+def test_a_crumpled_spot_has_no_creases(seed):
+    ball = trimesh.creation.icosphere(3)
+    bumps = 0.06 * np.random.default_rng(seed).normal(size=(len(ball.vertices), 1))
+    points = ball.vertices * (1 + bumps * (ball.vertices[:, 2:] > 0.7))
+    assert parts(igs.to_geometry((points, ball.faces))) == 1
+
+
 def test_a_crease_that_fades_out_keeps_its_banks_apart():
     geometry = igs.to_geometry(sheet(lambda x, y: -2 * x**2 * np.abs(y - 0.5), 24))
     creases = [each for each in geometry.topology.contacts if each.angle > 30]

@@ -32,6 +32,7 @@ CLEAN = 30.0  # It must be long, or have a few edges.
 FEW_EDGES = 8
 LONG_CREASE = 0.2
 SMALL_FACE = 0.005  # of the area
+CRUMPLED = 0.25  # branches at a vertex, on average. A true crease has almost none.
 BLADE = np.radians(110)
 MOST_REGIONS = 2000
 # A flat group of triangles is a plane, and no facet of a coarse curve, if it is large, or fairly
@@ -115,8 +116,13 @@ def _creases(sheet: Sheet, edges: _Edges, size: float, limit: float) -> np.ndarr
     area = np.bincount(region, norm(vector_areas(sheet.points, sheet.triangles)))
     banks = region[np.stack([sharp, sheet.twin[sharp]]) // 3]
     separates = (banks[0] != banks[1]) & (area[banks].min(axis=0) > SMALL_FACE * area.sum())
-    is_clear = (clarity > CLEAR) | (means(edges.fold[sharp]) > BLADE)
-    kept = sharp[is_clean | (is_long & (separates | is_clear))]
+    is_blade = means(edges.fold[sharp]) > BLADE
+    # Where nearly every edge is sharp, as in a tight fold of an organ, none bends gently beside
+    # another. The sign of that is that many sharp edges which do not stand out branch off.
+    branches = np.bincount(ends[:, ~stands_out].ravel(), minlength=len(sheet.points))
+    is_crumpled = means(branches[ends].mean(axis=0)) > CRUMPLED
+    is_clear = is_clean | (is_long & (clarity > CLEAR))
+    kept = sharp[(is_clear & ~is_crumpled) | (is_long & (separates | is_blade))]
     crease = np.zeros(len(sheet.twin))
     crease[kept] = crease[sheet.twin[kept]] = np.degrees(edges.fold[kept])
     if (regions := groups_of(sheet.twin, crease == 0).max() + 1) > MOST_REGIONS and len(kept):
