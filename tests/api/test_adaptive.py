@@ -195,10 +195,10 @@ def test_the_m6_wing(data):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:left out of the fit")
 def test_the_m6_with_its_tip_converges(data):
     """Its loss has a long plateau, which takes over a hundred steps to leave behind."""
     wing = igs.read_geometry(data("m6/AileM6_with_thick_TE.igs"))
     table = igs.read_table(data("m6/taps.csv"))
-    fit = igs.tune(wing, table.coordinates(), table["cp_m084_a3"])
+    with pytest.warns(UserWarning, match="left out of the fit"):
+        fit = igs.tune(wing, table.coordinates(), table["cp_m084_a3"])
     assert fit.tuning.converged and rms(fit.residuals) < 0.03
