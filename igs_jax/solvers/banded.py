@@ -35,7 +35,8 @@ class BandMatrix(eqx.Module):
         count, size = band.count, band.size
         spare = np.arange(len(band.position), count * size)
         targets: list[AnyArray] = [spare * size + spare % size]
-        entries = [jnp.full(len(spare), padding)]
+        # With no blocks all is constant, and XLA would spend seconds on folding the scatter.
+        entries = [jax.lax.optimization_barrier(jnp.full(len(spare), padding))]
         for indices, values in blocks:
             position = band.position[indices].astype(int)
             block, place = position // size, position % size
