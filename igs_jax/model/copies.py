@@ -173,9 +173,9 @@ def first_copies(
     """For each row, the first that it is a copy of, or itself. None if there can be no copies."""
     if is_traced(basis, sites, covariates, used):
         return _with_traced_sites(*stop_gradient((basis, sites, covariates, used, values)))
-    host_sites = jax.device_get(sites)
 
     def places_of(rows: np.ndarray) -> np.ndarray:
+        host_sites = jax.device_get(sites)
         chunks = np.array_split(rows, -(-len(rows) // 2**15))
         return np.concatenate([_places(basis, host_sites[each]) for each in chunks])
 
