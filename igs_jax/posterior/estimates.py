@@ -12,8 +12,9 @@ from .._arrays import TINY, AnyArray, Scalar, as_floats, is_traced, safe_sqrt
 from ..runtime import loops
 from ..runtime.compiling import compiled_for_single
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
-NEWTON_STEPS = 24  # enough for a level of 1 − 1e-8 at one degree of freedom
+GAUSS_NODES = 40  # for the probability up to the first guess
+STEP_NODES = 6  # for the probability that one step adds
+HALLEY_STEPS = 4  # enough for a level of 1 − 1e-8 at one degree of freedom
 NORMAL = 1e6  # From so many degrees of freedom, the first term of the series about z is exact.
 NORMAL_IN_SINGLE = 200.0  # There it is off by 1e-4, and beyond, so are the log gammas.
 Interval = tuple[Float[Array, "..."], Float[Array, "..."]]
@@ -23,8 +24,8 @@ def two_sided_quantile(level: Scalar, dof: Float[Array, "*batch"]) -> Float[Arra
     """The t with P(|T| < t) = level. Fewer than one degree of freedom count as one.
 
     With T = √ν sinh U, the density of U is in proportion to cosh(u)^(−ν): smooth, and quick to
-    decay, so Gauss's rule integrates it. Its integral is concave, so Newton's method converges
-    from below, where the normal quantile lies.
+    decay, so Gauss's rule integrates it. Halley's method starts from Wallace's lower bound,
+    ν log(1 + t² / ν) = z², where z is the normal quantile.
     """
     z = ndtri((1 + level) / 2)
     normal = NORMAL if z.dtype == np.float64 else NORMAL_IN_SINGLE
@@ -34,11 +35,21 @@ def two_sided_quantile(level: Scalar, dof: Float[Array, "*batch"]) -> Float[Arra
     def density(u: Array) -> Array:
         return scale * jnp.exp(-nu / 2 * jnp.log1p(jnp.sinh(u) ** 2))
 
-    def improve(u: Array, _: None) -> tuple[Array, None]:
-        mass = u * jnp.tensordot(_WEIGHTS / 2, density(jnp.multiply.outer((_NODES + 1) / 2, u)), 1)
-        return u + (level - mass) / density(u), None
+    def integral(start: Array | float, width: Array, count: int) -> Array:
+        nodes, weights = np.polynomial.legendre.leggauss(count)
+        places = start + jnp.multiply.outer((nodes + 1) / 2, width)
+        return width * jnp.tensordot(weights / 2, density(places), 1)
 
-    u, _ = loops.scan(improve, jnp.arcsinh(z / jnp.sqrt(nu)), length=NEWTON_STEPS)
+    def improve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        u, mass = state
+        newton = (level - mass) / density(u)
+        # The exact ratio is at least a half. Far in the tail, rounding could make it less.
+        step = newton / jnp.maximum(1 - newton * nu * jnp.tanh(u) / 2, 0.5)
+        return (u + step, mass + integral(u, step, STEP_NODES)), None
+
+    first = jnp.arcsinh(jnp.sqrt(jnp.expm1(z**2 / nu)))
+    start = (first, integral(0.0, first, GAUSS_NODES))
+    (u, _), _ = loops.scan(improve, start, length=HALLEY_STEPS)
     series = z + (z**3 + z) / (4 * jnp.maximum(dof, normal))
     return jnp.where(dof < normal, jnp.sqrt(nu) * jnp.sinh(u), series)
 
