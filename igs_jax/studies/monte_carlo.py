@@ -46,15 +46,13 @@ from .repetitions import (
     Experiment,
     Population,
     Statistic,
-    TrueField,
     draw_samples,
     fit_samples,
     problem_to_share,
-    true_readings,
-    true_values,
     tune_samples,
 )
 from .results import FieldSums, Records, Study, study_of, summed
+from .truth import TrueField, true_readings, true_values
 
 ROWS_AT_ONCE = 256
 TUNING_BYTES = 100  # for each entry of a dense matrix

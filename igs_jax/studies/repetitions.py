@@ -13,99 +13,31 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._arrays import (
     AnyArray,
     Keyed,
-    Scalar,
-    as_floats,
-    first_index,
-    is_traced,
     row_count,
     safe_sqrt,
 )
 from ..api import inputs
 from ..estimation.tuning import learn
-from ..geometry.geometry import Geometry
 from ..geometry.sites import Sites
-from ..geometry.splines import take
 from ..model.data import Data
 from ..model.families import Quantile
 from ..posterior.fitted import Fit
 from ..posterior.functionals import SeparateCombinations
 from ..runtime import user_code
-from ..runtime.compiling import compiled, compiled_for_single
+from ..runtime.compiling import compiled
 from ..runtime.padding import pad_rows
 from ..runtime.precision import InSingle
 from ..runtime.sharding import Devices, replicated, sharded_map
 from ..selection.minimising import Control
 from ..selection.problem import Problem, StaticProblem, unheld
 from ..selection.solution import unless_failed
-from ..solvers.base import summed_rows
-from ..spaces.basis import Basis
-from ..spaces.integrals import Density, PressureForce, Rule, Uniform
-from ..spaces.layout import Cells
 from .results import Repetition, Summaries, mean_where_known
-
-
-def true_values(function: Callable, geometry: Geometry, sites: Sites) -> Float[AnyArray, " N"]:
-    values = as_floats(function(geometry.position(sites)), "the true function's result")
-    if values.shape != (len(sites),):
-        raise ValueError(
-            f"the true function must map points (N, 3) to (N,), but gave shape {values.shape}"
-        )
-    if not is_traced(values) and not np.isfinite(values).all():
-        index = first_index(~np.isfinite(values))
-        raise ValueError(f"the true function is not finite at the site with index {index}")
-    return values
-
-
-def true_readings(function: Callable, geometry: Geometry, data: Data) -> Float[AnyArray, " N"]:
-    at_sites = true_values(function, geometry, data.support.sites)
-    return data.support.mean(at_sites, len(data.weights))
-
-
-class TrueField(NamedTuple):
-    """The truth at the quadrature nodes, against which a fit's integrals are measured."""
-
-    functions: Int[Array, "groups k"]
-    basis_values: Float[AnyArray, "groups nodes k"]
-    values: Float[Array, "groups nodes"]
-    weights: Float[Array, "groups nodes totals"]  # of the integral, and then of any force
-    loads: Float[Array, "dim totals"]
-
-    @staticmethod
-    def of(problem: Problem, function: Callable) -> "TrueField":
-        geometry, cells = problem.space.geometry, problem.space._layout.cells
-        densities: list[Density] = [Uniform.on(geometry)]
-        if geometry._has_normal and problem.likelihood.is_additive:
-            densities.append(PressureForce.on(geometry))
-        truth = true_values(function, geometry, cells.nodes)
-        return _true_field(problem.space._basis(), cells, densities, truth)
-
-    def errors(
-        self, coefficients: Float[Array, " dim"], live: Bool[Array, " dim"]
-    ) -> tuple[Scalar, Float[Array, " totals"]]:
-        """The MISE and the totals' errors, over the parts that were fitted."""
-        errors = jnp.einsum("gqk,gk->gq", self.basis_values, coefficients[self.functions])
-        errors = (errors - self.values).ravel()
-        weights = self.weights * live[self.functions[:, :1, None]]
-        weights = weights.reshape(len(errors), -1)
-        return errors**2 @ weights[:, 0] / weights[:, 0].sum(), errors @ weights
-
-
-@compiled_for_single
-def _true_field(
-    basis: Basis, cells: Cells, densities: list[Density], truth: Float[Array, " n"]
-) -> TrueField:
-    shape, nodes = cells.weights.shape, cells.nodes
-    weights = jnp.column_stack([Rule.over(basis, cells, each).weights for each in densities])
-    weights = weights.reshape(*shape, -1)
-    values = basis.jet(nodes.parameters, jnp.repeat(cells.element, shape[1]), 0).value
-    values, functions = values.reshape(*shape, -1), take(basis.functions, cells.element)
-    loads = summed_rows(functions, jnp.einsum("gqk,gqt->gkt", values, weights), basis.dim)
-    return TrueField(functions, values, truth.reshape(shape), weights, loads)
+from .truth import TrueField, true_readings
 
 
 class Draws(NamedTuple):
