@@ -109,6 +109,10 @@ class Trial:
     def logdet(self) -> Scalar:
         return self.factor.logdet()
 
+    @cached_property
+    def joint_logdet(self) -> Scalar:
+        return self.factor.joint_logdet()
+
     @property
     def _limit(self) -> StiffLimit:
         if self.system.limit is None:
@@ -122,7 +126,7 @@ class Trial:
     @property
     def log_ratio(self) -> Scalar:
         penalised = self.system.size - self.nullity
-        return self.factor.joint_logdet() - penalised * jnp.log(self.lam) - self._limit.logdet
+        return self.joint_logdet - penalised * jnp.log(self.lam) - self._limit.logdet
 
     @property
     def rows(self) -> int:
@@ -303,7 +307,7 @@ class SpectralTrial(Trial):
         def terms(lam: Scalar) -> ByMode:
             """log(μ + λν), less the log λν of a penalised mode, which would only cancel."""
             odds = mu / (lam * jnp.where(is_free, 1, nu))
-            return jnp.where(is_free, jnp.log(mu + lam * nu), jnp.log1p(odds))
+            return jnp.log1p(jnp.where(is_free, mu - 1 + lam * nu, odds))
 
         return (terms(self.lam) - terms(jnp.exp(self.spectrum.log_top))).sum()
 

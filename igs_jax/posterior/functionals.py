@@ -15,13 +15,11 @@ from ..model.system import System
 from ..runtime.compiling import compiled_for_single
 from ..selection.problem import Problem
 from ..solvers.base import Factor
+from ..solvers.bordered import Bordered
 from ..solvers.spectral import Spectral
 from ..spaces.baselines import Baseline
-from ..spaces.design import Design
+from ..spaces.design import SHARED_PRODUCT, Design
 from ..spaces.integrals import Density, Rule, load_vectors
-
-# Up to this many entries, Ψ times the spectrum's vectors is cheap, and a batch of λ shares it.
-SHARED_PRODUCT = 2**22
 
 
 class Functional(eqx.Module):
@@ -58,10 +56,8 @@ class PointValues(Functional):
 
     def unscaled_covariance(self, system: System, factor: Factor) -> Float[Array, " n"]:
         design, centred = self.design, self.covariates - system.observations.centre
-        if (
-            isinstance(system.solver, Spectral)
-            and len(design.element) * system.dim <= SHARED_PRODUCT
-        ):
+        inner = system.solver.inner if isinstance(system.solver, Bordered) else system.solver
+        if isinstance(inner, Spectral) and len(design.element) * system.dim <= SHARED_PRODUCT:
             return factor.quadratic(jnp.concatenate([design.dense(), centred], axis=1))
         variance = design.quadratic(factor.entries(design.functions))
         if system.size == system.dim:
@@ -105,6 +101,20 @@ class SeparateCombinations(Combinations):
         return factor.quadratic(self.columns(system).T)
 
     covariance_from = Functional.covariance_from
+
+
+class Concatenation(Functional):
+    """The numbers of several functionals, whose variances then share one factorisation."""
+
+    parts: tuple[PointValues | SeparateCombinations, ...]
+
+    def apply(
+        self, coefficients: Float[Array, " dim"], beta: Float[Array, " q"]
+    ) -> Float[Array, " n"]:
+        return jnp.concatenate([part.apply(coefficients, beta) for part in self.parts])
+
+    def unscaled_covariance(self, system: System, factor: Factor) -> Float[Array, " n"]:
+        return jnp.concatenate([part.unscaled_covariance(system, factor) for part in self.parts])
 
 
 def integral_of(problem: Problem, density: Density, on_host: bool = False) -> Combinations:

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import AnyArray, Scalar, split_rows
 from ..selection.single import AllModes
-from .functionals import SHARED_PRODUCT, Functional
+from ..spaces.design import SHARED_PRODUCT
+from .functionals import Functional
 
 
 class ModalPosterior(NamedTuple):

@@ -51,6 +51,11 @@ class BandMatrix(eqx.Module):
         return self.diagonal @ vectors + jnp.roll(self.below @ vectors, 1, axis=0) + after
 
 
+def _transposed(block: Block) -> Block:
+    """A copy of the transpose. XLA's CPU products are far slower if they transpose as they go."""
+    return jax.lax.optimization_barrier(block.T)
+
+
 def _permuted(rows: Vectors, order: Int[AnyArray, " n"], inverse: Int[AnyArray, " n"]) -> Vectors:
     """Permute the rows. Posed as a solve, the transpose is a gather too, and no slow scatter."""
 
@@ -103,8 +108,9 @@ class Banded(DirectSolver):
             gram, penalty = rows
             lower = cholesky(gram.diagonal + lam * penalty.diagonal - update)
             below = gram.below + lam * penalty.below
-            link = solve_lower(lower, below.T).T
-            return link @ link.T, _Lower(lower, link)
+            half = solve_lower(lower, below.T)
+            link = _transposed(half)
+            return link @ half, _Lower(lower, link)
 
         start = jnp.zeros(self.gram.diagonal.shape[1:]) * lam
         _, lower = loops.scan(eliminate, start, (self.gram, self.penalty))
@@ -138,7 +144,7 @@ class _Lower(NamedTuple):
         root = solve_lower(self.diagonal, jnp.eye(len(later)))
         multiplier = self.link @ root
         below = -later @ multiplier
-        return BandMatrix(root.T @ root - multiplier.T @ below, below)
+        return BandMatrix(_transposed(root) @ root - _transposed(multiplier) @ below, below)
 
     def selected_inverse(self) -> BandMatrix:
         """The entries of A⁻¹ inside the band, by Takahashi's recurrence."""

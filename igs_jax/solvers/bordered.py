@@ -278,6 +278,10 @@ class BorderedFactor(Factor):
         weights = cholesky_solve(cholesky(self.schur), responses.T @ rhs)
         return self._padded(self.inner.solve(rhs[: len(self.response)])) + responses @ weights
 
+    def quadratic(self, rows: Float[Array, "n size"]) -> Float[Array, " n"]:
+        inner = self.inner.quadratic(rows[:, : len(self.response)])
+        return inner + ((rows @ self._root) ** 2).sum(axis=1)
+
     def edf(self) -> Scalar:
         root = self._root
         return self.inner.edf() + jnp.sum(root * self.solver.apply_gram(root))

@@ -28,8 +28,8 @@ def _known_inverse_jvp(
 
 
 def _inverse(matrix: Matrix, lower: Matrix) -> Matrix:
-    root = solve_lower(jax.lax.stop_gradient(lower), jnp.eye(len(lower)))
-    return known_inverse(matrix, root.T @ root)
+    inverse = cholesky_solve(jax.lax.stop_gradient(lower), jnp.eye(len(lower)))
+    return known_inverse(matrix, inverse)
 
 
 @jax.custom_jvp

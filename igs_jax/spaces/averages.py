@@ -191,7 +191,8 @@ class AveragedDesign(Design):
         self.functions = jnp.arange(basis.dim, dtype=np.int32)[None]
         self.local = jnp.zeros((count, 0))
         self.matrices = jnp.zeros((1, 0, 0))
-        self.scale = self.mesh = None
+        self.pairs = ()
+        self.scale = self.nurbs_weights = self.mesh = None
         self.degrees = basis.splines.degrees
         self.dim = basis.dim
 

@@ -3,6 +3,7 @@
 import functools
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -12,10 +13,14 @@ from .._backend import backend
 from ..geometry.calculus import product
 from ..geometry.sites import Sites
 from ..geometry.splines import take
+from ..runtime.compiling import MANY_ROWS
 from ..runtime.sharding import Devices, sharded_sum
+from ..solvers.base import add_rows
 from .basis import Basis
 
 CHUNK = 2048
+# Up to this many entries, a dense Ψ and its product with a spectrum are cheap for a batch.
+SHARED_PRODUCT = 2**22
 
 
 def _powers(t: Float[Array, " N"], degree: int) -> Float[Array, "N powers"]:
@@ -41,6 +46,13 @@ def _monomials(
     return functools.reduce(jnp.multiply, spread)
 
 
+def _pair_products(table: Float[AnyArray, "spans p p"]) -> Float[Array, "spans p p doubled"]:
+    """The product of each two of a span's B-splines, in the powers of twice the degree."""
+    power = np.arange(table.shape[-1])
+    is_sum = np.arange(2 * power[-1] + 1)[:, None, None] == power[:, None] + power
+    return jnp.einsum("eai,sij,ecj->eacs", table, is_sum.astype(table.dtype), table)
+
+
 class Design(eqx.Module):
     """The design matrix Ψ. On an element it is `matrices` @ (monomials), times any `scale`.
 
@@ -53,6 +65,8 @@ class Design(eqx.Module):
     scale: Float[Array, " N"] | None
     functions: Int[AnyArray, "elements k"]
     matrices: Float[Array, "elements k k"]
+    pairs: tuple[Float[Array, "elements _ _ _"], ...]  # each direction's `_pair_products`
+    nurbs_weights: Float[AnyArray, "elements k"] | None
     table: Float[Array, "N dim"] | None  # Ψ itself if it is tiny, or None
     degrees: tuple[int, ...] = eqx.field(static=True)
     dim: int = eqx.field(static=True)
@@ -64,6 +78,11 @@ class Design(eqx.Module):
         self.mesh = mesh
         self.functions = basis.functions
         self.matrices = jnp.asarray(basis.splines.element_matrices())
+        self.pairs = tuple(
+            take(_pair_products(axis.table), basis.splines.spans[:, k])
+            for k, axis in enumerate(basis.splines.axes)
+        )
+        self.nurbs_weights = basis.weights
 
         def placed(rows: tuple[AnyArray, AnyArray]) -> tuple[Array, Array]:
             element = basis.find(*rows)
@@ -81,16 +100,6 @@ class Design(eqx.Module):
     @property
     def _doubled(self) -> tuple[int, ...]:
         return tuple(2 * degree for degree in self.degrees)
-
-    @property
-    def _pairs(self) -> Int[AnyArray, "k k"]:
-        """The doubled power that each product of two powers equals, as (k, k)."""
-        index = np.indices([degree + 1 for degree in self.degrees]).reshape(len(self.degrees), -1)
-        return np.asarray(
-            np.ravel_multi_index(
-                tuple(index[:, :, None] + index[:, None, :]), [p + 1 for p in self._doubled]
-            )
-        )
 
     def _scaled(self, rows: Float[Array, " N"], power: int = 1) -> Float[Array, " N"]:
         return rows if self.scale is None else rows * self.scale**power
@@ -112,36 +121,34 @@ class Design(eqx.Module):
     def _moments(
         self, weights: Float[Array, " N"], degrees: tuple[int, ...]
     ) -> Float[Array, "elements powers"]:
-        if self.table is not None:
-            return self._moments_by_product(weights, degrees)
-
         def add(
             total: Float[Array, "elements *powers"],
             rows: tuple[Int[Array, " n"], Float[Array, "n d"], Float[Array, " n"]],
         ) -> Float[Array, "elements *powers"]:
             element, local, weight = rows
-            return total.at[element].add(
-                _monomials(local, degrees, weight), mode="promise_in_bounds"
-            )
+            terms = _monomials(local, degrees, weight)
+            if len(weights) <= MANY_ROWS:  # Beyond, XLA's newer code generator needs no such help.
+                return add_rows(total, element, terms)
+            return total.at[element].add(terms, mode="promise_in_bounds")
 
         zero = jnp.zeros((len(self.functions), *np.add(degrees, 1)))
         sums = sharded_sum(add, zero, (self.element, self.local, weights), CHUNK, self.mesh)
         return sums.reshape(len(zero), -1)
 
-    def _moments_by_product(
-        self, weights: Float[Array, " N"], degrees: tuple[int, ...]
-    ) -> Float[Array, "elements powers"]:
-        """Sum the weighted moments by a matrix product.
-
-        The weights enter only the smaller factor, so a batch of them shares the larger.
-        """
-        elements = len(self.functions)
-        rows = len(weights)
-        first = _monomials(self.local[:, :1], degrees[:1], weights)
-        rest = _monomials(self.local, (0, *degrees[1:])).reshape(rows, 1, -1)
-        inside = self.element[:, None] == np.arange(elements)
-        sums = jnp.einsum("ni,nej->eij", first, inside[:, :, None] * rest)
-        return sums.reshape(elements, -1)
+    def _blocks_from(
+        self, moments: Float[Array, "elements powers"]
+    ) -> Float[Array, "elements k k"]:
+        """The sums of the functions' products, by sum factorisation: one direction at a time."""
+        blocks = moments[:, :, None, None]
+        for pairs in reversed(self.pairs):
+            elements, order, _, doubled = pairs.shape
+            size = blocks.shape[-1]
+            blocks = blocks.reshape(elements, -1, doubled, size, size)
+            blocks = jnp.einsum("eacs,epsbd->epabcd", pairs, blocks)
+            blocks = blocks.reshape(elements, -1, order * size, order * size)
+        if self.nurbs_weights is None:
+            return blocks[:, 0]
+        return blocks[:, 0] * self.nurbs_weights[:, :, None] * self.nurbs_weights[:, None]
 
     def lies_on(self, live: Bool[Array, " dim"]) -> Bool[Array, " N"]:
         """Whether each row needs only these functions, which fill whole parts."""
@@ -161,10 +168,16 @@ class Design(eqx.Module):
             .add(values, mode="promise_in_bounds")
         )
 
+    def tabulated(self) -> "Design":
+        """The design with Ψ itself, unless that is huge. A batch's products then take far less."""
+        if len(self.element) * self.dim > SHARED_PRODUCT:
+            return self
+        return eqx.tree_at(lambda of: of.table, self, self.dense(), is_leaf=lambda x: x is None)
+
     def apply(self, coefficients: Float[Array, " dim"]) -> Float[Array, " N"]:
         """The product Ψc."""
         if self.table is not None:
-            return coefficients @ self.table.T
+            return jnp.inner(coefficients, self.table)
         local = product(take(coefficients, self.functions)[:, None], self.matrices)[:, 0]
         return self._scaled(self._evaluate(local, self.degrees))
 
@@ -179,14 +192,13 @@ class Design(eqx.Module):
 
     def gram(self, weights: Float[Array, " N"]) -> Float[Array, "elements k k"]:
         """Each element's block of ΨᵀWΨ."""
-        moments = self._moments(self._scaled(weights, 2), self._doubled)
-        return self.matrices @ moments[:, self._pairs] @ self.matrices.swapaxes(1, 2)
+        return self._blocks_from(self._moments(self._scaled(weights, 2), self._doubled))
 
     def quadratic(self, blocks: Float[Array, "elements k k"]) -> Float[Array, " n"]:
         """The diagonal of Ψ Z Ψᵀ, from each element's block of Z."""
-        pairs = self.matrices.swapaxes(1, 2) @ blocks @ self.matrices
-        folded = jnp.zeros((len(blocks), self._pairs.max() + 1)).at[:, self._pairs].add(pairs)
-        return self._scaled(self._evaluate(folded, self._doubled), 2)
+        moments = jnp.zeros((len(blocks), np.prod(np.add(self._doubled, 1))), blocks.dtype)
+        (polynomials,) = jax.vjp(self._blocks_from, moments)[1](blocks)
+        return self._scaled(self._evaluate(polynomials, self._doubled), 2)
 
 
 def field_gradients(
