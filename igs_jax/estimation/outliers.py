@@ -1,24 +1,23 @@
 """Find outliers from their standardised leave-one-out residuals."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._arrays import AnyArray, Scalar, safe_sqrt, stop_gradient
-from ..model.observations import PointObservations, Readings
-from ..model.status import NO_FAULT
-from ..model.system import factorise
+from ..model.observations import Readings
+from ..model.system import System, factorise
+from ..model.trial import Trial
 from ..posterior.influence import influence
 from ..runtime import loops
 from ..runtime.compiling import compiled
 from ..runtime.padding import pad_rows, pad_unless_traced, trim_rows
-from ..selection.criteria import Criterion
 from ..selection.problem import Problem
-from ..selection.solution import solve_readings
+from ..selection.search import reml_lambda
+from ..selection.solution import fitted_and_rss
 from ..solvers.plan import Plan
-from ..spaces.assembly import PenaltyMatrix
 
 STUDENT_DOF = 4.0
 OUTLIER_CUTOFF = 3.5  # standard errors
@@ -54,38 +53,50 @@ SCREENING = _passes(0, 3, 3.0, 1.0)
 CONFIRMATION = _passes(0, 3, OUTLIER_CUTOFF, FIELD_ERROR_FACTOR)
 
 
-@compiled
-def _find_outliers(
-    given: PointObservations,
-    penalty: PenaltyMatrix,
-    part: Int[AnyArray, " dim"],
-    plan: Plan,
-    criterion: Criterion,
+class _Weighted(NamedTuple):
+    """What one pass hands to the next."""
+
+    robust_weights: Float[Array, " rows"]
+    loo_residuals: Float[Array, " rows"]
+
+
+def _lambda_for(system: System, readings: Readings, last: _Weighted) -> Scalar:
+    """REML's λ for pseudo-data, so that every pass searches on the unweighted system.
+
+    Each reading moves towards the others' prediction, until its squared distance from that is the
+    weighted one. GCV would at times interpolate the outliers, and so hide them.
+    """
+    moved = (1 - jnp.sqrt(last.robust_weights)) * last.loo_residuals
+    pseudo = readings.values - jnp.where(jnp.isfinite(moved), moved, 0.0)
+    return reml_lambda(system, readings._replace(values=pseudo))
+
+
+def _run_passes(
+    system: System,
+    direct: Plan,
     readings: Readings,
     lam: Scalar | None,
     suspects: Bool[Array, " N"],
     passes: Passes,
 ) -> Bool[Array, " rows"]:
-    given, penalty, criterion, readings, lam = stop_gradient(
-        (given, penalty, criterion, readings, lam)
-    )
+    given = system.points
     readings = readings.padded(len(given.weights))
     used = given.weights > 0
-    centred = penalty.load is None
+    unweighted = factorise(given, system.penalty, system.part, direct, False)
     # Without a floor, exact data would be judged by their rounding errors.
     floor = LEAST_NOISE * jnp.nanmedian(jnp.where(used, jnp.abs(readings.values), jnp.nan))
 
-    def reweigh(
-        robust_weights: Float[Array, " rows"], this: Passes
-    ) -> tuple[Float[Array, " rows"], None]:
+    def reweigh(last: _Weighted, this: Passes) -> tuple[_Weighted, None]:
+        robust_weights = last.robust_weights
         weights = given.weights * robust_weights
-        points = PointObservations.of(
-            given.design, weights, given.covariates, given.active, centred, given.knows_noise
-        )
-        system = factorise(points, penalty, part, plan, criterion.needs_logdet)
-        solution = solve_readings(system, readings, criterion, lam, NO_FAULT)
-        found = influence(system, solution.lam, readings, solution.residuals)
-        noise = weights.sum() / points.weights.sum() / given.weights  # at the reading's full weight
+        mean_weight = 1.0 if given.knows_noise else weights.sum() / (weights > 0).sum()
+        weighted = unweighted.reweighted(weights / mean_weight)
+        chosen = _lambda_for(system, readings, last) if lam is None else lam
+        statistics = weighted.from_origin(weighted.points.statistics(readings))
+        trial = Trial(weighted, statistics, chosen)
+        residuals = readings.values - fitted_and_rss(trial)[0]
+        found = influence(weighted, chosen, readings, residuals)
+        noise = mean_weight / given.weights  # at the reading's full weight
 
         def sizes(factor: Float[AnyArray, ""]) -> Float[Array, " rows"]:
             std = safe_sqrt(found.loo_variance * factor**2 + noise)
@@ -96,10 +107,17 @@ def _find_outliers(
         scale = floor + jnp.where(this.is_soft, MAD_TO_STD * jnp.nanmedian(plain), rms)
         z = jnp.where(plain > 0, sizes(this.field_error_factor) / scale, 0.0)
         student = jnp.minimum(1, 2 * STUDENT_DOF / (STUDENT_DOF + z**2))
-        return jnp.where(this.is_soft, student, z < this.cutoff), None
+        return _Weighted(
+            jnp.where(this.is_soft, student, z < this.cutoff), found.loo_residual
+        ), None
 
-    robust_weights = 1.0 - pad_rows(suspects, len(used))
-    return loops.scan(reweigh, robust_weights, passes)[0] == 0
+    first = _Weighted(1.0 - pad_rows(suspects, len(used)), jnp.zeros(len(used)))
+    return loops.scan(reweigh, first, passes)[0].robust_weights == 0
+
+
+@compiled
+def _find_outliers(*arguments: Any) -> Bool[Array, " rows"]:
+    return loops.members_in_turn(lambda given: _run_passes(*given), stop_gradient(arguments))
 
 
 def find_outliers(
@@ -113,8 +131,8 @@ def find_outliers(
     count = len(readings.values)
     settings = problem.settings
     readings, suspects = pad_unless_traced((readings, suspects), settings.length_for(count))
-    plan = settings.plan_for(problem.space, problem.data)
-    model = (problem.system.points, problem.system.penalty, problem.system.part)
-    return trim_rows(
-        _find_outliers(*model, plan, settings.criterion, readings, lam, suspects, passes), count
+    direct = settings.with_direct_solver(problem.space, problem.data).plan_for(
+        problem.space, problem.data
     )
+    found = _find_outliers(problem.system, direct, readings, lam, suspects, passes)
+    return trim_rows(found, count)

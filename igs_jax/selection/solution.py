@@ -53,7 +53,7 @@ def final_status(
     return jnp.where(fault > 0, fault, status).astype(jnp.int32)
 
 
-def _fitted_and_rss(trial: Trial) -> tuple[Float[Array, " rows"], Scalar]:
+def fitted_and_rss(trial: Trial) -> tuple[Float[Array, " rows"], Scalar]:
     system = trial.system
     rows = trial.statistics.rows
     if rows is None:
@@ -87,7 +87,7 @@ def solve(
         chosen, status = jnp.where(is_allowed, lam, system.lambda_scale), jnp.array(Status.OK)
         valid &= is_allowed
     trial = Trial(system, statistics, chosen)
-    fitted, trial.rss = _fitted_and_rss(trial)
+    fitted, trial.rss = fitted_and_rss(trial)
     observations = system.observations
     # Copies add to the RSS, so its mean is over all rows, less the share that the fit used up.
     sigma2 = trial.rss / (observations.count * (1 - trial.edf / statistics.count))
