@@ -20,7 +20,9 @@ class Backend(NamedTuple):
 
     chunk_factor: int  # Rows are taken in chunks this many times those that suit a CPU's cache.
     batch_bytes: int  # for one chunk of a study's repetitions, or of a campaign's runs
-    tunings_at_once: int  # in a study. A batch waits for its slowest member.
+    shared_at_once: int  # A study's batch has at most so many repetitions that share a system,
+    own_at_once: int  # so many that each factorise,
+    tunings_at_once: int  # and so many that are tuned. A batch waits for its slowest member.
     dense_design: int  # Up to this many entries, products with Ψ beat gathers and scatters.
     dense_search: int  # Up to this many functions, a spectrum beats a band for one λ search,
     dense_tuning: int  # and up to this many, dense Cholesky factors do for tuning.
@@ -34,6 +36,8 @@ class Backend(NamedTuple):
 CPU = Backend(
     chunk_factor=1,
     batch_bytes=2**28,
+    shared_at_once=256,  # Their arrays then stay in the cache.
+    own_at_once=1,
     tunings_at_once=1,
     dense_design=2**17,
     dense_search=3000,
@@ -59,6 +63,8 @@ CPU = Backend(
 ACCELERATOR = Backend(
     chunk_factor=32,
     batch_bytes=2**30,
+    shared_at_once=2**16,
+    own_at_once=2**12,
     tunings_at_once=16,
     dense_design=2**21,
     dense_search=6000,

@@ -48,7 +48,7 @@ from ..posterior.densities import (
 from ..posterior.fitted import Fit, Response, Tuning
 from ..runtime.compiling import compiled, running_seldom
 from ..runtime.padding import by_rows, pad_rows, trim_rows
-from ..selection.laplace import Guess, solve_family
+from ..selection.laplace import LAST_GAIN, STUDY_GAIN, Guess, solve_family
 from ..selection.minimising import Control, Optimum
 from ..selection.objective import decode
 from ..selection.problem import ALL_FIELDS, Problem
@@ -224,7 +224,8 @@ class FromFamily(Likelihood):
         offset = problem.data.offset_or_zeros
         columns = pad_rows((usable, offset, trials), problem.settings.length_for(count))
         glm = PenalisedGLM(problem.system, per_row, *columns)
-        found = solve_family(glm, problem.settings.criterion, lam, fault, guess)
+        gain = np.array(STUDY_GAIN if problem.settings.is_in_study else LAST_GAIN)
+        found = solve_family(glm, problem.settings.criterion, lam, fault, guess, gain)
         by_row = (found.working_values, found.working_residuals, found.deviance_residuals)
         fitted, working_values, *residuals = trim_rows((found.solution.fitted, *by_row), count)
         estimated = family if isinstance(family, Binomial) else found.family
@@ -422,6 +423,9 @@ def _calibrated_quantile(problem: Problem, family: Quantile, values: Values) -> 
 
     The first fit's error hides how quiet the quiet places are, so a second is weighted.
     """
+    if problem.settings.solver == "cholesky":  # One spectrum is then quicker than a search.
+        with running_seldom():
+            problem = problem.with_solver("spectral")
     weights = problem.system.points.weights
     readings = problem.readings(values)
     bare = dataclasses.replace(problem, data=problem.data._replace(offset=None))

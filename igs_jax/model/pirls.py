@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import TINY, AnyArray, Scalar, select, stop_gradient
+from .._arrays import TINY, AnyArray, Number, Scalar, select, stop_gradient
 from ..runtime import loops
 from ..runtime.implicit import implicit_root
-from .families import Family
+from .families import Binomial, Family, Poisson
 from .observations import log_of_used
 from .system import System
 from .trial import LEAST_RSS, Trial
@@ -19,7 +19,8 @@ MAX_STEPS = 100
 SHORTEST_STEP = 2.0**-30
 # The gain that Newton's method expects, as a share of the objective. What is left is its square.
 TOLERANCE = 1e-11
-ROUGH_TOLERANCE = 2e-2  # enough to compare values of λ that lie far apart
+# A gain that may be left after the last step, as a share of the objective.
+ROUGH_TOLERANCE = 2e-3  # enough to compare values of λ that lie far apart
 LEAST_CURVATURE = 1e-3  # of Fisher's information: it keeps a step finite where the loss is straight
 LEAST_SIZE = 1e-3  # of a typical deviance, so that a perfect fit has a tolerance too
 UNKNOWN_SCALE = 1e-12  # stands for a scale that is yet to be estimated
@@ -63,11 +64,19 @@ class PenalisedGLM(NamedTuple):
     def score(self, field: ByRow) -> ByRow:
         return -jax.grad(self.deviance)(field) / 2
 
+    @property
+    def is_canonical(self) -> bool:
+        """Whether the link is known to be canonical, so that Newton's weights are Fisher's."""
+        return type(self.family) in (Binomial, Poisson)
+
     def curvature(self, field: ByRow) -> ByRow:
+        if self.is_canonical:  # The same expression lets XLA factorise once for both.
+            return self.information(field)
         return -jax.jvp(self.score, (field,), (jnp.ones_like(field),))[1]
 
     def information(self, field: ByRow) -> ByRow:
-        return self.weights * self.family.information(field)
+        # The floor keeps a row in use where its mean has underflowed.
+        return self.weights * self.family.information(field) + TINY * self.system.points.weights
 
     def load(self) -> Unknowns:
         affine = self.system.affine
@@ -83,6 +92,7 @@ class PosteriorMode(NamedTuple):
     slope: Unknowns
     last_change: Scalar  # of the field. If it is large, the mode lies at infinity.
     converged: Bool[Array, ""]
+    last_logdet: Scalar  # the `joint_logdet` of the last step's matrix
 
     @staticmethod
     def constant(glm: PenalisedGLM) -> "PosteriorMode":
@@ -92,7 +102,8 @@ class PosteriorMode(NamedTuple):
         level = glm.family.link(weights @ glm.values) - weights @ glm.offset
         constant = (np.arange(system.size) < system.dim) * (glm.system.affine is None)
         constant = constant * jnp.pad(system.live, (0, system.size - system.dim))
-        return PosteriorMode(level * constant, -glm.load(), jnp.zeros(()), jnp.array(False))
+        zero = jnp.zeros(())
+        return PosteriorMode(level * constant, -glm.load(), zero, jnp.array(False), zero)
 
 
 def starting_model(
@@ -120,9 +131,12 @@ class _PirlsState(NamedTuple):
 
 
 def find_mode(
-    glm: PenalisedGLM, lam: Scalar, start: PosteriorMode, tolerance: float = TOLERANCE
+    glm: PenalisedGLM, lam: Scalar, start: PosteriorMode, tolerance: Number = 0.0
 ) -> PosteriorMode:
-    """Minimise the penalised deviance. `DevianceTrial` adds the result's derivatives later."""
+    """Minimise the penalised deviance. `DevianceTrial` adds the result's derivatives later.
+
+    It stops early if a step leaves less to gain than `tolerance`, as a share of the objective.
+    """
     glm, lam, start = stop_gradient((glm, lam, start))
     points = glm.system.points
     load = glm.load()
@@ -130,10 +144,11 @@ def find_mode(
     def step(state: _PirlsState) -> _PirlsState:
         mode = state.mode
         field = glm.field(mode.unknowns)
-        floor = LEAST_CURVATURE * glm.information(field)
-        solver = glm.system.reweighted(jnp.maximum(glm.curvature(field), floor)).solver
-        descent = points.transpose(glm.score(field)) - lam * mode.slope
-        change = solver.at(lam).solve(descent)
+        weights = jnp.maximum(glm.curvature(field), LEAST_CURVATURE * glm.information(field))
+        solver, score = glm.system.reweighted(weights).solver, glm.score(field)
+        descent = points.transpose(score) - lam * mode.slope
+        factor = solver.at(lam)
+        change = factor.solve(descent)
         slope_change = (descent - solver.apply_gram(change)) / lam
         field_change = glm.field(mode.unknowns + change) - field
 
@@ -149,11 +164,16 @@ def find_mode(
             return ~(objective(share) <= before + 100 * TOLERANCE * size) & (share > SHORTEST_STEP)
 
         share = loops.while_loop(too_long, lambda share: share / 2, jnp.ones(()))
+        # The score that Newton's model did not foresee bounds what another step would gain.
+        unforeseen = glm.score(field + field_change) - score + weights * field_change
+        left = jnp.sum(unforeseen**2 / jnp.where(weights > 0, weights, 1.0))
+        is_close = (share == 1) & (left < tolerance * size)
         moved = PosteriorMode(
             unknowns=mode.unknowns + share * change,
             slope=mode.slope + share * slope_change,
             last_change=jnp.abs(field_change).max(),
-            converged=descent @ change <= tolerance * size,
+            converged=(descent @ change <= TOLERANCE * size) | is_close,
+            last_logdet=factor.joint_logdet(),
         )
         stuck = share <= SHORTEST_STEP
         kept = mode._replace(converged=moved.converged)
@@ -198,11 +218,11 @@ class DevianceTrial(Trial):
         self.log_weights = log_of_used(points.weights, points.weights > 0).sum()
         self.solution = implicit_root(_gradient, _solve_jacobian, mode.unknowns, (glm, lam))
         self.field = glm.field(self.solution)
-        # The floor keeps a row in use where its mean has underflowed.
-        information = glm.information(self.field) + TINY * points.weights
-        self.system = glm.system.reweighted(information)
+        self.system = glm.system.reweighted(glm.information(self.field))
         self.rss = glm.deviance(self.field) + LEAST_RSS
-        self._projected_residuals = points.transpose(glm.score(self.field))
+        # The two agree at the mode. Near it, only the slope keeps D + λcᵀRc stationary.
+        scores = points.transpose(glm.score(self.field))
+        self._projected_residuals = scores + stop_gradient(lam * mode.slope - scores)
         self.glm = glm
 
     def held_out(self, members: Int[AnyArray, "groups largest"]) -> Scalar:

@@ -7,7 +7,7 @@ compiled code is looked up by what the function computes on a small dry run.
 import contextlib
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -94,13 +94,25 @@ def _numbers(constant: Any) -> Any:
     return jax.random.key_data(constant) if is_key else constant
 
 
+class Fingerprinted(eqx.Module, Generic[Holder]):
+    """A pytree with its `fingerprints`, so that a loop of compiled calls takes them only once."""
+
+    tree: Holder
+    known: tuple[str | None, ...] = eqx.field(static=True)
+
+    def __init__(self, tree: Holder) -> None:
+        self.tree = tree
+        self.known = tuple(fingerprints(tree))
+
+
 def fingerprints(tree: object) -> list[str | None]:
     """A hash of each piece of users' code in a pytree.
 
     It is None for code that closes over traced values or cannot be tried: never reuse that.
     """
     kinds = tuple(_REGISTERED)
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kinds))
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, (*kinds, Fingerprinted)))
+    known = [each for node in nodes if isinstance(node, Fingerprinted) for each in node.known]
     holders = [
         node
         for node in nodes
@@ -108,4 +120,4 @@ def fingerprints(tree: object) -> list[str | None]:
         and any(map(_is_foreign, jax.tree.leaves(node, is_leaf=_is_foreign)))
     ]
     with outside_transforms():
-        return [_fingerprint_of(holder) for holder in holders]
+        return known + [_fingerprint_of(holder) for holder in holders]

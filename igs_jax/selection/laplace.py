@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import AnyArray, Scalar, safe_sqrt, select, stop_gradient
+from .._arrays import AnyArray, Number, Scalar, safe_sqrt, select, stop_gradient
 from ..model.families import Family, NegativeBinomial
 from ..model.pirls import (
     ROUGH_TOLERANCE,
-    TOLERANCE,
     DevianceTrial,
     PenalisedGLM,
     PosteriorMode,
@@ -36,8 +35,11 @@ FLAT_CURVATURE = 0.1  # With less, the rough losses do not show where the minimu
 USUAL_CURVATURE = 10.0  # It is about half the edf.
 BELOW_REML = 3.0  # in log λ: how far a criterion that would collapse may go
 LAST_GAIN = 1e-12  # The step that expects no more is taken unseen, and leaves 1e-9 in log λ.
+STUDY_GAIN = 1e-3  # This leaves about 1e-3, where log λ varies between repetitions by 0.1 or more.
+MODE_TOLERANCE = 1e-7  # times that gain, so that the mode's error does not hide it
 CONVERGED_GAIN = 1e-3  # With no more than this left to gain, only rounding has stopped the search.
 MAX_EVALUATIONS = 60
+MEMORY = 4  # of L-BFGS, for one or two numbers. Each pair adds two turns to a loop.
 THETA_PRECISION = 1e-4  # A faint pull on log θ, for counts that vary no more than Poisson's.
 # At a mode the last step is about 1e-6. On the way to infinity every step is about 1.
 DIVERGING_STEP = 0.1
@@ -52,6 +54,7 @@ class _LaplaceProblem(NamedTuple):
     lam: Scalar | None
     bounds: LogRange
     start: PosteriorMode
+    gain: Float[AnyArray, ""]  # at which to stop
 
     @property
     def estimates_theta(self) -> bool:
@@ -82,11 +85,13 @@ def log_score(glm: PenalisedGLM, trial: DevianceTrial, criterion: Criterion) -> 
 
 
 def _evaluate(
-    numbers: Vector, search: _LaplaceProblem, tolerance: float = TOLERANCE
+    numbers: Vector, search: _LaplaceProblem, tolerance: Number = 0.0, is_rough: bool = False
 ) -> tuple[Scalar, PosteriorMode]:
     glm, lam = search.at(numbers)
     mode = find_mode(glm, lam, search.start, tolerance)
     trial = DevianceTrial(glm, lam, mode)
+    if is_rough and glm.is_canonical:  # The weights of one step earlier spare a factorisation.
+        trial.joint_logdet = mode.last_logdet
     loss = trial.count * log_score(glm, trial, search.criterion)
     if not isinstance(search.criterion, REML):
         loss += trial.count * edf_barrier(score_of(trial, search.criterion))
@@ -120,7 +125,6 @@ class _LaplaceStart(NamedTuple):
     numbers: Vector
     curvature: Scalar  # of the loss in log λ, roughly
     mode: PosteriorMode
-    gain: Float[AnyArray, ""] = np.array(LAST_GAIN)  # at which to stop
 
 
 class Guess(NamedTuple):
@@ -131,14 +135,17 @@ class Guess(NamedTuple):
 
 
 def _coarse_search(search: _LaplaceProblem) -> _LaplaceStart:
+    return loops.members_in_turn(_stride_down, stop_gradient(search))
+
+
+def _stride_down(search: _LaplaceProblem) -> _LaplaceStart:
     """Lower λ in strides, each from the last one's mode, and lay a parabola through the best."""
-    search = stop_gradient(search)
 
     def visit(state: _CoarseSearch) -> _CoarseSearch:
         last = state.last
         numbers = last.numbers.at[0].add(-STRIDE)
         onward = search._replace(start=last.mode)
-        found = _Evaluation(numbers, *_evaluate(numbers, onward, ROUGH_TOLERANCE))
+        found = _Evaluation(numbers, *_evaluate(numbers, onward, ROUGH_TOLERANCE, is_rough=True))
         below = jnp.where(jnp.isinf(state.loss_below), found.loss, state.loss_below)
         return select(
             found.loss < state.best.loss,
@@ -173,17 +180,23 @@ def _fine_search(search: _LaplaceProblem, start: _LaplaceStart) -> Minimum:
     """Minimise by L-BFGS, on a loss that is scaled so that the first step is Newton's."""
 
     def scaled_loss(numbers: Vector, mode: PosteriorMode) -> tuple[Scalar, PosteriorMode]:
-        loss, mode = _evaluate(numbers, search._replace(start=mode))
+        loss, mode = _evaluate(numbers, search._replace(start=mode), MODE_TOLERANCE * search.gain)
         # Followed from step to step, such a mode would end where rounding hides that it moves.
         return jnp.where(diverges(search.glm, mode), jnp.inf, loss / start.curvature), mode
 
-    tolerance = jnp.asarray(start.gain) / start.curvature
+    tolerance = jnp.asarray(search.gain) / start.curvature
     found = lbfgs(
-        scaled_loss, start.numbers, tolerance, MAX_EVALUATIONS, patience=1, warm_start=start.mode
+        scaled_loss,
+        start.numbers,
+        tolerance,
+        MAX_EVALUATIONS,
+        patience=1,
+        warm_start=start.mode,
+        memory=MEMORY,
     )
     return found._replace(
         point=found.point + jnp.where(found.remaining < tolerance, found.step, 0.0),
-        converged=found.remaining * start.curvature < CONVERGED_GAIN + start.gain,
+        converged=found.remaining * start.curvature < CONVERGED_GAIN + search.gain,
     )
 
 
@@ -214,7 +227,7 @@ def _choice_at(
 
 
 def _optimise(search: _LaplaceProblem, start: _LaplaceStart) -> FamilyChoice:
-    found = _fine_search(stop_gradient(search), start)
+    found = loops.members_in_turn(lambda both: _fine_search(*both), stop_gradient((search, start)))
     search = search._replace(start=found.warm_start)
     return _choice_at(search, implicit_minimum(_loss, found.point, search), found.converged)
 
@@ -245,10 +258,10 @@ def _with_reml_fallback(search: _LaplaceProblem) -> FamilyChoice:
 
 
 def _laplace_problem(
-    glm: PenalisedGLM, criterion: Criterion, lam: Scalar | None
+    glm: PenalisedGLM, criterion: Criterion, lam: Scalar | None, gain: Float[AnyArray, ""]
 ) -> _LaplaceProblem:
     start = stop_gradient(PosteriorMode.constant(glm))
-    search = _LaplaceProblem(glm, criterion, lam, glm.system.log_range, start)
+    search = _LaplaceProblem(glm, criterion, lam, glm.system.log_range, start, gain)
     # The system's range of λ is for weights with a mean of 1.
     first, _ = search.at(search.numbers(0.0))
     used = glm.weights > 0
@@ -258,19 +271,24 @@ def _laplace_problem(
 
 
 def choose(
-    glm: PenalisedGLM, criterion: Criterion, lam: Scalar | None, guess: Guess | None
+    glm: PenalisedGLM,
+    criterion: Criterion,
+    lam: Scalar | None,
+    guess: Guess | None,
+    gain: Float[AnyArray, ""],
 ) -> FamilyChoice:
-    """Choose λ, unless it is given, and any θ that is to be estimated."""
-    search = _laplace_problem(glm, criterion, lam)
+    """Choose λ, unless it is given, and any θ that is to be estimated.
+
+    The search stops where it expects less than `gain`, or a guess's own, in its loss.
+    """
+    search = _laplace_problem(glm, criterion, lam, gain if guess is None else guess.gain)
     if lam is None and isinstance(criterion, REML) and guess is not None:
         low, high = search.bounds
         log_lam = (
             jnp.log(guess.lambda_ratio * glm.system.lambda_scale) + low - glm.system.log_range.low
         )
         numbers = search.numbers(stop_gradient(jnp.clip(log_lam, low, high - 1)))
-        return _optimise(
-            search, _LaplaceStart(numbers, jnp.array(USUAL_CURVATURE), search.start, guess.gain)
-        )
+        return _optimise(search, _LaplaceStart(numbers, jnp.array(USUAL_CURVATURE), search.start))
     if lam is None and isinstance(criterion, REML):
         return _optimise(search, _coarse_search(search))
     if lam is None:
@@ -363,6 +381,7 @@ def _solve_family(
     lam: Scalar | None,
     fault: Int[AnyArray, ""],
     guess: Guess | None,
+    gain: Float[AnyArray, ""],
 ) -> FamilyFit:
     if lam is not None:
         fault = first_fault(fault, {Status.BAD_VALUES: ~((lam > 0) & (lam < np.inf))})
@@ -376,7 +395,7 @@ def _solve_family(
     constant = jnp.where(jnp.isfinite(constant), constant, 0.0)
     level = constant[jnp.argmax(glm.system.live)]
     glm = glm._replace(offset=glm.offset + level)
-    choice = choose(glm, criterion, lam, guess)
+    choice = choose(glm, criterion, lam, guess, gain)
     glm = glm._replace(family=choice.family)
     trial = DevianceTrial(glm, choice.lam, choice.mode)
     found = _results(glm, trial, criterion, _status(fault, glm, trial, choice))

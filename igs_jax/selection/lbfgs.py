@@ -58,10 +58,10 @@ class LbfgsState(NamedTuple):
     small_gains: Int[Array, ""]  # in a row
 
     @staticmethod
-    def start_at(point: Vector, warm_start: Any = None) -> "LbfgsState":
+    def start_at(point: Vector, warm_start: Any = None, memory: int = MEMORY) -> "LbfgsState":
         zero = jnp.zeros_like(point)
         line = _LineSearch(
-            point, jnp.array(jnp.inf), zero, zero, _optimiser().init(point), warm_start
+            point, jnp.array(jnp.inf), zero, zero, _optimiser(memory).init(point), warm_start
         )
         return LbfgsState(line, jnp.ones(()), jnp.array(0), jnp.array(0))
 
@@ -124,17 +124,18 @@ class LbfgsState(NamedTuple):
         )
 
 
-def _optimiser(scales_itself: bool = True) -> Any:
+def _optimiser(memory: int, scales_itself: bool = True) -> Any:
     import optax
 
-    return optax.scale_by_lbfgs(MEMORY, scale_init_precond=scales_itself)
+    return optax.scale_by_lbfgs(memory, scale_init_precond=scales_itself)
 
 
 def _direction(
     best: _LineSearch, other: _LineSearch, curvatures: Float[AnyArray, " free"] | None
 ) -> tuple[Vector, Any]:
     """The direction from the best point, and the memory with the step from the other one in it."""
-    optimiser = _optimiser(curvatures is None)
+    pairs = len(best.memory.weights_memory)
+    optimiser = _optimiser(pairs, curvatures is None)
     unit = 1.0 if curvatures is None else curvatures**-0.5
     # optax ignores a step of exactly zero, so the difference is taken before any rounding.
     back = (other.point - best.point) / unit
@@ -144,7 +145,7 @@ def _direction(
     steepest = -best.gradient / jnp.maximum(1, jnp.linalg.norm(best.gradient))
     descends = best.gradient @ (unit * uphill) > 0
     # Steps of no weight have no effect, so the rest of the memory may stay.
-    forgotten = memory._replace(count=0 * memory.count, weights_memory=jnp.zeros(MEMORY))
+    forgotten = memory._replace(count=0 * memory.count, weights_memory=jnp.zeros(pairs))
     return select(descends, (-unit * uphill, memory), (steepest, forgotten))
 
 
@@ -155,6 +156,7 @@ def lbfgs(
     max_steps: int | Int[AnyArray, ""],
     patience: int = PATIENCE,
     warm_start: Any = None,
+    memory: int = MEMORY,
 ) -> Minimum:
     """Minimise until `patience` steps in a row expect to gain less than `tolerance`.
 
@@ -163,10 +165,16 @@ def lbfgs(
     """
 
     def step(descent: LbfgsState) -> LbfgsState:
-        with_gradient = jax.value_and_grad(loss, has_aux=True)
-        (value, ended), gradient = with_gradient(descent.trial, descent.line.warm_start)
+        def here(point: Vector) -> tuple[Scalar, Any]:
+            return loss(point, descent.line.warm_start)
+
+        if len(start) == 1:  # Forward mode is then the cheaper one, to run and to compile.
+            value, slope, ended = jax.jvp(here, (descent.trial,), (jnp.ones(1),), has_aux=True)
+            gradient = slope[None]
+        else:
+            (value, ended), gradient = jax.value_and_grad(here, has_aux=True)(descent.trial)
         return descent.after(value, gradient, tolerance, ended)
 
-    first = LbfgsState.start_at(start, warm_start)
+    first = LbfgsState.start_at(start, warm_start, memory)
     last = loops.while_loop(lambda descent: ~descent.is_over(max_steps, patience), step, first)
     return last.minimum(tolerance)

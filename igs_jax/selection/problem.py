@@ -58,6 +58,7 @@ class Settings(eqx.Module):
     is_single: bool = eqx.field(static=True, default=False)  # in precision
     # A compiled study cannot see for itself that no two rows share a place.
     may_have_duplicates: bool = eqx.field(static=True, default=True)
+    is_in_study: bool = eqx.field(static=True, default=False)  # A family's λ then needs few digits.
     # The rest concerns a penalty that is yet to be tuned.
     by_likelihood: bool = eqx.field(static=True, default=False)  # or else by the criterion
     fixed: tuple[str, ...] = eqx.field(static=True, default=())

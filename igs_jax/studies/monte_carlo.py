@@ -19,7 +19,6 @@ from .._arrays import (
     outside_transforms,
     with_standard_promotion,
 )
-from .._backend import backend
 from .._errors import warn
 from .._refusals import refuse
 from ..api import inputs
@@ -32,16 +31,16 @@ from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..posterior.estimates import checked_level
 from ..posterior.fitted import Fit
-from ..posterior.functionals import SHARED_PRODUCT
 from ..posterior.posterior import checked_kind
 from ..runtime import loops
 from ..runtime.compiling import running_seldom, runs_at_once
 from ..runtime.precision import has_x64, in_double, require_x64, rounded, widened
 from ..runtime.sharding import devices_of
+from ..runtime.user_code import Fingerprinted
 from ..selection.criteria import Criterion
 from ..selection.problem import Problem, held
-from ..solvers.plan import Method
 from .repetitions import (
+    Chunk,
     Draws,
     Experiment,
     Population,
@@ -51,11 +50,11 @@ from .repetitions import (
     problem_to_share,
     tune_samples,
 )
-from .results import FieldSums, Records, Study, study_of, summed
+from .results import FieldSums, Records, Study, study_of
+from .sizes import chunk_and_batch_sizes, has_spectrum
 from .truth import TrueField, true_readings, true_values
 
 ROWS_AT_ONCE = 256
-TUNING_BYTES = 100  # for each entry of a dense matrix
 
 
 @contextlib.contextmanager
@@ -128,7 +127,8 @@ def monte_carlo(
         level: The intervals' level.
         kind: "bayes" or "frequentist" intervals.
         lam: A fixed λ. By default each repetition chooses its own.
-        chunk_size: The repetitions to run at once. The default keeps memory to a few hundred MB.
+        chunk_size: The repetitions to draw and fit in one call. The default keeps memory to a few
+            hundred MB on a CPU, and about 1 GB on an accelerator.
         progress: Whether to show a bar, or a function to call with the number done. By default a
             terminal has one.
         mesh: A `jax.sharding.Mesh` over whose devices the repetitions are spread.
@@ -188,28 +188,37 @@ def monte_carlo(
         # Only drawn points need the function, and a new function compiles anew.
         draws = Draws(noise, points if drawn else None, function if drawn else None, len(weights))
         content = geometry._topology.content
+        shares = (
+            not (tune or drawn or problem.lacks_term_weights) and likelihood.shares_factorisation
+        )
         experiment = Experiment(
             held=held(problem_to_share(problem, draws, pads_rows=statistic is None)),
             tunes=bool(tune),
             lam=inputs.checked_lam(lam),
             at=at,
             truth=true_values(function, geometry, at),
-            true_field=TrueField.of(problem, function),
+            true_field=TrueField.of(problem, function, shares and has_spectrum(problem)),
             kind=checked_kind(kind),
             geometry_content=content,
+            shares_system=shares,
+            level=checked_level(level),
         )
-    population = Population(held(problem), signal, draws, max_distance, experiment.rows, content)
-    level, devices = checked_level(level), devices_of(mesh)
+    population = Fingerprinted(
+        Population(held(problem), signal, draws, max_distance, experiment.rows, content)
+    )
+    devices = devices_of(mesh)
     if statistic is not None:
         shapes = eqx.filter_eval_shape(draw_samples, population, key, np.arange(1), None)
         experiment = experiment._replace(statistic=Statistic(statistic, experiment, shapes))
-    size = min(repetitions, chunk_size or _chunk_size(experiment, drawn))
+    size, at_once = chunk_and_batch_sizes(experiment, chunk_size, devices)
+    size = min(size, repetitions)
     numbers = np.arange(-(-repetitions // size) * size).reshape(-1, size)
 
+    fitting = Fingerprinted(experiment)
+
     def add(sums: FieldSums, some: AnyArray) -> tuple[FieldSums, Records]:
-        samples = draw_samples(population, key, some, devices)
-        found = (tune_samples if tune else fit_samples)(experiment, samples, devices)
-        return summed(sums, found, level, some, np.array(repetitions))
+        chunk = Chunk(draw_samples(population, key, some, devices), some, some < repetitions)
+        return (tune_samples if tune else fit_samples)(fitting, sums, chunk, at_once, devices)
 
     def concluded(sums: FieldSums, chunks: Records) -> Study:
         records = jax.tree.map(
@@ -219,13 +228,18 @@ def monte_carlo(
 
     sums, chunks = FieldSums.zero(len(at)), []
     is_closed_over = experiment.statistic is not None and experiment.statistic.is_traced
-    if is_closed_over or not runs_at_once(population, experiment, key, level):
+    if is_closed_over or not runs_at_once(population, fitting, key):
         return concluded(*loops.scan(jax.checkpoint(add), sums, numbers))
     with _progress(progress, repetitions) as report, outside_transforms():
-        for some in numbers:
-            sums, records = add(sums, some)
-            chunks.append(jax.device_get(records))
-            report(min(int(some[-1]) + 1, repetitions))
+        sums, running = add(sums, numbers[0])
+        for some in numbers[
+            1:
+        ]:  # The device has its next chunk before the host waits for the last.
+            finished, (sums, running) = running, add(sums, some)
+            chunks.append(jax.device_get(finished))
+            report(int(some[0]))
+        chunks.append(jax.device_get(running))
+        report(repetitions)
         stacked = jax.tree.map(lambda *parts: np.stack(parts), *chunks)
         return jax.device_put(concluded(jax.device_get(sums), stacked))
 
@@ -248,33 +262,6 @@ def _checked_noise(noise: Any, count: int) -> Float[AnyArray, "*N"]:
             f"noise must be a standard deviation or a function of (key, shape), not {noise}"
         )
     return noise
-
-
-def _chunk_size(experiment: Experiment, has_drawn_points: bool) -> int:
-    problem = experiment.problem
-    dim = problem.space.dim
-    if experiment.tunes:
-        return int(
-            np.clip(backend().batch_bytes / (TUNING_BYTES * dim**2), 1, backend().tunings_at_once)
-        )
-    rows, sites = experiment.rows, len(experiment.at)
-    method = problem.settings.plan_for(problem.space, problem.data).method
-    shares_matrices = (
-        method in (Method.SPECTRAL, Method.THIN_SPECTRAL)
-        and sites * dim <= SHARED_PRODUCT
-        and not has_drawn_points
-        and not problem.likelihood.is_robust
-        and not problem.lacks_term_weights
-    )
-    # The floats that one repetition was measured to hold.
-    floats = (
-        2 * problem.space._layout.functions.shape[1] * (min(sites, 2048) + rows + dim) + 6 * sites
-    )
-    if not shares_matrices:
-        floats += 6 * dim**2 + 200 * sites
-    if experiment.statistic is not None:
-        floats += 4 * experiment.statistic.floats
-    return int(np.clip(backend().batch_bytes / 8 / floats, 1, 4096))
 
 
 @with_standard_promotion

@@ -13,31 +13,38 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import (
     AnyArray,
     Keyed,
+    map_rows,
     row_count,
     safe_sqrt,
+    split_rows,
 )
 from ..api import inputs
 from ..estimation.tuning import learn
+from ..geometry.locating import place_inside
 from ..geometry.sites import Sites
 from ..model.data import Data
 from ..model.families import Quantile
+from ..model.status import Status
 from ..posterior.fitted import Fit
-from ..posterior.functionals import SeparateCombinations
-from ..runtime import user_code
+from ..posterior.functionals import Concatenation, PointValues, SeparateCombinations
+from ..runtime import loops, user_code
 from ..runtime.compiling import compiled
 from ..runtime.padding import pad_rows
 from ..runtime.precision import InSingle
 from ..runtime.sharding import Devices, replicated, sharded_map
+from ..runtime.user_code import Fingerprinted
 from ..selection.minimising import Control
 from ..selection.problem import Problem, StaticProblem, unheld
-from ..selection.solution import unless_failed
-from .results import Repetition, Summaries, mean_where_known
+from ..spaces.design import Design
+from .results import FieldSums, Records, Repetition, Summaries, mean_where_known, summed
 from .truth import TrueField, true_readings
+
+DRAWS_AT_ONCE = 2**17  # readings
 
 
 class Draws(NamedTuple):
@@ -86,6 +93,8 @@ class Experiment(NamedTuple):
     true_field: TrueField
     kind: str
     geometry_content: str  # Keeps a geometry from getting the code, and the joins, of one like it.
+    shares_system: bool  # between the repetitions, so that a batch works in large products
+    level: Float[AnyArray, ""]
     statistic: "Statistic | None" = None
 
     @property
@@ -99,7 +108,7 @@ class Experiment(NamedTuple):
 
 def problem_to_share(problem: Problem, draws: Draws, pads_rows: bool) -> Problem:
     """The same problem with spare rows of no weight, so that a few more points keep its shapes."""
-    data, settings = problem.data, problem.settings
+    data, settings = problem.data, dataclasses.replace(problem.settings, is_in_study=True)
     if draws.points is None and problem.duplicates(np.zeros(draws.rows)) is None:
         settings = dataclasses.replace(settings, may_have_duplicates=False)
     pads_rows &= not any(np.ndim(leaf) for leaf in jax.tree.leaves(problem.likelihood))  # trials
@@ -125,22 +134,25 @@ class Sample(NamedTuple):
     data: Data | None  # if the points are drawn
 
 
-def _for_each(function: Callable, shared: Any, rows: Any, mesh: Devices | None) -> Any:
-    """Call `function(shared, row)` for each row, on all the devices."""
+def _on_devices(function: Callable, shared: Any, rows: Any, mesh: Devices | None) -> Any:
+    """Call `function(shared, rows)`, with each device taking some of the rows."""
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
     def run(arrays: Any, rows: Any) -> Any:
-        one = functools.partial(function, eqx.combine(arrays, rest))
-        if row_count(rows) == 1:  # Batched loops run slower, even in a batch of one.
-            found = one(jax.tree.map(lambda leaf: leaf[0], rows))
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], found)
-        return jax.vmap(one)(rows)
+        return function(eqx.combine(arrays, rest), rows)
 
     return replicated(sharded_map(run, arrays, rows, mesh), mesh)
 
 
-def _draw(shared: tuple[Population, Array], number: Int[Array, ""]) -> Sample:
-    (held, signal, draws, max_distance, rows, _), key = shared
+def _for_each(function: Callable, rows: Any) -> Any:
+    if row_count(rows) == 1:  # Batched loops run slower, even in a batch of one.
+        found = function(jax.tree.map(lambda leaf: leaf[0], rows))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], found)
+    return jax.vmap(function)(rows)
+
+
+def _draw(population: Population, key: Array, number: Int[Array, ""]) -> Sample:
+    held, signal, draws, max_distance, rows, _ = population
     problem = unheld(held)
     noise_key, points_key = jax.random.split(jax.random.fold_in(key, number))
     data = None
@@ -163,10 +175,18 @@ def _draw(shared: tuple[Population, Array], number: Int[Array, ""]) -> Sample:
 
 @functools.partial(compiled, single=InSingle.ALWAYS)
 def draw_samples(
-    population: Population, key: Array, numbers: Int[Array, " n"], mesh: Devices | None
+    population: Fingerprinted[Population],
+    key: Array,
+    numbers: Int[Array, " n"],
+    mesh: Devices | None,
 ) -> Sample:
     """Draw the repetitions with these numbers. No result depends on how they are chunked."""
-    return _for_each(_draw, (population, key), numbers, mesh)
+
+    def draw(shared: tuple[Population, Array], numbers: Int[Array, " some"]) -> Sample:
+        batch = functools.partial(_for_each, functools.partial(_draw, *shared))
+        return map_rows(batch, numbers, max(1, DRAWS_AT_ONCE // shared[0].rows))
+
+    return _on_devices(draw, (population.tree, key), numbers, mesh)
 
 
 def _fit(experiment: Experiment, sample: Sample) -> Fit:
@@ -180,22 +200,73 @@ def _fit(experiment: Experiment, sample: Sample) -> Fit:
     return likelihood.fit(problem, values, experiment.lam)
 
 
-def _repetition(experiment: Experiment, sample: Sample) -> Repetition:
-    fit, true_field = _fit(experiment, sample), experiment.true_field
+class Chunk(NamedTuple):
+    """Some repetitions, with their input."""
+
+    samples: Sample
+    numbers: Int[AnyArray, " n"]
+    is_wanted: Bool[AnyArray, " n"]  # The others only fill the chunk to its usual size.
+
+
+class _Outcome(NamedTuple):
+    """What is kept of a fit until the truth is compared with the whole chunk."""
+
+    lam: Float[Array, "*repetitions"]
+    edf: Float[Array, "*repetitions"]
+    sigma2: Float[Array, "*repetitions"]
+    status: Int[Array, "*repetitions"]
+    coefficients: Float[Array, "*repetitions dim"]
+    live: Bool[Array, "*repetitions dim"]
+    field: Float[Array, "*repetitions M"]
+    std: Float[Array, "*repetitions estimands"]
+    dof: Float[Array, "*repetitions"]
+    statistics: Any
+
+
+def _outcome(experiment: Experiment, at: PointValues, sample: Sample) -> _Outcome:
+    fit = _fit(experiment, sample)
     finite = fit._made_finite()
     posterior = finite._posterior
-    error = fit.predict(experiment.at) - experiment.truth
-    mise, of_totals = true_field.errors(finite.coefficients, posterior.live)
-    loads = true_field.loads * posterior.live[:, None]
+    loads = experiment.true_field.loads * posterior.live[:, None]
     totals = SeparateCombinations(loads, jnp.zeros((len(posterior.beta), loads.shape[1])))
-    total_std = safe_sqrt(posterior.covariance(totals, experiment.kind))
-    errors = unless_failed(fit.status, (mean_where_known(error, 2), mise))
-    return Repetition(
-        summaries=Summaries(fit.lam, fit.edf, fit.sigma2, *errors, fit.status),
-        error=jnp.append(error, of_totals),
-        std=jnp.append(fit.std(experiment.at, experiment.kind), total_std),
+    variances = posterior.covariance(Concatenation((at, totals)), experiment.kind)
+    return _Outcome(
+        lam=fit.lam,
+        edf=fit.edf,
+        sigma2=fit.sigma2,
+        status=fit.status,
+        coefficients=finite.coefficients,
+        live=posterior.live,
+        field=finite.field.where_fitted(at.design.element, posterior.mean(at)),
+        std=safe_sqrt(variances),
         dof=posterior.dof,
         statistics=None if experiment.statistic is None else experiment.statistic.function(fit),
+    )
+
+
+def _with_dense_design(problem: Problem) -> Problem:
+    return eqx.tree_at(lambda of: of.system.points.design, problem, replace_fn=Design.tabulated)
+
+
+def _repetitions(
+    shared: tuple[Experiment, PointValues, Bool[Array, " M"]], samples: Sample
+) -> Repetition:
+    experiment, at, is_valid = shared
+    true_field = experiment.true_field
+    found = _for_each(functools.partial(_outcome, experiment, at), samples)
+    is_ok = found.status < int(Status.BAD_VALUES)
+    if true_field.mass is not None:
+        mise, of_totals = true_field.errors_of_batch(found.coefficients, is_ok, found.live[0])
+    else:
+        mise, of_totals = jax.vmap(true_field.errors)(found.coefficients, found.live)
+    error = jnp.where(is_ok[:, None] & is_valid, found.field, jnp.nan) - experiment.truth
+    mse, mise = (jnp.where(is_ok, each, jnp.nan) for each in (mean_where_known(error, 2), mise))
+    return Repetition(
+        summaries=Summaries(found.lam, found.edf, found.sigma2, mse, mise, found.status),
+        error=jnp.concatenate([error, of_totals], axis=1),
+        std=found.std,
+        dof=found.dof,
+        statistics=found.statistics,
     )
 
 
@@ -214,8 +285,38 @@ class Statistic(Keyed):
         self.key = (function, object() if self.is_traced else fingerprint)
 
 
-def _fit_all(experiment: Experiment, samples: Sample, mesh: Devices | None) -> Repetition:
-    return _for_each(_repetition, experiment, samples, mesh)
+def _fit_all(
+    fitting: Fingerprinted[Experiment],
+    sums: FieldSums,
+    chunk: Chunk,
+    at_once: int,
+    mesh: Devices | None,
+) -> tuple[FieldSums, Records]:
+    """Fit a chunk in batches of at most `at_once`, and add it to the sums.
+
+    XLA moves the work that the batches share out of their loop.
+    """
+    experiment = fitting.tree
+    problem = experiment.problem
+    placed = place_inside(problem.space.geometry, experiment.at)
+    design = Design(problem.space._basis(), placed.sites)
+    if experiment.shares_system:
+        design = design.tabulated()
+        if problem.modes is None:
+            experiment = experiment._replace(held=_with_dense_design(problem))
+    at = PointValues(design, np.zeros((len(placed.sites), problem.covariate_count)))
+    shared = (experiment, at, placed.valid)
+
+    def add(sums: FieldSums, batch: Chunk) -> tuple[FieldSums, Records]:
+        found = _on_devices(_repetitions, shared, batch.samples, mesh)
+        return summed(sums, found, experiment.level, batch.numbers, batch.is_wanted)
+
+    count = len(chunk.numbers)
+    if count <= at_once:
+        return add(sums, chunk)
+    is_wanted = split_rows(chunk.is_wanted, at_once, "constant")
+    sums, records = loops.scan(add, sums, split_rows(chunk, at_once)._replace(is_wanted=is_wanted))
+    return sums, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], records)
 
 
 fit_samples = compiled(_fit_all, single=InSingle.ALWAYS)

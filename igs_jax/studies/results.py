@@ -6,14 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Scalar, first_index, is_traced, namespace
 from .._errors import warn
 from ..geometry.sites import Sites
 from ..model.status import Status
 from ..posterior.estimates import Estimate, two_sided_quantile
-from ..runtime.compiling import compiled_for_single
 from .performance import GROUPS, Outcomes, estimates_of, performance_table, squared_deviations
 
 
@@ -127,15 +126,14 @@ def mean_where_known(values: Float[Array, "*n M"], power: int = 1) -> Float[Arra
     return (jnp.where(is_known, values, 0) ** power).sum(-1) / jnp.maximum(is_known.sum(-1), 1)
 
 
-@compiled_for_single
 def summed(
     sums: FieldSums,
     found: Repetition,
     level: Scalar,
     numbers: Int[Array, " n"],
-    total: Int[Array, ""],
+    is_wanted: Bool[Array, " n"],
 ) -> tuple[FieldSums, Records]:
-    """Add the repetitions with these numbers, of which those from `total` on are spare."""
+    """Add the repetitions with these numbers. Those that are not wanted only fill the batch."""
     sites = len(sums.square)
     multiple = two_sided_quantile(level, found.dof)[:, None]
     is_known = ~jnp.isnan(found.error)
@@ -152,10 +150,11 @@ def summed(
         covered=by_estimand(covered),
         width=2 * multiple * by_estimand(found.std),
     )
-    counted = (found.summaries.status < int(Status.BAD_VALUES)) & (numbers < total)
+    counted = (found.summaries.status < int(Status.BAD_VALUES)) & is_wanted
     error, covered = (jnp.where(counted[:, None], x[:, :sites], 0) for x in (found.error, covered))
     in_group = (numbers % GROUPS == np.arange(GROUPS)[:, None]).astype(error.dtype)
-    added = FieldSums(in_group @ error, (error**2).sum(axis=0), covered.sum(axis=0))
+    ones = in_group.sum(axis=0)  # A product is quicker than a sum down the columns.
+    added = FieldSums(in_group @ error, ones @ error**2, ones @ covered)
     return jax.tree.map(jnp.add, sums, added), Records(found.summaries, outcomes, found.statistics)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -14,7 +15,7 @@ from ..geometry.splines import take
 from ..model.data import Data
 from ..runtime.compiling import compiled_for_single
 from ..selection.problem import Problem
-from ..solvers.base import summed_rows
+from ..solvers.base import Blocks, Matrix, dense_matrix, summed_rows
 from ..spaces.basis import Basis
 from ..spaces.integrals import Density, PressureForce, Rule, Uniform
 from ..spaces.layout import Cells
@@ -45,30 +46,53 @@ class TrueField(NamedTuple):
     values: Float[Array, "groups nodes"]
     weights: Float[Array, "groups nodes totals"]  # of the integral, and then of any force
     loads: Float[Array, "dim totals"]
+    mass: Matrix | None  # ∫ ψψᵀ ds, which only `errors_of_batch` needs
 
     @staticmethod
-    def of(problem: Problem, function: Callable) -> "TrueField":
+    def of(problem: Problem, function: Callable, with_mass: bool) -> "TrueField":
         geometry, cells = problem.space.geometry, problem.space._layout.cells
         densities: list[Density] = [Uniform.on(geometry)]
         if geometry._has_normal and problem.likelihood.is_additive:
             densities.append(PressureForce.on(geometry))
         truth = true_values(function, geometry, cells.nodes)
-        return _true_field(problem.space._basis(), cells, densities, truth)
+        return _true_field(problem.space._basis(), cells, densities, truth, with_mass)
+
+    def _weights_on(self, live: Bool[Array, " dim"]) -> Float[Array, "n totals"]:
+        weights = self.weights * live[self.functions[:, :1, None]]
+        return weights.reshape(self.values.size, -1)
 
     def errors(
         self, coefficients: Float[Array, " dim"], live: Bool[Array, " dim"]
     ) -> tuple[Scalar, Float[Array, " totals"]]:
         """The MISE and the totals' errors, over the parts that were fitted."""
-        errors = jnp.einsum("gqk,gk->gq", self.basis_values, coefficients[self.functions])
-        errors = (errors - self.values).ravel()
-        weights = self.weights * live[self.functions[:, :1, None]]
-        weights = weights.reshape(len(errors), -1)
+        errors = (self.basis_values * coefficients[self.functions][:, None]).sum(axis=-1)
+        errors, weights = (errors - self.values).ravel(), self._weights_on(live)
         return errors**2 @ weights[:, 0] / weights[:, 0].sum(), errors @ weights
+
+    def errors_of_batch(
+        self,
+        coefficients: Float[Array, "n dim"],
+        is_ok: Bool[Array, " n"],
+        live: Bool[Array, " dim"],
+    ) -> tuple[Float[Array, " n"], Float[Array, "n totals"]]:
+        """The `errors` of many fits on the same parts, from one pass over the nodes.
+
+        The MISE is quadratic in the coefficients, so its expansion about their mean is exact. No
+        term of that expansion is much larger than the MISE, so no digits cancel.
+        """
+        assert self.mass is not None
+        shares = is_ok / jnp.maximum(is_ok.sum(), 1)
+        centre = jax.lax.stop_gradient(shares @ coefficients)
+        (mise, of_totals), slope = jax.value_and_grad(self.errors, has_aux=True)(centre, live)
+        offsets = (coefficients - centre) * live
+        area = self.loads[:, 0] @ live
+        change = (offsets * (slope + offsets @ (self.mass / area))).sum(axis=1)
+        return jnp.maximum(mise + change, 0), of_totals + offsets @ self.loads
 
 
 @compiled_for_single
 def _true_field(
-    basis: Basis, cells: Cells, densities: list[Density], truth: Float[Array, " n"]
+    basis: Basis, cells: Cells, densities: list[Density], truth: Float[Array, " n"], with_mass: bool
 ) -> TrueField:
     shape, nodes = cells.weights.shape, cells.nodes
     weights = jnp.column_stack([Rule.over(basis, cells, each).weights for each in densities])
@@ -76,4 +100,8 @@ def _true_field(
     values = basis.jet(nodes.parameters, jnp.repeat(cells.element, shape[1]), 0).value
     values, functions = values.reshape(*shape, -1), take(basis.functions, cells.element)
     loads = summed_rows(functions, jnp.einsum("gqk,gqt->gkt", values, weights), basis.dim)
-    return TrueField(functions, values, truth.reshape(shape), weights, loads)
+    mass = None
+    if with_mass:
+        blocks = (values * weights[:, :, :1]).mT @ values
+        mass = dense_matrix([Blocks(functions, blocks)], basis.dim)
+    return TrueField(functions, values, truth.reshape(shape), weights, loads, mass)

@@ -1,0 +1,57 @@
+"""How many of a study's repetitions go in one compiled call, and how many of those in a batch."""
+
+from .._backend import backend
+from ..runtime.sharding import Devices
+from ..selection.problem import Problem
+from ..solvers.plan import Method
+from ..spaces.design import SHARED_PRODUCT
+from .repetitions import Experiment
+
+TUNING_FLOATS = 12.5  # for each entry of a dense matrix
+# A call's dispatch, fresh memory and shared work are spread over so many repetitions. More would
+# waste time in the last chunk, which is filled up.
+SHARED_CHUNK = 1024
+OWN_CHUNK = 16
+
+
+def has_spectrum(problem: Problem) -> bool:
+    method = problem.settings.plan_for(problem.space, problem.data).method
+    return method in (Method.SPECTRAL, Method.THIN_SPECTRAL)
+
+
+def _floats_held(experiment: Experiment) -> float:
+    """The floats that one repetition of a batch was measured to hold."""
+    problem = experiment.problem
+    dim, rows, sites = problem.space.dim, experiment.rows, len(experiment.at)
+    floats = 0 if experiment.statistic is None else 4 * experiment.statistic.floats
+    if experiment.tunes:
+        return floats + TUNING_FLOATS * dim**2
+    is_by_products = experiment.shares_system and has_spectrum(problem)
+    if is_by_products and max(rows, sites) * dim <= SHARED_PRODUCT:
+        return floats + 8 * (sites + rows + dim)
+    local = problem.space._layout.functions.shape[1]
+    floats += 2 * local * (min(sites, 2048) + rows + dim) + 6 * sites
+    if is_by_products and sites * dim <= SHARED_PRODUCT:
+        return floats
+    return floats + 6 * dim**2 + 200 * sites
+
+
+def chunk_and_batch_sizes(
+    experiment: Experiment, chunk_size: int | None, mesh: Devices | None
+) -> tuple[int, int]:
+    """The repetitions in a chunk, unless the user has given their number, and the most in a batch.
+
+    Neither depends on the number of repetitions, so a longer study compiles nothing new.
+    """
+    choices, devices = backend(), 1 if mesh is None else mesh.mesh.size
+    at_once = choices.shared_at_once if experiment.shares_system else choices.own_at_once
+    if experiment.tunes:
+        wanted = choices.tunings_at_once
+    elif experiment.shares_system:
+        wanted = max(at_once, SHARED_CHUNK)
+    else:
+        wanted = max(at_once, OWN_CHUNK)
+    affordable = max(1, int(choices.batch_bytes / 8 / _floats_held(experiment)))
+    size = min(wanted, affordable)
+    size -= size % at_once if size > at_once else 0
+    return chunk_size or devices * size, devices * at_once
