@@ -39,15 +39,12 @@ from ..runtime.sharding import devices_of
 from ..runtime.user_code import Fingerprinted
 from ..selection.criteria import Criterion
 from ..selection.problem import Problem, held
+from .draws import Draws, Population, draw_samples, problem_to_share
 from .repetitions import (
     Chunk,
-    Draws,
     Experiment,
-    Population,
     Statistic,
-    draw_samples,
     fit_samples,
-    problem_to_share,
     tune_samples,
 )
 from .results import FieldSums, Records, Study, study_of

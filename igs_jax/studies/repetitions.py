@@ -1,10 +1,5 @@
-"""The compiled part of a Monte Carlo study: draw some repetitions, and fit them.
+"""Fit a study's repetitions and compare them with the truth. Similar studies share this program."""
 
-These are two programs. Only the second is large, and it sees neither the true function nor the
-exact number of points, so similar studies share it.
-"""
-
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,68 +13,27 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import (
     AnyArray,
     Keyed,
-    map_rows,
-    row_count,
     safe_sqrt,
     split_rows,
 )
-from ..api import inputs
 from ..estimation.tuning import learn
 from ..geometry.locating import place_inside
 from ..geometry.sites import Sites
-from ..model.data import Data
-from ..model.families import Quantile
 from ..model.status import Status
 from ..posterior.fitted import Fit
 from ..posterior.functionals import Concatenation, PointValues, SeparateCombinations
 from ..runtime import loops, user_code
 from ..runtime.compiling import compiled
-from ..runtime.padding import pad_rows
 from ..runtime.precision import InSingle
-from ..runtime.sharding import Devices, replicated, sharded_map
+from ..runtime.sharding import Devices
 from ..runtime.user_code import Fingerprinted
 from ..selection.minimising import Control
 from ..selection.problem import Problem, StaticProblem, unheld
 from ..spaces.design import Design
+from .draws import Sample
+from .mapping import for_each, map_on_devices
 from .results import FieldSums, Records, Repetition, Summaries, mean_where_known, summed
-from .truth import TrueField, true_readings
-
-DRAWS_AT_ONCE = 2**17  # readings
-
-
-class Draws(NamedTuple):
-    """What is random in a repetition."""
-
-    noise: Callable | Float[AnyArray, "..."]
-    points: Callable | None  # None if all repetitions share theirs
-    function: Callable | None  # the truth, for drawn points
-    rows: int
-
-    def noise_from(self, key: Array) -> Float[Array, " N"]:
-        if callable(self.noise):
-            return self.noise(key, (self.rows,))
-        return jax.random.normal(key, (self.rows,)) * self.noise
-
-
-def _dry_run(draws: Draws, example: tuple[Array, Array]) -> list[Any]:
-    key, positions = example
-    results: list[Any] = [draws.noise_from(key)]
-    if draws.points is not None and draws.function is not None:
-        results += [draws.points(key), draws.function(positions)]
-    return results
-
-
-user_code.register(
-    Draws,
-    _dry_run,
-    examples=lambda draws: [(jax.random.key(0), np.zeros((draws.rows, n))) for n in (1, 2, 3)],
-)
-
-
-def _with_spare_rows(data: Data, length: int) -> Data:
-    return data.padded(length)._replace(
-        offset=pad_rows(data.offset, length), fault=data.fault, terms=data.terms
-    )
+from .truth import TrueField
 
 
 class Experiment(NamedTuple):
@@ -104,89 +58,6 @@ class Experiment(NamedTuple):
     @property
     def rows(self) -> int:
         return len(self.problem.data.weights)
-
-
-def problem_to_share(problem: Problem, draws: Draws, pads_rows: bool) -> Problem:
-    """The same problem with spare rows of no weight, so that a few more points keep its shapes."""
-    data, settings = problem.data, dataclasses.replace(problem.settings, is_in_study=True)
-    if draws.points is None and problem.duplicates(np.zeros(draws.rows)) is None:
-        settings = dataclasses.replace(settings, may_have_duplicates=False)
-    pads_rows &= not any(np.ndim(leaf) for leaf in jax.tree.leaves(problem.likelihood))  # trials
-    data = _with_spare_rows(data, settings.length_for(draws.rows) if pads_rows else draws.rows)
-    return dataclasses.replace(problem, data=data, settings=settings)
-
-
-class Population(NamedTuple):
-    """What the repetitions' readings are drawn from."""
-
-    held: Problem | StaticProblem  # on the first points, if they are drawn
-    signal: Float[AnyArray, " N"]
-    draws: Draws
-    max_distance: float | None
-    rows: int  # of the `Experiment`
-    geometry_content: str
-
-
-class Sample(NamedTuple):
-    """The input of one repetition, or of several."""
-
-    values: Float[Array, "*repetitions rows"]
-    data: Data | None  # if the points are drawn
-
-
-def _on_devices(function: Callable, shared: Any, rows: Any, mesh: Devices | None) -> Any:
-    """Call `function(shared, rows)`, with each device taking some of the rows."""
-    arrays, rest = eqx.partition(shared, eqx.is_array)
-
-    def run(arrays: Any, rows: Any) -> Any:
-        return function(eqx.combine(arrays, rest), rows)
-
-    return replicated(sharded_map(run, arrays, rows, mesh), mesh)
-
-
-def _for_each(function: Callable, rows: Any) -> Any:
-    if row_count(rows) == 1:  # Batched loops run slower, even in a batch of one.
-        found = function(jax.tree.map(lambda leaf: leaf[0], rows))
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], found)
-    return jax.vmap(function)(rows)
-
-
-def _draw(population: Population, key: Array, number: Int[Array, ""]) -> Sample:
-    held, signal, draws, max_distance, rows, _ = population
-    problem = unheld(held)
-    noise_key, points_key = jax.random.split(jax.random.fold_in(key, number))
-    data = None
-    if draws.points is not None and draws.function is not None:
-        data = inputs.locate_again(problem, draws.points(points_key), max_distance)
-        signal = true_readings(draws.function, problem.space.geometry, data)
-        data = _with_spare_rows(data, rows)
-    if problem.data.offset is not None:
-        signal = signal + problem.data.offset
-    family = problem.likelihood.family
-    if problem.likelihood.is_additive:
-        values = draws.noise_from(noise_key) + signal
-    else:
-        scale = jnp.square(jnp.asarray(draws.noise))
-        values = family.sample(noise_key, family.mean(jnp.asarray(signal)), scale)
-    if isinstance(family, Quantile) and not callable(draws.noise):  # The truth is the quantile.
-        values -= jax.scipy.special.ndtri(family.level) * draws.noise
-    return Sample(pad_rows(values, rows), data)
-
-
-@functools.partial(compiled, single=InSingle.ALWAYS)
-def draw_samples(
-    population: Fingerprinted[Population],
-    key: Array,
-    numbers: Int[Array, " n"],
-    mesh: Devices | None,
-) -> Sample:
-    """Draw the repetitions with these numbers. No result depends on how they are chunked."""
-
-    def draw(shared: tuple[Population, Array], numbers: Int[Array, " some"]) -> Sample:
-        batch = functools.partial(_for_each, functools.partial(_draw, *shared))
-        return map_rows(batch, numbers, max(1, DRAWS_AT_ONCE // shared[0].rows))
-
-    return _on_devices(draw, (population.tree, key), numbers, mesh)
 
 
 def _fit(experiment: Experiment, sample: Sample) -> Fit:
@@ -253,7 +124,7 @@ def _repetitions(
 ) -> Repetition:
     experiment, at, is_valid = shared
     true_field = experiment.true_field
-    found = _for_each(functools.partial(_outcome, experiment, at), samples)
+    found = for_each(functools.partial(_outcome, experiment, at), samples)
     is_ok = found.status < int(Status.BAD_VALUES)
     if true_field.mass is not None:
         mise, of_totals = true_field.errors_of_batch(found.coefficients, is_ok, found.live[0])
@@ -308,7 +179,7 @@ def _fit_all(
     shared = (experiment, at, placed.valid)
 
     def add(sums: FieldSums, batch: Chunk) -> tuple[FieldSums, Records]:
-        found = _on_devices(_repetitions, shared, batch.samples, mesh)
+        found = map_on_devices(_repetitions, shared, batch.samples, mesh)
         return summed(sums, found, experiment.level, batch.numbers, batch.is_wanted)
 
     count = len(chunk.numbers)

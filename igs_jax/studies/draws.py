@@ -1,0 +1,135 @@
+"""Draw the readings of a study's repetitions, and any new points.
+
+This is a small program of its own, so that the fitting sees neither the true function nor the exact
+number of points.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import (
+    AnyArray,
+    map_rows,
+)
+from ..api import inputs
+from ..model.data import Data
+from ..model.families import Quantile
+from ..runtime import user_code
+from ..runtime.compiling import compiled
+from ..runtime.padding import pad_rows
+from ..runtime.precision import InSingle
+from ..runtime.sharding import Devices
+from ..runtime.user_code import Fingerprinted
+from ..selection.problem import Problem, StaticProblem, unheld
+from .mapping import for_each, map_on_devices
+from .truth import true_readings
+
+DRAWS_AT_ONCE = 2**17  # readings
+
+
+class Draws(NamedTuple):
+    """What is random in a repetition."""
+
+    noise: Callable | Float[AnyArray, "..."]
+    points: Callable | None  # None if all repetitions share theirs
+    function: Callable | None  # the truth, for drawn points
+    rows: int
+
+    def noise_from(self, key: Array) -> Float[Array, " N"]:
+        if callable(self.noise):
+            return self.noise(key, (self.rows,))
+        return jax.random.normal(key, (self.rows,)) * self.noise
+
+
+def _dry_run(draws: Draws, example: tuple[Array, Array]) -> list[Any]:
+    key, positions = example
+    results: list[Any] = [draws.noise_from(key)]
+    if draws.points is not None and draws.function is not None:
+        results += [draws.points(key), draws.function(positions)]
+    return results
+
+
+user_code.register(
+    Draws,
+    _dry_run,
+    examples=lambda draws: [(jax.random.key(0), np.zeros((draws.rows, n))) for n in (1, 2, 3)],
+)
+
+
+def _with_spare_rows(data: Data, length: int) -> Data:
+    return data.padded(length)._replace(
+        offset=pad_rows(data.offset, length), fault=data.fault, terms=data.terms
+    )
+
+
+def problem_to_share(problem: Problem, draws: Draws, pads_rows: bool) -> Problem:
+    """The same problem with spare rows of no weight, so that a few more points keep its shapes."""
+    data, settings = problem.data, dataclasses.replace(problem.settings, is_in_study=True)
+    if draws.points is None and problem.duplicates(np.zeros(draws.rows)) is None:
+        settings = dataclasses.replace(settings, may_have_duplicates=False)
+    pads_rows &= not any(np.ndim(leaf) for leaf in jax.tree.leaves(problem.likelihood))  # trials
+    data = _with_spare_rows(data, settings.length_for(draws.rows) if pads_rows else draws.rows)
+    return dataclasses.replace(problem, data=data, settings=settings)
+
+
+class Population(NamedTuple):
+    """What the repetitions' readings are drawn from."""
+
+    held: Problem | StaticProblem  # on the first points, if they are drawn
+    signal: Float[AnyArray, " N"]
+    draws: Draws
+    max_distance: float | None
+    rows: int  # of the `Experiment`
+    geometry_content: str
+
+
+class Sample(NamedTuple):
+    """The input of one repetition, or of several."""
+
+    values: Float[Array, "*repetitions rows"]
+    data: Data | None  # if the points are drawn
+
+
+def _draw(population: Population, key: Array, number: Int[Array, ""]) -> Sample:
+    held, signal, draws, max_distance, rows, _ = population
+    problem = unheld(held)
+    noise_key, points_key = jax.random.split(jax.random.fold_in(key, number))
+    data = None
+    if draws.points is not None and draws.function is not None:
+        data = inputs.locate_again(problem, draws.points(points_key), max_distance)
+        signal = true_readings(draws.function, problem.space.geometry, data)
+        data = _with_spare_rows(data, rows)
+    if problem.data.offset is not None:
+        signal = signal + problem.data.offset
+    family = problem.likelihood.family
+    if problem.likelihood.is_additive:
+        values = draws.noise_from(noise_key) + signal
+    else:
+        scale = jnp.square(jnp.asarray(draws.noise))
+        values = family.sample(noise_key, family.mean(jnp.asarray(signal)), scale)
+    if isinstance(family, Quantile) and not callable(draws.noise):  # The truth is the quantile.
+        values -= jax.scipy.special.ndtri(family.level) * draws.noise
+    return Sample(pad_rows(values, rows), data)
+
+
+@functools.partial(compiled, single=InSingle.ALWAYS)
+def draw_samples(
+    population: Fingerprinted[Population],
+    key: Array,
+    numbers: Int[Array, " n"],
+    mesh: Devices | None,
+) -> Sample:
+    """Draw the repetitions with these numbers. No result depends on how they are chunked."""
+
+    def draw(shared: tuple[Population, Array], numbers: Int[Array, " some"]) -> Sample:
+        batch = functools.partial(for_each, functools.partial(_draw, *shared))
+        return map_rows(batch, numbers, max(1, DRAWS_AT_ONCE // shared[0].rows))
+
+    return map_on_devices(draw, (population.tree, key), numbers, mesh)
