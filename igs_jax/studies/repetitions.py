@@ -20,15 +20,17 @@ from ..estimation.tuning import learn
 from ..geometry.locating import place_inside
 from ..geometry.sites import Sites
 from ..model.status import Status
+from ..posterior.evaluation import AnyPosterior, FittedField
 from ..posterior.fitted import Fit
 from ..posterior.functionals import Concatenation, PointValues, SeparateCombinations
 from ..runtime import loops, user_code
-from ..runtime.compiling import compiled
+from ..runtime.compiling import compiled, compiled_for_single
 from ..runtime.precision import InSingle
 from ..runtime.sharding import Devices
 from ..runtime.user_code import Fingerprinted
 from ..selection.minimising import Control
 from ..selection.problem import Problem, StaticProblem, unheld
+from ..spaces.basis import Basis
 from ..spaces.design import Design
 from .draws import Sample
 from .mapping import for_each, map_on_devices
@@ -94,13 +96,26 @@ class _Outcome(NamedTuple):
     statistics: Any
 
 
+@compiled_for_single
+def _estimates(
+    at: PointValues,
+    loads: Float[Array, "dim totals"],
+    field: FittedField,
+    posterior: AnyPosterior,
+    kind: str,
+) -> tuple[Float[Array, " M"], Float[Array, " estimands"]]:
+    """The field at the sites, and the standard errors of that and of the totals."""
+    of_beta = jnp.zeros((len(posterior.beta), loads.shape[1]))
+    totals = SeparateCombinations(loads * posterior.live[:, None], of_beta)
+    variances = posterior.covariance(Concatenation((at, totals)), kind)
+    return field.where_fitted(at.design.element, posterior.mean(at)), safe_sqrt(variances)
+
+
 def _outcome(experiment: Experiment, at: PointValues, sample: Sample) -> _Outcome:
     fit = _fit(experiment, sample)
     finite = fit._made_finite()
-    posterior = finite._posterior
-    loads = experiment.true_field.loads * posterior.live[:, None]
-    totals = SeparateCombinations(loads, jnp.zeros((len(posterior.beta), loads.shape[1])))
-    variances = posterior.covariance(Concatenation((at, totals)), experiment.kind)
+    posterior, loads = finite._posterior, experiment.true_field.loads
+    field, std = _estimates(at, loads, finite.field, posterior, experiment.kind)
     return _Outcome(
         lam=fit.lam,
         edf=fit.edf,
@@ -108,11 +123,17 @@ def _outcome(experiment: Experiment, at: PointValues, sample: Sample) -> _Outcom
         status=fit.status,
         coefficients=finite.coefficients,
         live=posterior.live,
-        field=finite.field.where_fitted(at.design.element, posterior.mean(at)),
-        std=safe_sqrt(variances),
+        field=field,
+        std=std,
         dof=posterior.dof,
         statistics=None if experiment.statistic is None else experiment.statistic.function(fit),
     )
+
+
+@compiled_for_single
+def _design_at(basis: Basis, sites: Sites, is_shared: bool) -> Design:
+    design = Design(basis, sites)
+    return design.tabulated() if is_shared else design
 
 
 def _with_dense_design(problem: Problem) -> Problem:
@@ -170,11 +191,9 @@ def _fit_all(
     experiment = fitting.tree
     problem = experiment.problem
     placed = place_inside(problem.space.geometry, experiment.at)
-    design = Design(problem.space._basis(), placed.sites)
-    if experiment.shares_system:
-        design = design.tabulated()
-        if problem.modes is None:
-            experiment = experiment._replace(held=_with_dense_design(problem))
+    design = _design_at(problem.space._basis(), placed.sites, experiment.shares_system)
+    if experiment.shares_system and problem.modes is None:
+        experiment = experiment._replace(held=_with_dense_design(problem))
     at = PointValues(design, np.zeros((len(placed.sites), problem.covariate_count)))
     shared = (experiment, at, placed.valid)
 

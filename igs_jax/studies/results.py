@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import AnyArray, Scalar, first_index, is_traced, namespace
+from .._arrays import AnyArray, first_index, is_traced, namespace
 from .._errors import warn
 from ..geometry.sites import Sites
 from ..model.status import Status
@@ -129,13 +129,13 @@ def mean_where_known(values: Float[Array, "*n M"], power: int = 1) -> Float[Arra
 def summed(
     sums: FieldSums,
     found: Repetition,
-    level: Scalar,
-    numbers: Int[Array, " n"],
-    is_wanted: Bool[Array, " n"],
+    level: Float[AnyArray, ""],
+    numbers: Int[AnyArray, " n"],
+    is_wanted: Bool[AnyArray, " n"],
 ) -> tuple[FieldSums, Records]:
     """Add the repetitions with these numbers. Those that are not wanted only fill the batch."""
     sites = len(sums.square)
-    multiple = two_sided_quantile(level, found.dof)[:, None]
+    multiple = two_sided_quantile(jnp.asarray(level), found.dof)[:, None]
     is_known = ~jnp.isnan(found.error)
     covered = jnp.where(is_known, jnp.abs(found.error) <= multiple * found.std, jnp.nan)
 
