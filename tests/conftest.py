@@ -10,6 +10,8 @@ ROOT = Path(__file__).parent.parent
 # One thread a worker, since the workers already fill the cores. Compiling takes most of the suite's
 # time, so the machine code is left unoptimised, and is kept between runs.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# On a GPU, the first worker would otherwise take most of the memory from the others.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "jax"))
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + (
@@ -34,6 +36,15 @@ def pytest_configure():
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     cpu = _backend.CPU
     _backend.CPU = cpu._replace(short_options=cpu.short_options + cpu.light_options)
+
+
+@pytest.fixture
+def on_cpu():
+    """For a test of what only a CPU does, so that it also passes on a machine with a GPU."""
+    import jax
+
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
 
 
 @pytest.fixture(scope="session")

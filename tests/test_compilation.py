@@ -52,6 +52,7 @@ def test_a_thousand_sizes_need_few_shapes():
     assert (lengths <= 1.125 * np.arange(100, 1100)).all()
 
 
+@pytest.mark.slow
 def test_old_programs_are_freed():
     def alive():
         gc.collect()
@@ -79,6 +80,7 @@ def test_a_containers_memory_limit_is_seen(membership, file, tmp_path):
     assert available_bytes(tmp_path) == 123456
 
 
+@pytest.mark.slow
 def test_a_huge_basis_finds_the_same_lambda_from_a_rough_edf(monkeypatch):
     space = igs.Space(SPACE.geometry, 3, (12, 11))
     exact = igs.fit(space, POINTS, VALUES)
@@ -88,6 +90,7 @@ def test_a_huge_basis_finds_the_same_lambda_from_a_rough_edf(monkeypatch):
     close(rough.score, exact.score, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("are_drawn", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_study_with_another_truth_or_a_few_more_points_keeps_its_large_program(are_drawn):
     def study(count, shift):

@@ -24,6 +24,7 @@ slow = pytest.mark.slow
 
 
 # An optimiser stops anywhere within its tolerance, so rounding moves a tuned fit further.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("commit", "name", "tolerance"),
     [

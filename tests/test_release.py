@@ -41,7 +41,15 @@ def still_valid(outcome, fit):
     return {name: value for name, value in outcome.items() if not name.endswith("std")}
 
 
-@pytest.mark.parametrize(("commit", "name"), EXPECTED)
+def slow_unless(is_quick, *values):
+    return pytest.param(*values, marks=() if is_quick else pytest.mark.slow)
+
+
+# Each fit compiles its own programs, so one of each release stands for the others by default.
+QUICK = {("d21918a", "thin_plate"), ("d7ca11c", "poisson"), ("61b9f3d", "single_precision")}
+
+
+@pytest.mark.parametrize(("commit", "name"), [slow_unless(key in QUICK, *key) for key in EXPECTED])
 def test_a_released_fit_opens_whole_and_can_be_saved_again(commit, name, tmp_path):
     sample = EXPECTED[commit, name]
     igs.load(FOLDERS[commit] / f"{name}.npz").save(tmp_path / "again.npz")
@@ -51,6 +59,7 @@ def test_a_released_fit_opens_whole_and_can_be_saved_again(commit, name, tmp_pat
     assert_same(release.outcome(fit, igs.Sites(**sample["sites"])), expected, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("path", "errors"), pinned("61b9f3d", "earlier_errors").items())
 def test_an_earlier_tuned_fit_keeps_the_errors_that_it_had_in_the_next_release(path, errors):
     found = release.outcome(igs.load(SAMPLES / path), igs.Sites(release.PROBES))
@@ -98,6 +107,8 @@ def test_version_2_keeps_the_other_kinds_of_readings(kind):
     assert_same(release.outcome(fit, NEW), still_valid(expected, fit), 1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.slow
 def test_version_3_keeps_a_trend_that_extends_the_field():
     fit = igs.load(SAMPLES / "fit_v3.npz")
     expected = json.loads((SAMPLES / "fit_v3.json").read_text())
@@ -168,6 +179,7 @@ def summary_loads(fit):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("commit", FOLDERS)
 def test_the_released_command_gives_the_same_summary_and_its_fit_predicts(commit, tmp_path):
     released = FOLDERS[commit]

@@ -37,6 +37,7 @@ def trend(points):
     return points[:, 2] + simulations.unrolled(points)[:, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "noise", "count", "draws", "bound"),
     [
@@ -76,6 +77,7 @@ def test_on_scattered_points_it_is_as_accurate_as_a_thin_plate_spline():
     assert ours <= theirs
 
 
+@pytest.mark.slow
 def test_the_result_maximises_the_marginal_likelihood_in_lambda(tuned):
     basis, penalty = design(SPACE, SITES), np.asarray(SPACE.penalty_matrix(tuned.penalty))
 
@@ -97,6 +99,7 @@ def test_it_shows_where_the_field_is_sharp_and_which_way(tuned):
     assert igs.plots.smoothing_length(tuned).lines and len(igs.plots.overview(tuned).axes) == 12
 
 
+@pytest.mark.slow
 def test_a_tuned_penalty_serves_a_batch(tuned):
     again = igs.fit(tuned.space, SITES, FRONT, penalty=tuned.penalty, lam=tuned.lam)
     close(again.fitted, tuned.fitted, 1e-7)
@@ -105,6 +108,7 @@ def test_a_tuned_penalty_serves_a_batch(tuned):
     assert jax.vmap(smoother.fit)(np.stack([FRONT, FRONT - 0.1 * NOISE])).ok.all()
 
 
+@pytest.mark.slow
 def test_errors_allow_for_a_rougher_field_and_draws_have_them(tuned):
     rows, basis = design(SPACE, NEW), design(SPACE, SITES)
     matrix = basis.T @ basis + tuned.lam / 3 * SPACE.penalty_matrix(tuned.penalty)

@@ -22,6 +22,7 @@ WORK = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fit", *(pytest.param(n, marks=slow) for n in ("tune", "study"))])
 def test_an_accelerators_choices_give_the_same_results(name, monkeypatch):
     expected = WORK[name]()
@@ -65,6 +66,7 @@ def test_the_default_device_decides_the_choices(monkeypatch):
     assert _backend.backend() is _backend.ACCELERATOR
 
 
+@pytest.mark.slow
 def test_on_an_accelerator_no_column_goes_to_the_device_twice(monkeypatch):
     """The 100 rows are padded to 104, and the results are trimmed again."""
     smoother, values = igs.Smoother(SPACE, SITES), jax.device_put(VALUES)

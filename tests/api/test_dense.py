@@ -27,6 +27,7 @@ def refined(values, places=PLACES):
     return types.SimpleNamespace(space=space, is_cut_short=is_cut_short)
 
 
+@pytest.mark.slow
 def test_the_basis_grows_for_detail_and_for_nothing_else(monkeypatch):
     waves = np.sin(25 * PLACES[:, 0]) * np.sin(25 * PLACES[:, 1])
     found = refined(waves + 0.3 * NOISE)

@@ -58,6 +58,7 @@ def test_reference_values(case):
         np.testing.assert_allclose(value, case[name], rtol=1e-4, atol=1e-12, err_msg=name)
 
 
+@pytest.mark.slow
 def test_weighted_fit_against_dense_algebra():
     fit, weights = igs.fit(SPACE, SITES, VALUES, weights=WEIGHTS), WEIGHTS / WEIGHTS.mean()
     basis, penalty = design(SPACE, SITES), float(fit.lam) * penalty_matrix(fit)
@@ -99,6 +100,7 @@ def test_weighted_fit_against_dense_algebra():
     )
 
 
+@pytest.mark.slow
 def test_the_papers_estimator_from_its_two_matrices():
     case = next(each for each in REFERENCE["cases"] if each["penalty"] != "thin_plate")
     space = igs.Space(CYLINDER, case["degree"], tuple(case["size"]))
@@ -153,6 +155,7 @@ def test_grouped_cross_validation_equals_refitting():
     assert fit.score <= min(refitted(lam) for lam in np.logspace(-6, 2, 40))
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(0, 1000), st.sampled_from([1e-3, 1.0, 1e3]), st.sampled_from([0.0, 1e6]))
 def test_motions_scales_and_shifts_change_nothing(seed, scale, shift):
@@ -182,6 +185,7 @@ def test_zero_weights_and_scaled_weights_change_nothing():
     )
 
 
+@pytest.mark.slow
 def test_repeated_points_and_far_more_functions_than_points():
     sites = igs.Sites(np.tile(np.random.default_rng(0).random((12, 2)), (2, 1)))
     fit = igs.fit(CYLINDER, sites, VALUES[:24], lam=1e-2)
@@ -193,6 +197,7 @@ def test_repeated_points_and_far_more_functions_than_points():
     )
 
 
+@pytest.mark.slow
 def test_the_automatic_space_is_fine_enough_and_a_coarse_one_says_so():
     fit, finer = (
         igs.fit(CYLINDER, SITES, VALUES),
@@ -265,6 +270,7 @@ def test_nan_values_are_dropped_with_a_warning():
         assert fit.n == 98
 
 
+@pytest.mark.slow
 def test_a_part_without_enough_readings_is_left_out():
     pair = igs.Geometry([flat_patch((0, 1), (0, 1)), flat_patch((0, 1), (0, 1), 3.0)], faces=[4, 9])
     sites = igs.Sites(SITES.parameters, 1 * (np.arange(100) % 50 == 7))

@@ -43,6 +43,7 @@ def poisson():
     return igs.fit(SPACE, SITES, COUNTS, family=families.Poisson(), offset=OFFSET)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_at_a_fixed_lambda_the_fit_is_mgcvs(name, tmp_path):
     needs_mgcv()
@@ -175,11 +176,13 @@ def test_counts_that_vary_too_much_for_poisson_get_a_note():
 
     assert "vary" not in fit(COUNTS).summary()
     counts = np.random.default_rng(1).negative_binomial(1, 1 / (1 + 3 * MEAN))
-    spread = fit(counts)
+    with pytest.warns(UserWarning, match="times as much as Poisson expects"):
+        spread = fit(counts)
     pearson = np.sum((counts - spread.fitted) ** 2 / spread.fitted) / (400 - spread.edf)
     assert f"vary {pearson:.1f} times as much" in spread.summary()
 
 
+@pytest.mark.slow
 def test_values_that_no_fit_can_come_from_are_named():
     def fit(values, family):
         return igs.fit(SPACE, SITES, values, family=family, offset=OFFSET)

@@ -39,6 +39,7 @@ def results(fit, points=NEW):
     return [*at_points, *fit.interval(points), *[[x.value, x.std, x.interval()] for x in totals]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -32,6 +32,7 @@ def on_plate(values, t, uv=GRID):
     return igs.tune(space, igs.Sites(uv), values, along=t, penalty=igs.ThinPlate())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("t", "phase"),
     [
@@ -46,6 +47,7 @@ def test_runs_far_away_leave_a_burst_its_slope(t, phase):
         assert abs(force.value[2] + 0.2) < 3 * force.std[2] < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("far", [9999.0, -50.0, 4.6])
 def test_an_empty_run_changes_nothing(far, tmp_path):
     series = tuned(np.insert(VALUES, 5, np.nan, axis=1), np.insert(T, 5, far))
@@ -57,11 +59,13 @@ def test_an_empty_run_changes_nothing(far, tmp_path):
     close(igs.load(tmp_path / "a.npz").slope(2.0).coefficients, series.slope(2.0).coefficients)
 
 
+@pytest.mark.slow
 def test_the_order_of_a_series_runs_changes_nothing():
     order = np.argsort(-T, kind="stable")
     close(tuned(VALUES[:, order], T[order]).fitted, np.asarray(usual().fitted)[:, order], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_run", [True, False])
 def test_a_series_counts_duplicates_once(as_run):
     if as_run:
@@ -100,6 +104,7 @@ def size_for(values, robust=False):
     return refined_space(problem._current(), values, of_size, lambda _: None)[0].dim
 
 
+@pytest.mark.slow
 def test_every_run_has_a_say_in_the_basis():
     _, signal, noise = dense()
     alone = size_for(signal + noise[:, 0])
@@ -116,6 +121,7 @@ def test_spikes_do_not_stop_a_robust_fits_refinement():
     close(size_for(spiked, robust=True), size_for(signal + noise[:, 0]), 0.15)
 
 
+@pytest.mark.slow
 def test_the_order_of_many_runs_changes_nothing():
     random = np.random.default_rng(0)
     runs = READINGS[:, None] * random.normal(size=40) + 0.2 * random.normal(size=(COUNT, 40))
@@ -133,6 +139,7 @@ def test_an_empty_run_among_others_changes_nothing():
     close(found.fitted[::2], expected.fitted, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_members_of_a_batch_get_independent_draws():
     fits = jax.vmap(igs.Smoother(SPACE, SITES).fit)(np.stack([READINGS, READINGS]))
     draws = np.asarray(fits.samples(NEW[:1], jax.random.key(0), 2000))[..., 0]
@@ -140,6 +147,7 @@ def test_the_members_of_a_batch_get_independent_draws():
     close(draws.std(axis=1), np.ravel(fits.std(NEW[:1])), 0.06)
 
 
+@pytest.mark.slow
 def test_reml_is_the_likelihood_of_the_weights_too():
     random = np.random.default_rng(0)
     sites = igs.Sites(random.random((600, 2)))
@@ -156,6 +164,7 @@ def test_reml_is_the_likelihood_of_the_weights_too():
     assert abs(slope - 3) < 0.6  # Its standard error is 0.2.
 
 
+@pytest.mark.slow
 def test_a_stream_has_the_same_weighted_reml():
     weights = np.exp(np.random.default_rng(0).normal(size=COUNT))
     whole = igs.fit(SPACE, SITES, READINGS, weights=weights, criterion=igs.REML())
@@ -165,6 +174,7 @@ def test_a_stream_has_the_same_weighted_reml():
     close(igs.fit_stream(SPACE, chunks, criterion=igs.REML()).score, whole.score, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_study_and_the_exact_moments_take_a_noise_for_each_reading():
     random = np.random.default_rng(0)
     weights, noise = np.exp(random.normal(size=COUNT)), random.uniform(0.02, 0.3, COUNT)
@@ -211,6 +221,7 @@ def test_single_precision_says_when_its_digits_run_out(level, slope, is_enough):
         assert np.abs(single.fitted - smoother.fit(values).fitted).max() < 0.01 * 0.05
 
 
+@pytest.mark.slow
 def test_the_field_at_the_covariates_means_is_the_same_in_any_unit():
     celsius = 25 + np.random.default_rng(0).normal(size=(COUNT, 1))
     values = READINGS + 0.5 * celsius[:, 0]

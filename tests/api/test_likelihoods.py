@@ -179,6 +179,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name if name == "Poisson" else pytest.param(name, marks=slow) for name in FAMILIES]
 )

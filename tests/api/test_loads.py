@@ -45,6 +45,7 @@ def test_pressures_are_no_coefficients():
         igs.loads(suction(2), unit="°C", dynamic_pressure=1)
 
 
+@pytest.mark.slow
 def test_a_batch_of_three_at_three_angles_is_as_one_by_one():
     smoother = igs.Smoother(SPACE, SITES)
     runs, angles = np.outer([1, 2, -1], VALUES + 1), np.array([0, 5, 12.0])
@@ -79,6 +80,7 @@ def test_newtons_on_a_plane_curve_are_per_metre(unit, length):
     close(abs(igs.newtons(fit, 600).value[1]), 600)
 
 
+@pytest.mark.slow
 def test_a_field_with_a_log_link_has_no_loads():
     fit = igs.fit(SPACE, SITES, np.exp(VALUES), family=igs.families.Gamma(), lam=1.0)
     for function in (igs.lift_and_drag, igs.newtons):
@@ -86,6 +88,7 @@ def test_a_field_with_a_log_link_has_no_loads():
             function(fit, 1.0)
 
 
+@pytest.mark.slow
 def test_symmetry_is_no_slope_across_the_plane_and_is_saved(tmp_path):
     values = SITES.parameters[:, 1] + VALUES
     fit = igs.fit(PLATE, SITES, values, boundary=igs.Boundary.symmetry("y=500"), lam=1e4)

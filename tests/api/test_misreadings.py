@@ -17,6 +17,7 @@ SIGNAL = np.sin(3 * MANY.parameters[:, 0]) * ALONG
 NOISE = np.random.default_rng(2).normal(size=2000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decimals", [3, 4, 6])
 @pytest.mark.parametrize("values_too", [False, True])
 def test_rows_that_differ_by_rounding_are_copies(decimals, values_too):
@@ -53,6 +54,7 @@ def test_a_long_table_has_its_copies_found_from_few_of_its_places(monkeypatch):
     assert found() == 9000
 
 
+@pytest.mark.slow
 def test_replicates_and_neighbours_with_few_digits_are_no_copies():
     assert igs.fit(SPACE, MANY, (SIGNAL + 0.05 * NOISE).round(1)).copies == 0
     twice = MANY[np.arange(2000) // 2]
@@ -106,6 +108,7 @@ def test_a_quantile_holds_in_the_quiet_part_too():
     assert 0.86 < norm.cdf((fitted - SIGNAL) / 0.02).mean() < 0.94
 
 
+@pytest.mark.slow
 def test_a_dispersion_that_contradicts_the_family_gets_advice_that_suits_it():
     random = np.random.default_rng(3)
     chance = 0.3 + 0.2 * SIGNAL

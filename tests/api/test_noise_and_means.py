@@ -103,6 +103,7 @@ def test_the_mean_is_over_the_parts_that_were_fitted():
     close(fit.mean().value, fit.integral().value / 2)
 
 
+@pytest.mark.slow
 def test_a_probability_stays_within_what_one_can_be():
     corner = igs.Sites(SITES.parameters * [0.3, 1])  # Far from there, the logit is vague.
     hits = RANDOM.random(100) < special.expit(4 * (POINTS[:, 2] - 1))

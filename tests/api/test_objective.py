@@ -48,6 +48,7 @@ class Tension(igs.Penalty):
         return -0.5 * ((self.log_tension - 3.0) / 0.1) ** 2
 
 
+@pytest.mark.slow
 def test_the_objective_is_the_negative_log_posterior_with_a_users_prior():
     objective = igs.Objective(SPACE, SITES, VALUES, penalty=Tension(jnp.array(1.0)))
     psi = design(SPACE, SITES)
@@ -67,6 +68,7 @@ def test_the_objective_is_the_negative_log_posterior_with_a_users_prior():
     assert abs(tuned.penalty.log_tension - 3) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [igs.ThinPlate(), pytest.param(None, marks=pytest.mark.slow)])
 def test_a_start_halves_the_steps(penalty):
     first = igs.tune(SPACE, SITES, VALUES, penalty=penalty)
@@ -78,6 +80,7 @@ def test_a_start_halves_the_steps(penalty):
         igs.tune(SPACE, SITES, VALUES, start=igs.fit(SPACE, SITES, VALUES))
 
 
+@pytest.mark.slow
 def test_a_familys_cross_validation_is_close_to_refitting():
     groups, counts = np.arange(100) % 20, COUNTS[:, 0]
     options = {"family": F.Poisson(), "lam": 0.01}
@@ -126,6 +129,7 @@ def test_runs_share_a_penalty_robustly_or_by_cross_validation():
     assert fits.outliers[1, 44] and rms(fits.predict(SITES) - FIELD) < 0.04
 
 
+@pytest.mark.slow
 def test_averages_on_the_banded_solver_and_in_a_study():
     cover = igs.Sites(np.random.default_rng(3).random((1500, 2)))
     tile = (cover.parameters * [12, 4]).astype(int) @ [4, 1]

@@ -22,6 +22,7 @@ def trained(module, loss, optimiser):
     return eqx.apply_updates(module, updates), gradient
 
 
+@pytest.mark.slow
 def test_a_trained_smoother_equals_a_fresh_fit():
     smoother = igs.Smoother(SPACE, INNER, penalty=igs.ThinPlate(0.3))
     moved, gradient = trained(smoother, lambda s: s.fit(VALUES).score, optax.adam(1e-2))
@@ -36,6 +37,7 @@ def test_a_trained_smoother_equals_a_fresh_fit():
     close(gradient.penalty.curvature_length, (up.score - down.score) / 2e-5, 1e-5)
 
 
+@pytest.mark.slow
 def test_other_modules_survive_an_optimiser_or_say_that_they_do_not():
     def scaled(tree):
         return jax.tree.map(lambda a: 1.5 * a if eqx.is_inexact_array(a) else a, tree)
@@ -51,6 +53,7 @@ def test_other_modules_survive_an_optimiser_or_say_that_they_do_not():
         igs.fit(igs.Space(torn, 2, (4, 4)), igs.Sites(SITES.parameters, np.arange(100) % 2), VALUES)
 
 
+@pytest.mark.slow
 def test_like_calls_give_one_structure():
     def fit(values):
         return igs.fit(SPACE, POINTS, values)
@@ -81,6 +84,7 @@ def test_sums_in_another_order_give_the_same_structure():
     assert times(1 + 1e-14, lambda p: p.data.weights) != StaticProblem(problem)
 
 
+@pytest.mark.slow
 def test_a_call_in_single_precision_spoils_nothing():
     geometry = igs.Geometry(igs.shapes.quarter_cylinder())
     with jax.enable_x64(False):
@@ -94,6 +98,7 @@ def strict():
         yield
 
 
+@pytest.mark.slow
 def test_a_batch_under_strict_promotion_leaks_nothing(strict):
     with jax.checking_leaks():
         forces = jax.vmap(igs.Smoother(SPACE, SITES).fit)(RUNS).force()
@@ -153,6 +158,7 @@ def test_every_entry_works_under_strict_promotion(strict, tmp_path):
     assert all(np.isfinite(each).all() for each in results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family", [None, pytest.param(igs.families.Gamma(), marks=pytest.mark.slow)]
 )
@@ -174,6 +180,7 @@ def test_a_masked_member_adds_nothing_to_the_gradient(family):
     close(gradient(0.3, np.arange(4)), gradient(0.3, np.array([0, 3, 0, 3])) / 2, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [None, igs.families.Gamma()])
 def test_the_chosen_lambda_moves_smoothly(family):
     """With about as many points as functions, some modes are all but unseen."""

@@ -91,6 +91,7 @@ def test_pieces_follow_holes_and_run_across_joins():
         fit.cut((0, 3, 0), (0, 1, 0))
 
 
+@pytest.mark.slow
 def test_a_cut_of_a_batch_and_its_gradient():
     smoother = igs.Smoother(SPACE, SITES)
 

@@ -32,6 +32,7 @@ def test_fitted_values_are_within_a_hundredth_of_the_noise(level, signal, noise)
     assert np.median(np.abs(single.sigma2 / double.sigma2 - 1)) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -52,6 +53,7 @@ def test_a_single_fit_has_all_of_a_fits_methods(options, tmp_path):
     assert "edf" in single.summary()
 
 
+@pytest.mark.slow
 def test_a_batch_and_its_gradient_multiply_only_in_full_single_precision():
     def loss(smoother, values):
         return (jax.vmap(smoother.fit)(values).fitted ** 2).sum()
@@ -78,6 +80,7 @@ def test_a_single_smoother_can_be_trained_and_studied():
     close(single.coverage, double.coverage, 0.03)
 
 
+@pytest.mark.slow
 def test_bad_and_constant_members_leave_the_others_alone():
     values = np.stack([VALUES, np.full(100, 7.0), np.where(np.arange(100) == 3, np.nan, VALUES)])
     fits = jax.vmap(both()[1].fit)(values)

@@ -44,6 +44,7 @@ class HeldTension(igs.Penalty):
         return jnp.concatenate([f.hessian.ravel(), self.tension * f.slope])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changing", "constant"),
     [
@@ -62,6 +63,7 @@ def test_code_that_reads_a_variable_sees_it_change(changing, constant, monkeypat
     assert np.abs(after.fitted - before.fitted).max() > 1e-3
 
 
+@pytest.mark.slow
 def test_a_studys_noise_sees_a_variable_change(monkeypatch):
     def noise(key, shape):
         return SETTING["amount"] * jax.random.normal(key, shape)
@@ -85,6 +87,7 @@ def test_a_function_may_close_over_a_traced_value():
     close(jax.jit(jax.grad(level))(2.0), 1, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_mirror_image_has_outward_normals():
     net = np.asarray(CYLINDER.control_points)
     image = igs.Nurbs(net * MIRROR, CYLINDER.knots, (2, 1), CYLINDER.weights)
@@ -118,6 +121,7 @@ def stepped(start):
     return [flat_patch((0, 1), (0, 1)), flat_patch((1, 2), (start, start + 0.4))]
 
 
+@pytest.mark.slow
 def test_a_join_elsewhere_on_the_edge_is_not_taken_for_the_first_ones():
     sites = igs.Sites(SITES.parameters, np.arange(100) % 2)
     status = jax.jit(lambda g: igs.fit(igs.Space(g, 2, (4, 4)), sites, VALUES, lam=1.0).status)
@@ -135,6 +139,7 @@ def test_patches_that_come_to_touch_or_fold_in_a_trace_are_noticed():
         assert holds(first) and not holds(second)
 
 
+@pytest.mark.slow
 def test_geometries_of_one_structure_each_get_their_own_penalty():
     """Twice the size has a quarter of the bending energy, so the same fit needs four times λ."""
     small, large = (igs.Space(flat_patch((0, side), (0, side)), 3, (6, 6)) for side in (1.0, 2.0))

@@ -23,6 +23,7 @@ FINE = igs.Space(CYLINDER, 3, (14, 14))
 TEN_TWICE = np.r_[:100, :10]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", [igs.GCV(), igs.REML(), igs.CrossValidation()], ids=type)
 def test_copied_rows_drive_no_criterion_to_interpolation(criterion):
     with pytest.warns(UserWarning, match="10 of the rows repeat"):
@@ -31,6 +32,7 @@ def test_copied_rows_drive_no_criterion_to_interpolation(criterion):
     assert rms(fit.fitted[:100] - TRUTH) < 0.055 and "10 of the rows repeat" in fit.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*rows repeat")
 def test_a_table_listed_twice_says_what_it_says_once(tmp_path):
     rows = np.r_[:50, :50]
@@ -101,6 +103,7 @@ def test_intervals_cover_with_few_points(count):
     assert 0.9 < study.coverage.mean() < 0.99
 
 
+@pytest.mark.slow
 def test_a_plate_that_does_not_suit_the_body_is_named():
     winglet, (sites, values) = igs.Space(cases.winglet(), size=400), cases.winglet_readings()
     for every in (1, 4):
@@ -112,6 +115,7 @@ def test_a_plate_that_does_not_suit_the_body_is_named():
         igs.fit(winglet, sites, np.sin(2 * position(winglet.geometry, sites)[:, 1]) + noise)
 
 
+@pytest.mark.slow
 def test_a_robust_fit_says_when_it_leaves_out_many():
     faulty = np.arange(100) % 12 == 5
     with pytest.warns(UserWarning, match="left out 8 of 100"):

@@ -79,6 +79,7 @@ def contrasts_density(rows, prior):
     return stats.multivariate_normal(cov=scale * covariance).logpdf(seen)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", pytest.param("banded", marks=slow)])
 def test_a_fit_with_tuned_weights_is_the_dense_mixed_model(tuned, solver):
     fit = igs.fit(PLANE, SITES, VALUES, covariates=TERMS, penalty=tuned.penalty, solver=solver)
@@ -116,6 +117,7 @@ def test_tune_finds_the_likeliest_weights_and_the_true_effects(tuned):
     assert rms(tuned.term("year", range(2000, 2005)).value - SHIFTS) < 0.04
 
 
+@pytest.mark.slow
 def test_new_labels_and_values_beyond_the_range(tuned):
     rows, prior = dense_model(tuned)
     unseen = tuned.term("year", "later")
@@ -133,6 +135,7 @@ def test_new_labels_and_values_beyond_the_range(tuned):
     close(beyond[2] - beyond[1], beyond[1] - beyond[0])
 
 
+@pytest.mark.slow
 def test_terms_are_saved_and_take_any_table(tuned, tmp_path):
     tuned.save(tmp_path / "fit.npz")
     loaded, frame = igs.load(tmp_path / "fit.npz"), pd.DataFrame(COLUMNS)

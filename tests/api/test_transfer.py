@@ -45,6 +45,7 @@ def forces(fit, points, kind, cells):
         return igs.transfer(fit, meshio.Mesh(points, [(kind, cells)]), forces=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["quad", "triangle6"])
 @pytest.mark.parametrize("shift", [0, 0.15, -0.3])
 def test_each_layer_of_shells_takes_its_own_skin(thin, kind, shift):
@@ -102,6 +103,7 @@ def test_a_mesh_that_overhangs_is_loaded_only_on_the_surface(thin):
     close(forces(thin, wide, "quad8", cells).force[2], 15_000, 0.09 * 1.47 / 8)
 
 
+@pytest.mark.slow
 def test_taps_that_may_be_on_the_wrong_skin_are_named_and_faces_settle_them():
     geometry = blade(9.5, 6.5)
     along = np.tile([0.03, 0.3, 0.5, 0.7], 10)
@@ -156,6 +158,7 @@ def test_what_vtk_writes_is_read_whole(name, tmp_path, monkeypatch):
         igs.read_table(tmp_path / name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["wedge", "wedge15", "hexahedron20"])
 def test_vtk_reads_what_we_write(thin, kind, tmp_path):
     from vtkmodules.util.numpy_support import vtk_to_numpy

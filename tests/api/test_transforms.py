@@ -29,6 +29,7 @@ def test_a_batch_equals_its_members_and_a_bad_one_spoils_nothing():
         close(jax.tree.map(lambda leaf, k=member: leaf[k], fits).force().value, alone.force().value)
 
 
+@pytest.mark.slow
 def test_faults_under_a_transform_go_to_the_status():
     points, weights = np.tile(POINTS, (4, 1, 1)), np.ones((4, 100))
     points[1, 7] += 5
@@ -44,6 +45,7 @@ def test_faults_under_a_transform_go_to_the_status():
     ]
 
 
+@pytest.mark.slow
 def test_vmap_over_geometries():
     def force(patch):
         return igs.fit(igs.Space(patch, 3, (9, 9)), SITES, VALUES).force().value
@@ -124,6 +126,7 @@ def everything(fit):
     }
 
 
+@pytest.mark.slow
 def test_gradients_of_every_output_in_every_input():
     def function(values, weights, length, stretch, points, net, net_weights):
         space = SPACE.with_control_points(net, net_weights)
@@ -208,6 +211,7 @@ EXPORTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPORTS)
 def test_exports_for_cuda_without_host_callbacks(name):
     leaves, structure = jax.tree.flatten(SPACE)

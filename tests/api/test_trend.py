@@ -42,6 +42,7 @@ def plate_with_trend(std=3.0):
     return igs.AdaptivePlate(tension=2.0, trend=trend)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -64,6 +65,7 @@ def test_every_solver_gives_the_same_fit_and_likelihood(options):
     np.testing.assert_allclose(draws.std(axis=0), banded.std(NEW), rtol=0.06)
 
 
+@pytest.mark.slow
 def test_the_trend_is_the_gaussian_process_that_it_names():
     penalty = plate_with_trend()
     sites = igs.Sites(SITES.parameters, np.arange(96) % 3)
@@ -78,6 +80,7 @@ def extended():
     return igs.tune(SPACE, SITES, smooth(POINTS) + NOISE, extend=True)
 
 
+@pytest.mark.slow
 def test_a_face_with_no_readings_gets_the_field_with_errors_that_show_it(extended):
     errors = extended.predict(RISER) - smooth(position(STEP, RISER))
     assert rms(errors) < 0.15 and np.all(np.abs(errors) < 3 * extended.std(RISER))
@@ -86,6 +89,7 @@ def test_a_face_with_no_readings_gets_the_field_with_errors_that_show_it(extende
     assert f"on face 1: that is 9% of the area, and {share:.0%} of the force" in extended.summary()
 
 
+@pytest.mark.slow
 def test_without_extend_it_is_left_out():
     with pytest.warns(UserWarning, match="left out of the fit and of the integrals: face 1"):
         fit = igs.tune(SPACE, SITES, smooth(POINTS) + NOISE)

@@ -168,6 +168,7 @@ def test_averages_with_a_baseline_from_a_saved_fit(fit, tmp_path):
     close(pd.read_csv(tmp_path / "fitted.csv")["cp_fitted"], expected.fitted[tiles], 1e-5)
 
 
+@pytest.mark.slow
 def test_the_model_is_drawn_with_its_readings(fit, tmp_path):
     taps().assign(x=POINTS[:, 0] + (np.arange(100) == 4)).to_csv(tmp_path / "taps.csv", index=False)
     result = run(
@@ -211,6 +212,7 @@ def saved(tmp_path):
     return fit
 
 
+@pytest.mark.slow
 def test_nodal_forces_keep_the_force_and_the_moment(saved, tmp_path):
     mesh = solid_shell()
     mesh.write(tmp_path / "solid.vtu")
@@ -229,6 +231,7 @@ def test_nodal_forces_keep_the_force_and_the_moment(saved, tmp_path):
     assert "as if they were in mm and the geometry in m" in run(*words).stderr
 
 
+@pytest.mark.slow
 def test_decks_keep_their_node_numbers(saved, tmp_path):
     points = position(CYLINDER, igs.Sites([[0.4, 0.4], [0.5, 0.4], [0.5, 0.5]]))
     numbers = (70, 5, 912)

@@ -138,6 +138,7 @@ def test_no_output_overwrites_an_input(folder):
     assert table.read_text() == (folder / "taps.csv").read_text()
 
 
+@pytest.mark.slow
 def test_faces_can_be_flipped(folder):
     forces = [
         json.loads(fit(folder, "--value", "sd", "--json", "--out", folder / "flip", *words).stdout)[
@@ -209,6 +210,7 @@ def test_studies_write_their_tables_and_figures(name, table, figures, tmp_path, 
         assert found["true_percent"][found["points"] == 824].max() < 2
 
 
+@pytest.mark.slow
 def test_help_and_import_stay_light():
     script = """
 import sys

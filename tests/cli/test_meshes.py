@@ -5,6 +5,7 @@ import json
 import meshio
 import numpy as np
 import pandas as pd
+import pytest
 import shapely
 import trimesh
 
@@ -16,6 +17,7 @@ from tests.geometry.test_meshes import BALL, WING, globe, on_wing
 PLAIN = ("--no-tune", "--size", 150)
 
 
+@pytest.mark.slow
 def test_a_mesh_that_holds_its_readings_gets_them_back_on_its_own_vertices(tmp_path):
     points = BALL.vertices
     noise = 0.01 * np.random.default_rng(0).normal(size=len(points))
@@ -43,6 +45,7 @@ def test_info_gives_both_areas_and_saves_several_files_as_one(tmp_path):
     assert "holds no readings" in run("fit", tmp_path / "both.json", "--out", tmp_path).stderr
 
 
+@pytest.mark.slow
 def test_a_tecplot_grid_is_geometry_and_table_at_once(tmp_path):
     lines = ['VARIABLES = "X" "Y" "Z" "Cp"']
     for block in (globe(9) + 5, globe(9)):
@@ -54,6 +57,7 @@ def test_a_tecplot_grid_is_geometry_and_table_at_once(tmp_path):
     close(found["force"]["value"], [-4 * np.pi / 3, 0, 0], 0.01)
 
 
+@pytest.mark.slow
 def test_stations_place_the_taps_of_stacked_runs_and_of_a_prediction(tmp_path):
     igs.write_geometry(igs.to_geometry(WING), tmp_path / "wing.json")
     eta, percent, sign = np.meshgrid([0.1, 0.4, 0.6, 0.9], np.linspace(2, 98, 12), [-1, 1])
@@ -75,6 +79,7 @@ def test_stations_place_the_taps_of_stacked_runs_and_of_a_prediction(tmp_path):
     close(pd.read_csv(tmp_path / "predictions.csv")["cp_fitted"], taps["cp"], 0.02)
 
 
+@pytest.mark.slow
 def test_longitude_and_latitude_are_the_coordinates_of_a_geojson_region(tmp_path):
     (tmp_path / "bay.geojson").write_text(shapely.to_geojson(shapely.box(10, 59, 12, 60)))
     lon, lat = np.random.default_rng(0).uniform([10, 59], [12, 60], (60, 2)).T

@@ -27,6 +27,7 @@ def campaign(tmp_path, monkeypatch):
     return lambda *flags: run("fit", "shell.json", "runs.csv", "--value", "p*", "--no-tune", *flags)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "message"),
     [

@@ -33,6 +33,7 @@ def fitted(files, *words):
     return result.output, json.loads((out / "summary.json").read_text())["fits"], out
 
 
+@pytest.mark.slow
 def test_only_a_pressure_shows_forces_but_the_files_keep_them(files):
     said, (heat,), out = fitted(files, "--value", "heat", *QUICK)
     assert "mean = " in said and "Fx" not in said and "--quantity pressure" in said
@@ -47,6 +48,7 @@ def test_only_a_pressure_shows_forces_but_the_files_keep_them(files):
     assert "Fx" not in fitted(files, "--value", "p", "--quantity", "other", *QUICK)[0]
 
 
+@pytest.mark.slow
 def test_a_known_noise_is_not_estimated(files):
     _, (fit,), out = fitted(files, "--value", "p", "--sigma", "error", "--absolute-sigma", *QUICK)
     saved = igs.load(out / "p.npz")

@@ -21,6 +21,7 @@ def fitted(out, *words):
     return json.loads(result.stdout)["fits"]
 
 
+@pytest.mark.slow
 def test_a_wings_stl_has_one_long_crease(data):
     found = json.loads(run("info", data("meshes/m6_stl/wing.stl"), "--json").stdout)
     (crease,) = (each for each in found["joins"] if not each["joined"] and each["length"] > 0.01)
@@ -62,6 +63,7 @@ def test_a_surveys_map_is_the_same_in_celsius_and_in_kelvin(data, tmp_path):
     close(np.median(maps[0]["DO"]), table["DO"].median(), 0.02)
 
 
+@pytest.mark.slow
 def test_maps_are_at_the_covariates_means_and_the_saved_fit_keeps_its_meaning(tmp_path):
     random, points = np.random.default_rng(0), BALL.vertices
     heat = 300 + random.normal(size=len(points))

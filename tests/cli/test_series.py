@@ -99,6 +99,7 @@ def timeline_of(monkeypatch, header, rows, *flags):
     return found[0] if found else " ".join(result.stderr.split())
 
 
+@pytest.mark.slow
 def test_a_night_is_refused_until_its_form_is_given(folder, monkeypatch):
     table = (monkeypatch, ["time", "v"], [("22:00", 1), ("23:00", 2), ("01:00", 3)])
     assert "line 12: '01:00' is ambiguous" in timeline_of(*table)

@@ -168,7 +168,8 @@ def test_a_coarse_leading_edge_is_no_crease(count):
     around = np.linspace(-np.pi, np.pi, count + 1)[:, None]
     wing = on_wing(np.linspace(0, 2, 9), (1 - np.cos(around)) / 2, np.sign(around))
     first = (np.arange(count)[:, None] * 9 + np.arange(8)).ravel()
-    geometry = igs.to_geometry((wing.reshape(-1, 3), first[:, None] + [0, 9, 10, 1]))
+    with pytest.warns(UserWarning, match="vertices merged.*: 9,"):  # at the trailing edge
+        geometry = igs.to_geometry((wing.reshape(-1, 3), first[:, None] + [0, 9, 10, 1]))
     creases = [each.angle for each in geometry._topology.shared_sides if each.angle > 30]
     assert parts(geometry) == 1 and min(creases) > 150
 

@@ -50,6 +50,7 @@ def sheet(height, count=12):
     return np.column_stack([x, y, height(x, y)]), first[:, None] + [0, count + 1, count + 2, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mesh", "whole", "of_z_squared", "enclosed"),
     [
@@ -80,6 +81,7 @@ def test_creases_stay_creases_and_planes_stay_planes():
     assert not igs.to_geometry(BALL)._topology.free_sides
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 4])
 def test_a_crumpled_spot_has_no_creases(seed):
     ball = trimesh.creation.icosphere(3)
@@ -159,6 +161,7 @@ def test_normals_follow_an_open_mesh_and_leave_the_material_of_a_closed_one():
         close(volume(igs.to_geometry([BOX, (BOX.vertices / 2, BOX.faces)])), 6 - 6 / 8)
 
 
+@pytest.mark.slow
 def test_the_tolerance_is_met():
     points, quads = sheet(lambda x, y: 0.05 * np.sin(20 * x * y), 40)
     sizes = []
@@ -308,7 +311,8 @@ def test_plot3d_files_that_vtk_reads_alike(real, order, has_markers, has_blanks,
     for k, found in enumerate(plot3d_blocks(content)):
         expected = vtk_to_numpy(reader.GetOutput().GetBlock(k).GetPoints().GetData())
         close(found.reshape(-1, 3, order="F"), expected, 1e-6)
-    assert len(igs.read_geometry(tmp_path / "ball.xyz").patches) == 2
+    with pytest.warns(UserWarning, match="Use a finer or more even grid"):
+        assert len(igs.read_geometry(tmp_path / "ball.xyz").patches) == 2
 
 
 def test_a_polygon_keeps_its_coordinates_and_its_holes(tmp_path):
@@ -328,6 +332,7 @@ def test_a_polygon_keeps_its_coordinates_and_its_holes(tmp_path):
         igs.read_geometry(tmp_path / "bay.json")
 
 
+@pytest.mark.slow
 def test_nothing_leaks_across_a_narrow_spit():
     turn = Rotation.from_euler("z", 35, degrees=True).as_matrix()[:2, :2]
     lake = shapely.box(-1, -1, 1, 1) - shapely.box(-0.7, -2e-4, 2, 2e-4)
@@ -361,6 +366,8 @@ STATIONS = np.array(list(itertools.product((0, 0.7, 1.9), (0.01, 0.3, 0.999), (-
 SIDE_NAMES = np.where(STATIONS[:, 2] > 0, "Upper", "lower")
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the mesh was mended")  # Its trailing edge is listed twice.
 @pytest.mark.parametrize("kind", ["grid", "mesh", "fluid"])
 def test_taps_by_station_land_on_their_own_skin(kind):
     first = (np.arange(120)[:, None] * 9 + np.arange(8)).ravel()
@@ -396,6 +403,7 @@ def test_stations_on_an_airfoil_and_their_errors():
         igs.wing_sites(igs.to_geometry(WING[60:]), 1.0, 0.5, "lower")
 
 
+@pytest.mark.slow
 def test_the_m6s_taps_by_station(data):
     wing = igs.read_geometry(data("m6/AileM6_with_thick_TE.igs"), faces=[0, 3])
     taps = igs.read_table(data("m6/taps.csv"))

@@ -36,6 +36,7 @@ def test_a_thin_wing_is_searched_globally():
     assert (winglet.locate(off).distance <= brute + 1e-12).all()
 
 
+@pytest.mark.slow
 def test_a_point_over_a_hole_lands_on_its_rim():
     geometry = igs.Geometry(igs.shapes.rectangle(), trims=[[UNIT_SQUARE, ring((0.5, 0.5), 0.3)]])
     flat = np.random.default_rng(3).random((300, 2))
@@ -47,6 +48,7 @@ def test_a_point_over_a_hole_lands_on_its_rim():
     )
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_projection():
     def located(point):
         return CYLINDER.position(CYLINDER.locate(point))

@@ -67,6 +67,7 @@ def test_a_thin_strip_is_not_bridged():
     assert set(joined(igs.Geometry([flat_patch(x, (0, 1)) for x in cuts]))) == {(0, 1), (1, 2)}
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.lists(st.booleans(), min_size=8, max_size=8))
 def test_normals_point_outward_however_the_patches_run(flips):

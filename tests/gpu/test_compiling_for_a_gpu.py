@@ -14,7 +14,7 @@ from igs_jax.solvers.plan import bytes_of_fit
 from tests.common import CYLINDER, SITES, SPACE, VALUES
 from tests.gpu.h100 import compile_for_gpu
 
-pytestmark = pytest.mark.gpu
+pytestmark = pytest.mark.h100
 BANDED = igs.Space(CYLINDER, 3, (60, 28))
 TABLE = VALUES[:, None] * np.arange(6.0)
 

@@ -68,6 +68,7 @@ def test_a_cavity_takes_from_the_volume():
         close(volume(igs.read_geometry(FAULTS / "cavity.step")), 28_800)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["solid", "loose faces", "json"])
 def test_picking_faces_changes_no_sign(source, tmp_path):
     shape = box(0, 0, 0, 1, 2, 3)
@@ -89,6 +90,7 @@ def test_picking_faces_changes_no_sign(source, tmp_path):
             close(force(picked), expected[list(faces)].sum(axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["moved", "rebuilt", "inside out"])
 def test_mirrored_solids_keep_their_outside(way):
     drilled = BRepAlgoAPI_Cut(box(0, 0, 0, 2, 2, 1), rod((1, 1, -1), (0, 0, 1), 0.5, 3)).Shape()
@@ -102,6 +104,7 @@ def test_mirrored_solids_keep_their_outside(way):
     close(volume(igs.to_geometry(image)), 4 - np.pi / 4, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_block_on_a_base_has_no_load_between_them():
     with pytest.warns(
         UserWarning, match=r"covered area is left out: all of face \d+ and part of face \d"
@@ -112,6 +115,7 @@ def test_a_block_on_a_base_has_no_load_between_them():
     close(both.normal([[10.0, 5.0, 15.0]]), [[1, 0, 0]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("other", "total"),
     [
@@ -133,6 +137,7 @@ def test_a_hole_through_a_spheres_seam_loses_no_area():
     close(igs.read_geometry(FAULTS / "drilled_ball.step")._topology.areas.sum(), 1558.382, 2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis", [(1, 0, 0), (0, 1, 0), (1, 0, 1), (1, 0.1, 3), (0, 0, 1)])
 def test_a_ball_can_be_drilled_in_any_direction(axis, tmp_path):
     drill = rod(-2 * np.array(axis) / np.linalg.norm(axis), axis, 0.6, 4)
@@ -176,6 +181,7 @@ def test_a_face_that_cannot_be_read_is_reported():
         assert len(igs.read_geometry(FAULTS / "unreadable_face.step").faces) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "area"), [("nozzle.step", None), ("hidden_plane.igs", 22)])
 def test_opencascades_own_unit_neither_matters_nor_changes(name, area):
     with warnings.catch_warnings(action="ignore"):

@@ -75,6 +75,7 @@ def mapped(fit, folder, text, name="in.inp", out="out.inp", **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", list(TYPES)[:6])
 def test_a_uniform_pressure_gives_a_uniform_stress(kind, uniform, tmp_path):
     points, text = listed(kind)

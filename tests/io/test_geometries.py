@@ -23,6 +23,7 @@ AREAS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AREAS)
 def test_public_files_load_whole(name, data):
     with warnings.catch_warnings(action="error", category=UserWarning):

@@ -14,6 +14,7 @@ def outcome(fit):
     return [fit.predict(NEW), fit.std(NEW), fit.force().value, fit.force().std]
 
 
+@pytest.mark.slow
 def test_a_fit_with_every_extension_comes_back(tmp_path):
     columns = np.random.default_rng(0).normal(size=(100, 2))
     penalty, boundary = igs.PDE(reaction=lambda x: 1 + x[2]), igs.Boundary(0.5, edges="v0")
@@ -36,6 +37,7 @@ def test_a_fit_with_every_extension_comes_back(tmp_path):
         igs.fit(SPACE, SITES, VALUES, penalty=loaded.penalty)
 
 
+@pytest.mark.slow
 def test_version_1_opens():
     fit = igs.load(SAMPLES / "fit_v1.npz")
     close(
@@ -69,6 +71,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.slow
 def test_vtu_holds_the_field_under_its_own_name(tmp_path):
     name, z = '<µ "script">', SITES.parameters[:, 1] * 2
     igs.write_vtu(igs.fit(SPACE, SITES, z), tmp_path / "field.vtu", name)

@@ -31,6 +31,7 @@ def theirs(root, rhs):
 
 
 # Matrices of 20 rows go two at a time, with one left over, and those of 30 go singly.
+@pytest.mark.slow
 @pytest.mark.parametrize("size, axes", [(20, (0, 0)), (30, (0, None)), (5, (None, 1))])
 def test_batches_and_second_derivatives_equal_jaxs(size, axes):
     roots = RANDOM.normal(size=(size, size) if axes[0] is None else (3, size, size))
@@ -69,6 +70,7 @@ print(total.max())
 """
 
 
+@pytest.mark.slow
 def test_independent_batches_do_not_wait_for_each_other_for_ever():
     command = [sys.executable, "-c", MANY_BATCHES_AT_ONCE]
     assert float(subprocess.check_output(command, timeout=300)) == 36

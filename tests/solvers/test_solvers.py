@@ -92,6 +92,7 @@ def up_to_second_derivatives(kind):
     return np.concatenate([value, gradient, slope, curvature])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     ["spectral", "thin", "cholesky", "banded", "bordered", "trended", "trended and bordered"],

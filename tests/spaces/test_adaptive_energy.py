@@ -45,6 +45,7 @@ def capped(tensor):
     return tensor / np.sqrt(1 + np.sum(tensor**2) / 2 / 2.5**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bump", [0.0, 1.5])
 def test_a_quadratic_on_a_square(bump):
     inverse_metric = expm(-capped(np.array([[0.3, -0.2], [-0.2, -0.3]])))
@@ -69,6 +70,7 @@ def test_a_quadratic_on_a_square(bump):
     close(found, expected, TOLERANCE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("anisotropy", [-0.4, 0.4])
 def test_a_twisted_wave_on_a_cylinder(anisotropy):
     """f = z cos θ. Along the arc s = rθ and along z the metric is diagonal."""
@@ -99,6 +101,7 @@ class ByItsIntegrand(igs.AdaptivePlate):
         return super().integrand(f, at)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

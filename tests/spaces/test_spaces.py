@@ -85,6 +85,7 @@ def test_a_square_in_pieces_bends_as_one_plate(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [300, 5000])
 def test_design_products_with_and_without_the_matrix(count):
     random = np.random.default_rng(0)

@@ -29,7 +29,6 @@ def test_monte_carlo_matches_the_exact_moments_whatever_the_chunks():
     close(study.mse.mean(), np.mean(study.bias**2 + study.variance))
 
 
-@pytest.mark.slow
 def test_own_noise_and_new_points():
     def draw(key):
         return igs.Sites(jax.random.uniform(key, (100, 2)))
@@ -77,6 +76,7 @@ def test_the_exact_thin_plate_spline_matches_scipy():
     )
 
 
+@pytest.mark.slow
 def test_on_a_grid_fit_is_as_accurate_as_a_thin_plate_spline():
     lattice = cases.grid(30, 40)
     at = position(CYLINDER, lattice)
@@ -113,6 +113,7 @@ def test_the_winglet_is_as_described():
     assert (subsampling.eighths(824, 2) + subsampling.eighths(824, 6) == 1).all()
 
 
+@pytest.mark.slow
 def test_a_study_fits_what_fit_would_when_its_places_repeat():
     points = np.concatenate([POINTS[:50], POINTS[:50]])
 
