@@ -235,11 +235,10 @@ def test_calculix_holds_the_m6_with_the_fits_force_and_moment(data, tmp_path, mo
 
 
 @pytest.mark.slow
-def test_the_benchmark_runs():
-    command = [sys.executable, ROOT / "examples" / "benchmarks" / "speed.py", "many", "--quick"]
-    row = (
-        subprocess.run(command, capture_output=True, text=True, check=True)
-        .stdout.splitlines()[2]
-        .split("|")
-    )
-    assert row[2].strip() == "igs_jax" and 0.005 < float(row[6]) < 0.02
+def test_the_benchmark_sets_a_checkout_and_the_peers_beside_ours():
+    script, cases = ROOT / "examples" / "benchmarks" / "speed.py", ["plain/study/sm*"]
+    command = [sys.executable, script, *cases, "--quick", "--peers", "9", "--beside", ROOT]
+    lines = subprocess.check_output(command, text=True).splitlines()[2:]
+    errors = {cells[2].strip(): float(cells[9]) for cells in (line.split("|") for line in lines)}
+    assert errors["igs_jax"] == errors["beside"] and "plain-JAX" in errors
+    assert all(0.08 < error < 0.25 for error in errors.values())  # The noise is 0.125.

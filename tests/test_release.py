@@ -45,8 +45,8 @@ def slow_unless(is_quick, *values):
     return pytest.param(*values, marks=() if is_quick else pytest.mark.slow)
 
 
-# Each fit compiles its own programs, so one of each release stands for the others by default.
-QUICK = {("d21918a", "thin_plate"), ("d7ca11c", "poisson"), ("61b9f3d", "single_precision")}
+# Each fit compiles its own programs, so by default the oldest format stands for the others.
+QUICK = {("d21918a", "thin_plate")}
 
 
 @pytest.mark.parametrize(("commit", "name"), [slow_unless(key in QUICK, *key) for key in EXPECTED])
@@ -91,6 +91,7 @@ def test_a_released_program_gives_the_same_fit(commit, name):
     assert_same(found, sample["outcome"], 1e-6 if is_exact else 1e-3)
 
 
+@pytest.mark.slow
 def test_version_2_of_the_fit_format_opens_whole():
     fit = igs.load(SAMPLES / "fit_v2.npz")
     expected = json.loads((SAMPLES / "fit_v2.json").read_text())

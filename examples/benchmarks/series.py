@@ -1,32 +1,22 @@
-"""`tune(..., along=t)`: its errors beside mgcv's `te`, and its time beside one `tune`.
+"""`tune(..., along=t)`: its errors beside mgcv's `te`.
 
 Each folder has geometry.json and runs.csv, whose columns are the coordinates, `run`, `value` and
-`left_out`. With no folder, it times synthetic tables, each in a process of its own.
+`left_out`.
 """
 
 import argparse
-import json
-import sys
-import time
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import rivals
 from scipy.interpolate import CubicSpline
-from speed import run
+from speed_timing import rms
 
 import igs_jax as igs
-from igs_jax.studies import cases
 
 MGCV_FUNCTIONS = 600
 FEW_RUNS = 10  # With so few, each inner run is left out whole too.
-TAPS, GAPS = 300, 0.05
-
-
-def rms(errors: Any) -> float:
-    return float(np.sqrt(np.mean(np.square(errors))))
 
 
 def compare(folder: Path) -> None:
@@ -62,39 +52,13 @@ def compare(folder: Path) -> None:
     print(f"  an inner run left out whole: RMSE {ours:.3g}, a spline through each tap {spline:.3g}")
 
 
-def timed(count: int) -> dict[str, float]:
-    """A wave that travels over Simulation 1's field."""
-    random, shell, t = np.random.default_rng(0), igs.shapes.quarter_cylinder(), np.arange(count)
-    sites = igs.Sites(random.random((TAPS, 2)))
-    xyz = np.asarray(shell.position(sites))
-    truth = np.outer(cases.simulation_1(xyz), 1 + 0.3 * np.sin(t / 40))
-    truth += 0.3 * np.sin(2 * xyz[:, 2:] - t / 15)
-    whole = truth + cases.NOISE * random.normal(size=truth.shape)
-    values = np.where(random.random(truth.shape) < GAPS, np.nan, whole)
-    found = {}
-    for name, table, along in (("one run", whole[:, 0], None), ("series", values, t)):
-        for call in ("first", "warm"):
-            start = time.perf_counter()
-            fitted = igs.tune(shell, sites, table, along=along).fitted.block_until_ready()
-            found[f"{name}, {call}"] = time.perf_counter() - start
-        found[f"{name}, RMSE"] = rms(fitted - (truth[:, 0] if along is None else truth))
-    return found
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folders", nargs="*", type=Path)
-    parser.add_argument("--only", type=int, help=argparse.SUPPRESS)
+    parser.add_argument("folders", nargs="+", type=Path)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for folder in arguments.folders:
         compare(folder)
-    if arguments.only:
-        print(json.dumps(timed(arguments.only)))
-    for count in () if arguments.folders or arguments.only else (1000, 10_000):
-        text, peak = run([sys.executable, __file__, "--only", str(count)], Path())
-        found = json.loads(text.splitlines()[-1]) | {"peak GB": peak}
-        print(f"{count} runs:", "; ".join(f"{k} {v:.3g}" for k, v in found.items()), flush=True)
 
 
 if __name__ == "__main__":

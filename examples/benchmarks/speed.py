@@ -1,152 +1,126 @@
-"""Time igs_jax beside mgcv and pyGAM, on the same synthetic data in the same run.
+"""Time igs_jax's features through each interface, beside the fastest peer that is installed.
 
-Each measurement runs in a process of its own, so that its first call compiles and its peak memory
-is its own. igs_jax runs on whatever device JAX finds. A peer that is not installed is skipped.
+With no case named, it runs the paper's first simulation and a study of the ONERA M6's real taps.
+Each measurement runs in a process of its own with no cache, on whatever device JAX finds.
 """
 
 import argparse
+import fnmatch
 import importlib.util
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
-import timeit
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from speed_cases import CASES
 
-HERE = Path(__file__).parent
-# Points, functions a side, repetitions, and the peers.
-CASES = {
-    "many": (100, 9, 10_000, ("mgcv", "release", "pygam")),
-    "many-single": (100, 9, 50_000, ()),
-    "one": (824, 24, 1, ("mgcv", "release", "pygam")),
-    "million": (1_000_000, 32, 1, ("mgcv", "release")),
-    "million-in-space": (1_000_000, 32, 1, ()),
-    "gradient": (824, 24, 1, ()),
-    "few-points": (824, 46, 1, ()),
-    "predict": (1_000_000, 32, 1, ()),
-    "stream-1e6": (1_000_000, 32, 1, ()),
-    "stream-1e7": (10_000_000, 32, 1, ()),
-    "faces-2": (2000, 24, 1, ()),
-    "faces-32": (2000, 24, 1, ()),
-    "large-basis": (400_000, 200, 1, ("release",)),
-}
+HERE = Path(__file__).resolve().parent
+HEADLINE = ["simulation-1/study", "m6/study"]
+COLUMNS = ["Case", "Method", "Device", "First (s)", "Warm (s)", "Warm CPU (s)", "Fits/s"]
+COLUMNS += ["Peak (GB)", "RMSE", "Remark"]
+MODULES = {"scikit-learn": "sklearn", "GPyTorch": "gpytorch", "GPBoost": "gpboost"}
+# A direct child would inherit this process's peak memory.
+LAUNCHER = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+Figures = dict[str, Any]
 
 
-def write_data(folder: Path, count: int, repetitions: int) -> None:
-    """Rows of u, v, angle, z and the truth, for the points and a lattice, and noisy values."""
-    from igs_jax.studies import cases
-
-    def table(parameters: np.ndarray) -> np.ndarray:
-        angle = np.pi / 4 + 2 * np.arctan((2 * parameters[:, 0] - 1) * np.tan(np.pi / 8))
-        z = 2 * parameters[:, 1]
-        return np.column_stack(
-            [
-                parameters,
-                angle,
-                z,
-                cases.simulation_1(np.column_stack([np.cos(angle), np.sin(angle), z])),
-            ]
-        )
-
-    random = np.random.default_rng(0)
-    points = table(
-        np.asarray(cases.grid(10, 10).parameters) if count == 100 else random.random((count, 2))
-    )
-    points.tofile(folder / "points")
-    table(np.asarray(cases.grid(150, 200).parameters)).tofile(folder / "lattice")
-    (points[:, 4] + cases.NOISE * random.normal(size=(repetitions, count))).tofile(
-        folder / "values"
+def is_installed(peer: str) -> bool:
+    if peer != "mgcv":
+        return importlib.util.find_spec(MODULES.get(peer, "jax")) is not None
+    asked = ["Rscript", "-e", "library(mgcv)"]
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(asked, capture_output=True).returncode
     )
 
 
-def run(command: list[Any], folder: Path, **environment: str) -> tuple[str, float]:
-    """A command's output, and its peak memory in GB."""
-    launcher = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )  # A child of this large process would inherit its peak.
-    words = [sys.executable, "-c", launcher, *map(str, command)]
-    output = subprocess.run(
-        words,
-        cwd=folder,
-        env=os.environ | environment,
-        stdout=subprocess.PIPE,
-        text=True,
-        check=True,
-    )
-    text, _, peak = output.stdout.rstrip().rpartition("\n")
-    return text, int(peak) / (2**30 if sys.platform == "darwin" else 2**20)
+def measure(command: list[Any], folder: str, checkout: Path | None = None) -> Figures:
+    """The figures that a worker prints last, with its peak memory."""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment |= {} if checkout is None else {"PYTHONPATH": str(checkout.resolve())}
+    words = [sys.executable, "-c", LAUNCHER, *map(str, command)]
+    *_, figures, peak = subprocess.check_output(
+        words, cwd=folder, env=environment, text=True
+    ).splitlines()
+    return json.loads(figures) | {"peak": int(peak) / 2 ** (30 if sys.platform == "darwin" else 20)}
 
 
-def measure(case: str, who: str, side: int, folder: Path, release: Path | None) -> dict[str, Any]:
-    environment = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    if who == "release" and release is not None:
-        environment["PYTHONPATH"] = str(release.resolve())
-    command = (
-        ["Rscript", HERE / "mgcv.R"]
-        if who == "mgcv"
-        else [sys.executable, HERE / "workers.py", who]
-    )
-    text, memory = run([*command, case, side], folder, **environment)
-    return json.loads(text.splitlines()[-1]) | {"memory": memory}
+def print_row(case: str, method: str, found: Figures, ours: Figures) -> None:
+    remarks = [f"{name} {value:.3g}" for name, value in found.get("remarks", {}).items()]
+    if found is not ours:
+        ratios = (ours[key] / found[key] for key in ("first", "warm", "cpu"))
+        remarks.append("ours over this: first {:.2g}, warm {:.2g}, CPU {:.2g}".format(*ratios))
+    rate = ours["fits"] / found["warm"]
+    cells = [case, method, found["device"], *(f"{found[k]:.3g}" for k in ("first", "warm", "cpu"))]
+    cells += [f"{rate:,.0f}" if rate >= 100 else f"{rate:.3g}", f"{found['peak']:.2f}"]
+    cells += ["" if found["rmse"] is None else f"{found['rmse']:.3g}", "; ".join(remarks)]
+    print("|", " | ".join(cells), "|", flush=True)
 
 
-def machine_limits() -> str:
-    """What NumPy reaches here in a large matrix product, and in copying a large array."""
-
-    def fastest(work: Callable[[], Any]) -> float:
-        return min(timeit.repeat(work, number=1, repeat=5))
-
-    matrix = np.ones((2000, 2000))
-    source, target = np.ones((2, 50_000_000))
-    flops = 2 * len(matrix) ** 3 / fastest(lambda: matrix @ matrix)
-    traffic = 2 * source.nbytes / fastest(lambda: np.copyto(target, source))
-    return f"This machine: {flops / 1e9:.0f} GFLOP/s, and {traffic / 1e9:.0f} GB/s on one core."
+def run_case(name: str, arguments: argparse.Namespace) -> None:
+    worker = [sys.executable, HERE / "speed_worker.py", name, int(arguments.quick)]
+    worker += [arguments.data.resolve()] if arguments.data else []
+    peers = [each for each in CASES[name].peers if each not in arguments.without]
+    with tempfile.TemporaryDirectory() as folder:
+        ours = measure(worker, folder)  # It leaves the problem in the folder, for the peers.
+        print_row(name, "igs_jax", ours, ours)
+        if arguments.beside:
+            with tempfile.TemporaryDirectory() as other:
+                print_row(name, "beside", measure(worker, other, arguments.beside), ours)
+        found = {
+            peer: measure(
+                ["Rscript", HERE / "mgcv.R"]
+                if peer == "mgcv"
+                else [sys.executable, HERE / "speed_peers.py", peer],
+                folder,
+            )
+            for peer in filter(is_installed, peers)
+        }
+    for peer in sorted(found, key=lambda each: found[each]["warm"])[: arguments.peers]:
+        print_row(name, peer, found[peer], ours)
 
 
 def main() -> None:
-    from igs_jax.studies.peers import has_mgcv
-
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES), help=f"any of {', '.join(CASES)}")
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, only to see that it runs")
-    parser.add_argument("--release", type=Path, help="a checkout of an earlier release, to run too")
-    parser.add_argument("--without", nargs="*", default=[], help="peers to skip")
+    parser.add_argument("cases", nargs="*", default=HEADLINE, help="such as 'robust/*' or '*'")
+    parser.add_argument("--list", action="store_true", help="only name all cases")
+    parser.add_argument(
+        "--data", type=Path, default=os.getenv("IGS_TEST_DATA"), help="the folder of public data"
+    )
+    parser.add_argument("--beside", type=Path, help="another checkout of igs_jax, to run too")
+    parser.add_argument("--peers", type=int, default=1, help="how many of the fastest to show")
+    parser.add_argument("--without", nargs="+", default=[], metavar="PEER", help="peers to skip")
+    parser.add_argument("--quick", action="store_true", help="few repetitions, to see that it runs")
     arguments = parser.parse_args()
-    installed = {
-        "mgcv": has_mgcv(),
-        "pygam": importlib.util.find_spec("pygam") is not None,
-        "release": arguments.release is not None,
-    }
-    print("| Case | Method | First call (s) | Warm (s) | Peak (GB) | MSE | Remark |")
-    print("|" + " --- |" * 7)
-    for case in arguments.cases:
-        count, side, repetitions, peers = CASES[case]
-        if arguments.quick:
-            count, side, repetitions = 100, 9, min(repetitions, 4)
-        others = [each for each in peers if installed[each] and each not in arguments.without]
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            write_data(folder, count, repetitions)
-            ours = measure(case, "igs_jax", side, folder, None)
-            for who in ("igs_jax", *others):
-                found = (
-                    ours
-                    if who == "igs_jax"
-                    else measure(case, who, side, folder, arguments.release)
-                )
-                warm, first = (found[key] / ours[key] for key in ("warm", "first"))
-                ratios = f"{warm:,.1f}x our warm time, {first:.2f}x our first call"
-                cells = [f"{found[key]:.3g}" for key in ("first", "warm", "memory", "mse")]
-                remark = found["remark"] if who == "igs_jax" else ratios
-                print("|", " | ".join([case, who, *cells, remark]), "|", flush=True)
-    if not arguments.quick:
-        print(machine_limits())
+    if arguments.list:
+        print(*CASES, sep="\n")
+        return
+    if unknown := [each for each in arguments.cases if not fnmatch.filter(CASES, each)]:
+        parser.error(f"no case matches {unknown[0]!r}: see --list")
+    if arguments.beside and not (arguments.beside / "igs_jax").is_dir():
+        parser.error(f"{arguments.beside} is no checkout of igs_jax")
+    if arguments.data and not arguments.data.is_dir():
+        parser.error(f"{arguments.data} is no folder")
+    if not arguments.peers:
+        arguments.without = [peer for case in CASES.values() for peer in case.peers]
+    print("|", " | ".join(COLUMNS), "|\n|" + " --- |" * len(COLUMNS))
+    failed = []
+    for name in dict.fromkeys(n for each in arguments.cases for n in fnmatch.filter(CASES, each)):
+        if CASES[name].needs_data and not arguments.data:
+            print(f"{name} is skipped: give --data, as docs/results.md describes.", file=sys.stderr)
+            continue
+        try:
+            run_case(name, arguments)
+        except subprocess.CalledProcessError:  # The worker has printed why.
+            failed.append(name)
+    if failed:
+        sys.exit(f"These cases failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

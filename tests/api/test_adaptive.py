@@ -117,6 +117,7 @@ def test_errors_allow_for_a_rougher_field_and_draws_have_them(tuned):
     np.testing.assert_allclose(draws.std(axis=0), tuned.std(NEW), rtol=0.06)
 
 
+@pytest.mark.slow
 def test_it_is_saved_whole(tuned, tmp_path):
     tuned.save(tmp_path / "tuned.npz")
     loaded = igs.load(tmp_path / "tuned.npz")

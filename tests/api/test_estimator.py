@@ -109,6 +109,7 @@ def test_the_papers_estimator_from_its_two_matrices():
     close(space.design_matrix(NEW) @ coefficients, case["prediction"], 1e-5)
 
 
+@pytest.mark.slow
 def test_reml_maximises_the_restricted_likelihood():
     plane = igs.Space(igs.shapes.rectangle(), 3, (9, 9))
     fit = igs.fit(plane, SITES, VALUES, criterion=igs.REML())
@@ -135,6 +136,7 @@ def test_reml_maximises_the_restricted_likelihood():
     close(fit.score, best.fun, 1e-5)
 
 
+@pytest.mark.slow
 def test_grouped_cross_validation_equals_refitting():
     groups = np.minimum(np.arange(100) % 10, 7)
     fit = igs.fit(SPACE, SITES, VALUES, criterion=igs.CrossValidation(groups))

@@ -24,6 +24,7 @@ SQUARE = igs.shapes.rectangle()
 COLUMNS = np.random.default_rng(0).normal(size=(100, 2)) + np.array([0, 50])
 
 
+@pytest.mark.slow
 def test_covariates_against_a_dense_solve():
     values = VALUES + COLUMNS @ [2, -1]
     fit = igs.fit(SPACE, SITES, values, covariates=COLUMNS)
@@ -113,6 +114,7 @@ def test_boundary_conditions_converge_at_fourth_order():
     assert 3.7 < np.log2(errors[0] / errors[1]) < 4.5
 
 
+@pytest.mark.slow
 def test_the_clamped_space_equals_dropping_two_rows_of_functions():
     fit = igs.fit(
         SPACE,
@@ -252,6 +254,7 @@ def test_adapted_knots_match_a_uniform_basis_with_half_the_functions():
     assert adapted.space.dim <= 300 and rms(adapted.fitted - truth) <= rms(uniform.fitted - truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", [None, igs.Boundary.clamped()])
 def test_a_stream_equals_one_fit(boundary, tmp_path):
     weights, values = np.random.default_rng(0).uniform(0.5, 2, 100), VALUES + 3

@@ -80,6 +80,7 @@ def test_a_series_counts_duplicates_once(as_run):
     assert rms(series.fitted[:40, :12] - truth(UV, T)) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", ["values", "is_date", "prior_noise", "grid_t"])
 def test_a_saved_series_that_lacks_an_array_is_damaged(lost, tmp_path):
     usual().save(tmp_path / "a.npz")
@@ -114,6 +115,7 @@ def test_every_run_has_a_say_in_the_basis():
         assert size_for(runs) == alone
 
 
+@pytest.mark.slow
 def test_spikes_do_not_stop_a_robust_fits_refinement():
     _, signal, noise = dense()
     spiked = signal + noise[:, 0] + 300.0 * (np.arange(4000) % 500 == 7)

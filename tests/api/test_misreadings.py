@@ -62,6 +62,7 @@ def test_replicates_and_neighbours_with_few_digits_are_no_copies():
     assert igs.fit(SPACE, twice, values).copies == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("xp", [jnp, np])
 def test_a_baseline_of_one_point_is_not_taken_for_one_of_many(xp):
     def one(x):
@@ -121,6 +122,7 @@ def test_a_dispersion_that_contradicts_the_family_gets_advice_that_suits_it():
         igs.fit(SPACE, MANY, random.negative_binomial(2, chance / 4), family=F.NegativeBinomial(20))
 
 
+@pytest.mark.slow
 def test_a_row_with_no_trials_changes_nothing():
     trials = np.where(np.arange(2000) < 1995, 8, 0)
     values = np.random.default_rng(3).binomial(8, 0.3 + 0.2 * SIGNAL) / 8

@@ -44,6 +44,7 @@ def force_rows():
     return -(position(CYLINDER, sites) * [1, 1, 0]).T * areas @ design(SPACE, sites)
 
 
+@pytest.mark.slow
 def test_averages_equal_a_dense_solve_and_are_saved(tmp_path):
     random = np.random.default_rng(0)
     shares = random.random(1600)
@@ -61,6 +62,7 @@ def test_averages_equal_a_dense_solve_and_are_saved(tmp_path):
         close(each.std(NEW), np.sqrt(fit.sigma2) * errors(AT_NEW, covariance))
 
 
+@pytest.mark.slow
 def test_means_over_tiles_beat_the_same_numbers_at_their_centres():
     values = np.bincount(TILES, TRUTH) / 64
     centres = igs.Sites((np.indices((5, 5)).reshape(2, -1).T + 0.5) / 5)
@@ -179,6 +181,7 @@ def test_a_function_as_baseline(tmp_path):
         igs.fit(SPACE, SITES, values, baseline=lambda x: jnp.log(x[2] - 1))
 
 
+@pytest.mark.slow
 def test_a_baseline_of_pure_noise_costs_little():
     random = np.random.default_rng(1)
     fine = igs.Space(CYLINDER, 3, (14, 11))

@@ -26,6 +26,7 @@ def test_covariances_match_the_dense_formula(kind):
         close(fit.covariance(NEW, kind, drift), new @ whole @ new.T, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_batchs_covariances_hold_its_errors():
     fits = jax.vmap(igs.Smoother(SPACE, SITES).fit)(np.stack([VALUES, 2 * VALUES]))
     close(jnp.diagonal(fits.covariance(NEW), axis1=1, axis2=2), fits.std(NEW) ** 2)

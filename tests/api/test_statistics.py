@@ -47,6 +47,7 @@ def test_a_table_listed_twice_says_what_it_says_once(tmp_path):
     close(twice.loo_residuals()[50:], once.loo_residuals()[:50], 1e-6)
 
 
+@pytest.mark.slow
 def test_replicates_count_and_a_given_lambda_keeps_its_meaning():
     sites = igs.Sites(SCATTERED[TEN_TWICE])
     batch = np.stack([NOISY[TEN_TWICE], NOISY[TEN_TWICE] + 0.05 * (np.arange(110) > 103)])

@@ -147,6 +147,7 @@ def test_terms_are_saved_and_take_any_table(tuned, tmp_path):
     close(again.fitted, tuned.fitted, 1e-7)
 
 
+@pytest.mark.slow
 def test_version_4_keeps_terms_and_a_varying_noise():
     fit, expected = igs.load(SAMPLES / "fit_v4.npz"), np.load(SAMPLES / "fit_v4_expected.npz")
     new = {"depth": AT[:3], "drift": 1.0, "year": [2000, 2003, 1], "hour": 30.0}

@@ -57,6 +57,7 @@ def test_each_layer_of_shells_takes_its_own_skin(thin, kind, shift):
     close(found.value, np.repeat([-1, 0.5], len(points)), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["hexahedron", "tetra10"])
 def test_each_face_of_a_solid_takes_the_skin_that_faces_its_way(thin, kind):
     points, cells = block(kind, 6, depth=1.0)
@@ -76,6 +77,7 @@ def test_a_shell_between_two_skins_takes_both(half):
     )
 
 
+@pytest.mark.slow
 def test_a_shell_on_one_skin_takes_only_that(thin):
     points, cells = block("quad8", 6)
     with pytest.warns(UserWarning, match="loaded area is 50%"):

@@ -56,6 +56,7 @@ def cone(height, sides, rings, random):
     return corners[trimesh.triangles.area(corners) > 0]
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(SEEDS, st.sampled_from([0.8, 2, 6]), st.sampled_from([16, 29, 64]), st.integers(1, 3))
 def test_a_cone_stays_a_cone(seed, height, sides, rings):

@@ -26,6 +26,7 @@ def test_edges_and_corners():
     close(CYLINDER.locate(POINTS).parameters, SITES.parameters, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_thin_wing_is_searched_globally():
     winglet, random = cases.winglet(), np.random.default_rng(2)
     sites = igs.Sites(random.random((1000, 2)))

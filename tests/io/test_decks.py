@@ -84,6 +84,7 @@ def test_a_uniform_pressure_gives_a_uniform_stress(kind, uniform, tmp_path):
     close(stress, np.tile([0, 0, -0.1, 0, 0, 0], (len(stress), 1)), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", list(TYPES)[6:])
 def test_a_shell_bends_as_under_the_solvers_own_pressure(kind, uniform, tmp_path):
     points, text = listed(kind)
