@@ -41,6 +41,8 @@ class Basis(eqx.Module):
     part: Int[AnyArray, " dim"]  # the connected part that each function lives on
     parts: int = eqx.field(static=True)
     sides: Float[AnyArray, " patches"] | None  # the signs that point normals away from the body
+    # By direction and span, the product of each two B-splines, in powers of twice the degree.
+    pairs: tuple[Float[AnyArray, "_ _ _ _"], ...]
 
     @property
     def dim(self) -> int:

@@ -46,13 +46,6 @@ def _monomials(
     return functools.reduce(jnp.multiply, spread)
 
 
-def _pair_products(table: Float[AnyArray, "spans p p"]) -> Float[Array, "spans p p doubled"]:
-    """The product of each two of a span's B-splines, in the powers of twice the degree."""
-    power = np.arange(table.shape[-1])
-    is_sum = np.arange(2 * power[-1] + 1)[:, None, None] == power[:, None] + power
-    return jnp.einsum("eai,sij,ecj->eacs", table, is_sum.astype(table.dtype), table)
-
-
 class Design(eqx.Module):
     """The design matrix Ψ. On an element it is `matrices` @ (monomials), times any `scale`.
 
@@ -65,7 +58,7 @@ class Design(eqx.Module):
     scale: Float[Array, " N"] | None
     functions: Int[AnyArray, "elements k"]
     matrices: Float[Array, "elements k k"]
-    pairs: tuple[Float[Array, "elements _ _ _"], ...]  # each direction's `_pair_products`
+    pairs: tuple[Float[AnyArray, "elements _ _ _"], ...]  # see `Basis.pairs`
     nurbs_weights: Float[AnyArray, "elements k"] | None
     table: Float[Array, "N dim"] | None  # Ψ itself if it is tiny, or None
     degrees: tuple[int, ...] = eqx.field(static=True)
@@ -79,8 +72,7 @@ class Design(eqx.Module):
         self.functions = basis.functions
         self.matrices = jnp.asarray(basis.splines.element_matrices())
         self.pairs = tuple(
-            take(_pair_products(axis.table), basis.splines.spans[:, k])
-            for k, axis in enumerate(basis.splines.axes)
+            take(each, basis.splines.spans[:, k]) for k, each in enumerate(basis.pairs)
         )
         self.nurbs_weights = basis.weights
 

@@ -156,7 +156,18 @@ class Layout(Keyed):
             weights = weights.ravel()[self._tensor_functions]
         sides = self.topology.signs if has_normal else None
         splines = self.numbering.splines
-        return Basis(chart, splines, self.owners, weights, self.part, self.parts, sides)
+        return Basis(
+            chart, splines, self.owners, weights, self.part, self.parts, sides, self._pairs
+        )
+
+    @functools.cached_property
+    def _pairs(self) -> tuple[np.ndarray, ...]:
+        def products(table: AnyArray) -> np.ndarray:
+            power = np.arange(table.shape[-1])
+            is_sum = power[:, None, None] + power[:, None] == np.arange(2 * power[-1] + 1)
+            return np.einsum("eai,ecj,ijs->eacs", table, table, 1.0 * is_sum, optimize=True)
+
+        return tuple(products(axis.table) for axis in self.numbering.splines.axes)
 
     @functools.cached_property
     def basis_as_built(self) -> Basis:
