@@ -91,7 +91,7 @@ def test_a_huge_basis_finds_the_same_lambda_from_a_rough_edf(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("are_drawn", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("are_drawn", [False, True])
 def test_a_study_with_another_truth_or_a_few_more_points_keeps_its_large_program(are_drawn):
     def study(count, shift):
         def draw(key):

@@ -109,7 +109,6 @@ def test_version_2_keeps_the_other_kinds_of_readings(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_version_3_keeps_a_trend_that_extends_the_field():
     fit = igs.load(SAMPLES / "fit_v3.npz")
     expected = json.loads((SAMPLES / "fit_v3.json").read_text())

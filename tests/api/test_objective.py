@@ -69,7 +69,7 @@ def test_the_objective_is_the_negative_log_posterior_with_a_users_prior():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("penalty", [igs.ThinPlate(), pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("penalty", [igs.ThinPlate(), None])
 def test_a_start_halves_the_steps(penalty):
     first = igs.tune(SPACE, SITES, VALUES, penalty=penalty)
     changed = VALUES + 0.01 * np.random.default_rng(1).normal(size=100)

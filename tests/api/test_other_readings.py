@@ -194,7 +194,7 @@ def test_a_baseline_of_pure_noise_costs_little():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [igs.fit, pytest.param(igs.tune, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", [igs.fit, igs.tune])
 def test_a_few_precise_means_are_not_taken_for_noise(method):
     cover = igs.Sites((np.indices((50, 50)).reshape(2, -1).T + 0.5) / 50)
     tiles = (5 * cover.parameters).astype(int) @ [5, 1]

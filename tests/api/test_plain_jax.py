@@ -159,9 +159,7 @@ def test_every_entry_works_under_strict_promotion(strict, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "family", [None, pytest.param(igs.families.Gamma(), marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("family", [None, igs.families.Gamma()])
 def test_a_masked_member_adds_nothing_to_the_gradient(family):
     runs = np.exp(RUNS) if family else RUNS.copy()
     weights = np.ones_like(runs)

@@ -97,8 +97,8 @@ def state_of(values, relative_weights, period):
     return field.SeriesState(axis, scaled, prior, table.smooth_table(system, scaled, prior))
 
 
-@pytest.mark.parametrize("period", [None, np.array(7.5)])
 @pytest.mark.slow
+@pytest.mark.parametrize("period", [None, np.array(7.5)])
 def test_the_recursions_give_a_dense_gaussian_process(period):
     whole = np.where(np.arange(len(T)) == 4, np.nan, truth(UV, T) + NOISE)
     uneven = np.where(np.random.default_rng(1).random(GAPS.shape) < 0.5, 0.3, 1.0)

@@ -66,8 +66,8 @@ def test_each_face_of_a_solid_takes_the_skin_that_faces_its_way(thin, kind):
     close([found.forces[points[:, 2] == z, 2].sum() for z in (0, -1)], [10_000, 5000], 2e-3)
 
 
-@pytest.mark.parametrize("half", [pytest.param(0.1, marks=pytest.mark.slow), 4.0])
 @pytest.mark.slow
+@pytest.mark.parametrize("half", [0.1, 4.0])
 def test_a_shell_between_two_skins_takes_both(half):
     points, cells = block("quad8", 6)
     close(

@@ -47,8 +47,8 @@ def plate_with_trend(std=3.0):
     "options",
     [
         {},
-        pytest.param({"covariates": POINTS[:, 0] ** 3}, marks=pytest.mark.slow),
-        pytest.param({"boundary": igs.Boundary(0.0, edges=(0, "u0"))}, marks=pytest.mark.slow),
+        {"covariates": POINTS[:, 0] ** 3},
+        {"boundary": igs.Boundary(0.0, edges=(0, "u0"))},
     ],
     ids=["plain", "covariate", "boundary"],
 )
