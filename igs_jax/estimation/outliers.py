@@ -1,7 +1,10 @@
 """Find outliers from their standardised leave-one-out residuals."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -10,14 +13,16 @@ from .._arrays import AnyArray, Scalar, safe_sqrt, stop_gradient
 from ..model.observations import Readings
 from ..model.system import System, factorise
 from ..model.trial import Trial
-from ..posterior.influence import influence
+from ..posterior.influence import influence_from, variances_at_rows
 from ..runtime import loops
 from ..runtime.compiling import compiled
+from ..runtime.linalg import cholesky, solve_lower
 from ..runtime.padding import pad_rows, pad_unless_traced, trim_rows
 from ..selection.problem import Problem
 from ..selection.search import reml_lambda
 from ..selection.solution import fitted_and_rss
 from ..solvers.plan import Plan
+from ..solvers.spectral import Spectral
 
 STUDENT_DOF = 4.0
 OUTLIER_CUTOFF = 3.5  # standard errors
@@ -27,6 +32,11 @@ MAD_TO_STD = 1.4826  # for normal errors
 # part this many times.
 FIELD_ERROR_FACTOR = 2.25
 LEAST_NOISE = 1e-9  # of a typical value
+FEW_PRODUCTS = 2**26  # Up to this many, rows times modes squared, a pass is quicker in the modes.
+
+ByRow = Float[Array, " rows"]
+# From weights and λ, to the residuals and the fitted values' variances over σ².
+WeightedFit = Callable[[ByRow, Scalar], tuple[ByRow, ByRow]]
 
 
 class Passes(NamedTuple):
@@ -56,8 +66,8 @@ CONFIRMATION = _passes(0, 3, OUTLIER_CUTOFF, FIELD_ERROR_FACTOR)
 class _Weighted(NamedTuple):
     """What one pass hands to the next."""
 
-    robust_weights: Float[Array, " rows"]
-    loo_residuals: Float[Array, " rows"]
+    robust_weights: ByRow
+    loo_residuals: ByRow
 
 
 def _lambda_for(system: System, readings: Readings, last: _Weighted) -> Scalar:
@@ -68,7 +78,38 @@ def _lambda_for(system: System, readings: Readings, last: _Weighted) -> Scalar:
     """
     moved = (1 - jnp.sqrt(last.robust_weights)) * last.loo_residuals
     pseudo = readings.values - jnp.where(jnp.isfinite(moved), moved, 0.0)
-    return reml_lambda(system, readings._replace(values=pseudo))
+    return reml_lambda(system, readings._replace(values=pseudo), is_rough=True)
+
+
+def _fit_in_modes(system: System, solver: Spectral, readings: Readings) -> WeightedFit:
+    """Under any weights, the fit lies in the span of the modes that the readings see."""
+    points = system.points
+    modes = jnp.where(points.weights[:, None] > 0, jax.vmap(points.apply, 1, 1)(solver.vectors), 0)
+    rows = points.statistics(readings).rows
+    assert rows is not None
+
+    def fit(weights: ByRow, lam: Scalar) -> tuple[ByRow, ByRow]:
+        lower = cholesky((modes.T * weights) @ modes + jnp.diag(lam * solver.nu))
+        root = solve_lower(lower, modes.T)  # of the hat matrix
+        return rows.deviations - root @ (weights * rows.deviations) @ root, (root**2).sum(axis=0)
+
+    return fit
+
+
+def _weighted_fit(system: System, direct: Plan, readings: Readings) -> WeightedFit:
+    """A way to fit under other weights, with one Cholesky factorisation."""
+    solver, rows = system.solver, len(system.points.weights)
+    is_linear = system.affine is None
+    if isinstance(solver, Spectral) and is_linear and rows * len(solver.mu) ** 2 <= FEW_PRODUCTS:
+        return _fit_in_modes(system, solver, readings)
+    unweighted = factorise(system.points, system.penalty, system.part, direct, False)
+
+    def fit(weights: ByRow, lam: Scalar) -> tuple[ByRow, ByRow]:
+        weighted = unweighted.reweighted(weights)
+        trial = Trial(weighted, weighted.from_origin(weighted.points.statistics(readings)), lam)
+        return readings.values - fitted_and_rss(trial)[0], variances_at_rows(weighted, trial.factor)
+
+    return fit
 
 
 def _run_passes(
@@ -82,7 +123,7 @@ def _run_passes(
     given = system.points
     readings = readings.padded(len(given.weights))
     used = given.weights > 0
-    unweighted = factorise(given, system.penalty, system.part, direct, False)
+    fit = _weighted_fit(system, direct, readings)
     # Without a floor, exact data would be judged by their rounding errors.
     floor = LEAST_NOISE * jnp.nanmedian(jnp.where(used, jnp.abs(readings.values), jnp.nan))
 
@@ -90,15 +131,13 @@ def _run_passes(
         robust_weights = last.robust_weights
         weights = given.weights * robust_weights
         mean_weight = 1.0 if given.knows_noise else weights.sum() / (weights > 0).sum()
-        weighted = unweighted.reweighted(weights / mean_weight)
+        weighted = eqx.tree_at(lambda of: of.weights, given, weights / mean_weight)
         chosen = _lambda_for(system, readings, last) if lam is None else lam
-        statistics = weighted.from_origin(weighted.points.statistics(readings))
-        trial = Trial(weighted, statistics, chosen)
-        residuals = readings.values - fitted_and_rss(trial)[0]
-        found = influence(weighted, chosen, readings, residuals)
+        residuals, variances = fit(weighted.weights, chosen)
+        found = influence_from(weighted, variances, readings, residuals)
         noise = mean_weight / given.weights  # at the reading's full weight
 
-        def sizes(factor: Float[AnyArray, ""]) -> Float[Array, " rows"]:
+        def sizes(factor: Float[AnyArray, ""]) -> ByRow:
             std = safe_sqrt(found.loo_variance * factor**2 + noise)
             return jnp.where(used, jnp.abs(found.loo_residual) / std, jnp.nan)
 
@@ -107,9 +146,8 @@ def _run_passes(
         scale = floor + jnp.where(this.is_soft, MAD_TO_STD * jnp.nanmedian(plain), rms)
         z = jnp.where(plain > 0, sizes(this.field_error_factor) / scale, 0.0)
         student = jnp.minimum(1, 2 * STUDENT_DOF / (STUDENT_DOF + z**2))
-        return _Weighted(
-            jnp.where(this.is_soft, student, z < this.cutoff), found.loo_residual
-        ), None
+        robust_weights = jnp.where(this.is_soft, student, z < this.cutoff)
+        return _Weighted(robust_weights, found.loo_residual), None
 
     first = _Weighted(1.0 - pad_rows(suspects, len(used)), jnp.zeros(len(used)))
     return loops.scan(reweigh, first, passes)[0].robust_weights == 0
@@ -131,8 +169,7 @@ def find_outliers(
     count = len(readings.values)
     settings = problem.settings
     readings, suspects = pad_unless_traced((readings, suspects), settings.length_for(count))
-    direct = settings.with_direct_solver(problem.space, problem.data).plan_for(
-        problem.space, problem.data
-    )
+    model = (problem.space, problem.data)
+    direct = settings.with_direct_solver(*model).plan_for(*model)
     found = _find_outliers(problem.system, direct, readings, lam, suspects, passes)
     return trim_rows(found, count)

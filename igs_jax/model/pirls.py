@@ -70,7 +70,7 @@ class PenalisedGLM(NamedTuple):
         return type(self.family) in (Binomial, Poisson)
 
     def curvature(self, field: ByRow) -> ByRow:
-        if self.is_canonical:  # The same expression lets XLA factorise once for both.
+        if self.is_canonical:
             return self.information(field)
         return -jax.jvp(self.score, (field,), (jnp.ones_like(field),))[1]
 

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import TINY, AnyArray, Scalar, safe_sqrt
-from ..model.observations import Readings
+from ..model.observations import PointObservations, Readings
 from ..model.system import System
 from ..runtime.compiling import compiled
+from ..solvers.base import Factor
 from .functionals import PointValues
 
 
@@ -21,15 +22,27 @@ class Influence(NamedTuple):
     noise_variance: Float[Array, " N"]  # of the reading itself, over σ²
 
 
+def variances_at_rows(system: System, factor: Factor) -> Float[Array, " rows"]:
+    """The variance of each fitted value, over σ²."""
+    points = system.points
+    return PointValues(points.design, points.covariates).unscaled_covariance(system, factor)
+
+
 def influence(
     system: System, lam: Scalar, readings: Readings, residuals: Float[AnyArray, " N"]
 ) -> Influence:
-    points = system.points
+    variance = variances_at_rows(system, system.solver.at(lam))
+    return influence_from(system.points, variance, readings, residuals)
+
+
+def influence_from(
+    points: PointObservations,
+    variance: Float[Array, " rows"],
+    readings: Readings,
+    residuals: Float[AnyArray, " N"],
+) -> Influence:
     count = len(residuals)
     readings = readings.padded(len(points.weights))
-    variance = PointValues(points.design, points.covariates).unscaled_covariance(
-        system, system.solver.at(lam)
-    )
     weights = points.merged_weights(readings)
     if readings.first_duplicate is not None:
         weights = weights[readings.first_duplicate]

@@ -317,9 +317,19 @@ def _scores_near_best(scorer: Scorer, grid: Float[Array, " grid"]) -> Score:
     return loops.scan(visit, Score(unknown, unknown), np.arange(len(coarse) + 4))[0]
 
 
-def _newton_with_status(
-    scorer: Scorer, grid: Float[Array, " grid"], start: _NewtonStart, last_step: float, secant: bool
-) -> tuple[Scalar, Int[Array, ""]]:
+class _GridSearch(NamedTuple):
+    """What a grid has found, and how Newton's method goes on from there."""
+
+    scorer: Scorer
+    grid: Float[Array, " grid"]
+    start: _NewtonStart
+    last_step: float
+    secant: bool
+
+
+def _refined(search: _GridSearch) -> tuple[Scalar, Int[Array, ""]]:
+    """The best log λ, and a status."""
+    scorer, grid, start, last_step, secant = search
     final = _newton(scorer, start, last_step, secant)
     margin = _resolvable(AT_BOUND, final.log_lam)
     status = jnp.where(final.last.at_edf_cap, Status.EDF_CAP, Status.OK)
@@ -345,40 +355,43 @@ def _with_reml_guide(scores: Score, criterion: Criterion) -> Score:
     return scores._replace(reml=jnp.where(criterion.max_edf_fraction < 1, scores.reml, 0.0))
 
 
-def search_spectrum(
+def _spectral_grid_search(
     spectrum: Spectrum, criterion: Criterion, bounds: LogRange
-) -> tuple[Scalar, Int[Array, ""]]:
-    """The best log λ, and a status.
-
-    From a fine grid one Newton step is enough, so no member of a batch keeps the others waiting.
-    """
+) -> _GridSearch:
+    """From a fine grid one Newton step is enough, so no member of a batch keeps others waiting."""
     grid = _grid(bounds, 96)
     scores = jax.vmap(spectral_scorer(spectrum, criterion, isinstance(criterion, GCV)))(grid)
     start = _start_from(grid, _with_reml_guide(scores, criterion), window=11)
     scorer = spectral_scorer(spectrum, criterion)
-    return _newton_with_status(scorer, grid, start, LAST_NEWTON_STEP, secant=False)
+    return _GridSearch(scorer, grid, start, LAST_NEWTON_STEP, secant=False)
 
 
-def _search(
-    system: System, statistics: SufficientStatistics, criterion: Criterion
+def search_spectrum(
+    spectrum: Spectrum, criterion: Criterion, bounds: LogRange
 ) -> tuple[Scalar, Int[Array, ""]]:
     """The best log λ, and a status."""
+    return _refined(_spectral_grid_search(spectrum, criterion, bounds))
+
+
+def _grid_search(
+    system: System, statistics: SufficientStatistics, criterion: Criterion
+) -> _GridSearch:
     bounds = search_range(system, statistics.count, criterion)
     if has_spectrum(system, criterion):
-        return search_spectrum(Spectrum.of(system, statistics), criterion, bounds)
+        return _spectral_grid_search(Spectrum.of(system, statistics), criterion, bounds)
     if system.dim > HUGE_BASIS:
         grid = _grid(bounds, 22)  # Every third point includes both ends.
         scores = _scores_near_best(_hutchinson_scorer(system, statistics, criterion), grid)
         start = _start_from(grid, scores, window=3)
         bias = _bias_near(system, statistics, start.log_lam)
         scorer = _hutchinson_scorer(system, statistics, criterion, bias)
-        return _newton_with_status(scorer, grid, start, LAST_HUTCHINSON_STEP, secant=True)
+        return _GridSearch(scorer, grid, start, LAST_HUTCHINSON_STEP, secant=True)
     scorer = on_grid = direct_scorer(system, statistics, criterion)
     if isinstance(criterion, GCV):
         on_grid = direct_scorer(with_stiff_limit(system), statistics, criterion, with_reml=True)
     grid = _grid(bounds, 48 if system.dim <= 1000 else 20)
     start = _start_from(grid, _with_reml_guide(jax.lax.map(on_grid, grid), criterion), window=3)
-    return _newton_with_status(scorer, grid, start, LAST_SECANT_STEP, secant=True)
+    return _GridSearch(scorer, grid, start, LAST_SECANT_STEP, secant=True)
 
 
 def with_implicit_derivatives(
@@ -404,7 +417,7 @@ def choose_lambda(
 ) -> tuple[Scalar, Int[Array, ""]]:
     """The best λ, with its implicit derivatives, and a status."""
     inputs = (system, statistics, criterion)
-    log_lam, status = _search(*stop_gradient(inputs))
+    log_lam, status = _refined(_grid_search(*stop_gradient(inputs)))
     return jnp.exp(with_implicit_derivatives(log_lam, status, direct_scorer, *inputs)), status
 
 
@@ -414,12 +427,17 @@ def has_likelihood_floor(system: System, count: Scalar) -> Bool[Array, ""]:
 
 
 @compiled
-def reml_lambda(system: System, readings: Readings) -> Scalar:
-    """REML's λ for one run under a penalty that is already learned, with tuning's floor."""
+def reml_lambda(system: System, readings: Readings, is_rough: bool = False) -> Scalar:
+    """REML's λ for one run under a penalty that is already learned, with tuning's floor.
+
+    A rough one comes from the grid alone, and has no derivatives.
+    """
     statistics = system.from_origin(system.points.statistics(readings))
     low, high = system.log_range
     floor = jnp.log(stop_gradient(system.lambda_scale) * LIKELIHOOD_FLOOR)
     low = jnp.where(has_likelihood_floor(system, statistics.count), floor, low)
     bounds = LogRange(low, high - TOP_MARGIN)
     system = dataclasses.replace(with_stiff_limit(system), log_range=bounds)
+    if is_rough:
+        return jnp.exp(_grid_search(*stop_gradient((system, statistics)), REML()).start.log_lam)
     return choose_lambda(system, statistics, REML())[0]
