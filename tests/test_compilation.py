@@ -32,7 +32,7 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_a_few_rows_fewer_compile_nothing(tmp_path):
+def test_a_few_rows_fewer_compile_nothing(tmp_path, on_cpu):
     def work(count):
         fit = igs.fit(SPACE, POINTS[:count], VALUES[:count])
         fit.interval(POINTS[:count]), fit.gradient(POINTS[:count]), fit.standardized_residuals()
@@ -92,6 +92,7 @@ def test_a_huge_basis_finds_the_same_lambda_from_a_rough_edf(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("are_drawn", [False, True])
+@pytest.mark.usefixtures("on_cpu")
 def test_a_study_with_another_truth_or_a_few_more_points_keeps_its_large_program(are_drawn):
     def study(count, shift):
         def draw(key):

@@ -40,13 +40,7 @@ from ..runtime.user_code import Fingerprinted
 from ..selection.criteria import Criterion
 from ..selection.problem import Problem, held
 from .draws import Draws, Population, draw_samples, problem_to_share
-from .repetitions import (
-    Chunk,
-    Experiment,
-    Statistic,
-    fit_samples,
-    tune_samples,
-)
+from .repetitions import Chunk, Experiment, Statistic, fit_samples, tune_samples
 from .results import FieldSums, Records, Study, study_of
 from .sizes import chunk_and_batch_sizes, has_spectrum
 from .truth import TrueField, true_readings, true_values
@@ -185,9 +179,8 @@ def monte_carlo(
         # Only drawn points need the function, and a new function compiles anew.
         draws = Draws(noise, points if drawn else None, function if drawn else None, len(weights))
         content = geometry._topology.content
-        shares = (
-            not (tune or drawn or problem.lacks_term_weights) and likelihood.shares_factorisation
-        )
+        has_own_systems = tune or drawn or problem.lacks_term_weights
+        shares = likelihood.shares_factorisation and not has_own_systems
         experiment = Experiment(
             held=held(problem_to_share(problem, draws, pads_rows=statistic is None)),
             tunes=bool(tune),
@@ -207,10 +200,8 @@ def monte_carlo(
     if statistic is not None:
         shapes = eqx.filter_eval_shape(draw_samples, population, key, np.arange(1), None)
         experiment = experiment._replace(statistic=Statistic(statistic, experiment, shapes))
-    size, at_once = chunk_and_batch_sizes(experiment, chunk_size, devices)
-    size = min(size, repetitions)
+    size, at_once = chunk_and_batch_sizes(experiment, repetitions, chunk_size, devices)
     numbers = np.arange(-(-repetitions // size) * size).reshape(-1, size)
-
     fitting = Fingerprinted(experiment)
 
     def add(sums: FieldSums, some: AnyArray) -> tuple[FieldSums, Records]:
@@ -229,9 +220,8 @@ def monte_carlo(
         return concluded(*loops.scan(jax.checkpoint(add), sums, numbers))
     with _progress(progress, repetitions) as report, outside_transforms():
         sums, running = add(sums, numbers[0])
-        for some in numbers[
-            1:
-        ]:  # The device has its next chunk before the host waits for the last.
+        # The device gets its next chunk before the host waits for the last one.
+        for some in numbers[1:]:
             finished, (sums, running) = running, add(sums, some)
             chunks.append(jax.device_get(finished))
             report(int(some[0]))

@@ -12,6 +12,7 @@ TUNING_FLOATS = 12.5  # for each entry of a dense matrix
 # waste time in the last chunk, which is filled up.
 SHARED_CHUNK = 1024
 OWN_CHUNK = 16
+MOST_WASTE = 0.125  # of the repetitions
 
 
 def has_spectrum(problem: Problem) -> bool:
@@ -36,13 +37,19 @@ def _floats_held(experiment: Experiment) -> float:
     return floats + 6 * dim**2 + 200 * sites
 
 
-def chunk_and_batch_sizes(
-    experiment: Experiment, chunk_size: int | None, mesh: Devices | None
-) -> tuple[int, int]:
-    """The repetitions in a chunk, unless the user has given their number, and the most in a batch.
+def _evened(size: int, repetitions: int) -> int:
+    """The usual size, unless filling up the last chunk would waste much.
 
-    Neither depends on the number of repetitions, so a longer study compiles nothing new.
+    Each size compiles anew, so long studies all keep the usual one.
     """
+    chunks = -(-repetitions // size)
+    return size if chunks * size <= (1 + MOST_WASTE) * repetitions else -(-repetitions // chunks)
+
+
+def chunk_and_batch_sizes(
+    experiment: Experiment, repetitions: int, chunk_size: int | None, mesh: Devices | None
+) -> tuple[int, int]:
+    """The repetitions in a chunk, unless the user gives their number, and the most in a batch."""
     choices, devices = backend(), 1 if mesh is None else mesh.mesh.size
     at_once = choices.shared_at_once if experiment.shares_system else choices.own_at_once
     if experiment.tunes:
@@ -54,4 +61,5 @@ def chunk_and_batch_sizes(
     affordable = max(1, int(choices.batch_bytes / 8 / _floats_held(experiment)))
     size = min(wanted, affordable)
     size -= size % at_once if size > at_once else 0
-    return chunk_size or devices * size, devices * at_once
+    size = min(chunk_size, repetitions) if chunk_size else _evened(devices * size, repetitions)
+    return size, devices * at_once

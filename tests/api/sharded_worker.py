@@ -11,6 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 processes, rank, port = map(int, sys.argv[1:])
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_platforms", "cpu")  # A machine with one GPU would have one device.
 jax.config.update("jax_num_cpu_devices", 4 // processes)
 if processes > 1:
     # JAX hangs in a collective between CPU processes if the program came from its disk cache.

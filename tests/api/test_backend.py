@@ -25,7 +25,8 @@ WORK = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["fit", *(pytest.param(n, marks=slow) for n in ("tune", "study"))])
 def test_an_accelerators_choices_give_the_same_results(name, monkeypatch):
-    expected = WORK[name]()
+    with jax.default_device(jax.devices("cpu")[0]):
+        expected = WORK[name]()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert _backend.backend() is _backend.ACCELERATOR
     close(WORK[name](), expected, 1e-4)

@@ -76,7 +76,7 @@ def test_independent_batches_do_not_wait_for_each_other_for_ever():
     assert float(subprocess.check_output(command, timeout=300)) == 36
 
 
-def test_members_take_turns_on_a_cpu_and_hold_one_scratch_between_them():
+def test_members_take_turns_on_a_cpu_and_hold_one_scratch_between_them(on_cpu):
     def work(numbers):
         scale, size = numbers
         start = scale * jnp.arange(size**2.0).reshape(size, size) / size**3

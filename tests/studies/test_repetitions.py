@@ -59,7 +59,7 @@ def test_the_mise_of_a_batch_keeps_its_digits_beside_a_large_level(level):
 )
 @pytest.mark.filterwarnings("ignore:.*left out")
 def test_each_repetition_is_the_fit_of_its_readings(where, noise, options, tolerance):
-    """Of 19 repetitions that take turns, the second chunk has only three."""
+    """19 repetitions that take turns make two chunks, of which the second has a spare one."""
     truth = cases.simulation_1
     study = igs.monte_carlo(
         where, SITES, truth, noise, KEY, 19, at=NEW, statistic=readings_of, **options
@@ -118,3 +118,21 @@ def test_gross_errors_among_precise_readings_are_not_interpolated():
     fits = jax.vmap(igs.Smoother(SPACE, sites, robust=True).fit)(values)
     errors = np.asarray(fits.predict(SITES)) - cases.gentle(position(CYLINDER, SITES))
     assert max(map(rms, errors)) < 0.1 and np.mean(np.asarray(fits.outliers)[faults != 0]) > 0.98
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:.*left out")
+@pytest.mark.parametrize("side", [9, 14], ids=["all modes", "fewer readings than modes"])
+def test_outliers_are_the_same_in_the_modes_and_by_a_direct_solver(side):
+    random, space = np.random.default_rng(1), igs.Space(CYLINDER, 3, (side, side))
+    noise = 0.1 * random.standard_t(1.5, (30, 100))
+    values = cases.gentle(position(CYLINDER, SITES)) + noise
+
+    def outliers(solver):
+        smoother = igs.Smoother(
+            space, SITES, robust=True, solver=solver, weights=np.arange(100) % 9
+        )
+        return np.array([smoother.fit(each, lam=1e-3).outliers for each in values])
+
+    in_modes = outliers("spectral")
+    assert in_modes.sum() > 30 and np.array_equal(in_modes, outliers("cholesky"))
