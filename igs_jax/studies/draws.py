@@ -14,10 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import (
-    AnyArray,
-    map_rows,
-)
+from .._arrays import AnyArray, map_rows
 from ..api import inputs
 from ..model.data import Data
 from ..model.families import Quantile

@@ -7,9 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._arrays import (
-    row_count,
-)
+from .._arrays import row_count
 from ..runtime.sharding import Devices, replicated, sharded_map
 
 

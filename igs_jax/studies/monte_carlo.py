@@ -12,13 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from .._arrays import (
-    AnyArray,
-    as_floats,
-    is_traced,
-    outside_transforms,
-    with_standard_promotion,
-)
+from .._arrays import AnyArray, as_floats, is_traced, outside_transforms, with_standard_promotion
 from .._errors import warn
 from .._refusals import refuse
 from ..api import inputs
@@ -204,9 +198,13 @@ def monte_carlo(
     numbers = np.arange(-(-repetitions // size) * size).reshape(-1, size)
     fitting = Fingerprinted(experiment)
 
-    def add(sums: FieldSums, some: AnyArray) -> tuple[FieldSums, Records]:
+    def run(some: AnyArray) -> tuple[FieldSums, Records]:
         chunk = Chunk(draw_samples(population, key, some, devices), some, some < repetitions)
-        return (tune_samples if tune else fit_samples)(fitting, sums, chunk, at_once, devices)
+        return (tune_samples if tune else fit_samples)(fitting, chunk, at_once, devices)
+
+    def add(sums: FieldSums, some: AnyArray) -> tuple[FieldSums, Records]:
+        added, records = run(some)
+        return sums.plus(added), records
 
     def concluded(sums: FieldSums, chunks: Records) -> Study:
         records = jax.tree.map(
@@ -219,16 +217,16 @@ def monte_carlo(
     if is_closed_over or not runs_at_once(population, fitting, key):
         return concluded(*loops.scan(jax.checkpoint(add), sums, numbers))
     with _progress(progress, repetitions) as report, outside_transforms():
-        sums, running = add(sums, numbers[0])
-        # The device gets its next chunk before the host waits for the last one.
-        for some in numbers[1:]:
-            finished, (sums, running) = running, add(sums, some)
-            chunks.append(jax.device_get(finished))
-            report(int(some[0]))
-        chunks.append(jax.device_get(running))
-        report(repetitions)
+        running = run(numbers[0])
+        for done, following in enumerate([*numbers[1:], None], 1):
+            # The device gets its next chunk before the host waits for this one.
+            finished, running = running, None if following is None else run(following)
+            added, records = jax.device_get(finished)
+            sums = sums.plus(added)
+            chunks.append(records)
+            report(min(done * size, repetitions))
         stacked = jax.tree.map(lambda *parts: np.stack(parts), *chunks)
-        return jax.device_put(concluded(jax.device_get(sums), stacked))
+        return jax.device_put(concluded(sums, stacked))
 
 
 def _in_double(arguments: dict[str, Any]) -> Study:

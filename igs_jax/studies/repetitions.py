@@ -10,12 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import (
-    AnyArray,
-    Keyed,
-    safe_sqrt,
-    split_rows,
-)
+from .._arrays import AnyArray, Keyed, safe_sqrt, split_rows
 from ..estimation.tuning import learn
 from ..geometry.locating import place_inside
 from ..geometry.sites import Sites
@@ -179,12 +174,11 @@ class Statistic(Keyed):
 
 def _fit_all(
     fitting: Fingerprinted[Experiment],
-    sums: FieldSums,
     chunk: Chunk,
     at_once: int,
     mesh: Devices | None,
 ) -> tuple[FieldSums, Records]:
-    """Fit a chunk in batches of at most `at_once`, and add it to the sums.
+    """Fit a chunk in batches of at most `at_once`, and sum its errors.
 
     XLA moves the work that the batches share out of their loop.
     """
@@ -201,7 +195,7 @@ def _fit_all(
         found = map_on_devices(_repetitions, shared, batch.samples, mesh)
         return summed(sums, found, experiment.level, batch.numbers, batch.is_wanted)
 
-    count = len(chunk.numbers)
+    count, sums = len(chunk.numbers), FieldSums.zero(len(placed.sites))
     if count <= at_once:
         return add(sums, chunk)
     is_wanted = split_rows(chunk.is_wanted, at_once, "constant")

@@ -1,5 +1,6 @@
 """The results of a simulation study, summed as its repetitions come in."""
 
+import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -119,6 +120,9 @@ class FieldSums(NamedTuple):
     def zero(sites: int) -> "FieldSums":
         return FieldSums(np.zeros((GROUPS, sites)), np.zeros(sites), np.zeros(sites))
 
+    def plus(self, other: "FieldSums") -> "FieldSums":
+        return jax.tree.map(operator.add, self, other)
+
 
 def mean_where_known(values: Float[Array, "*n M"], power: int = 1) -> Float[Array, "*n"]:
     """The mean of a power over the sites on fitted parts. The others put no NaN in a gradient."""
@@ -155,7 +159,7 @@ def summed(
     in_group = (numbers % GROUPS == np.arange(GROUPS)[:, None]).astype(error.dtype)
     ones = in_group.sum(axis=0)  # A product is quicker than a sum down the columns.
     added = FieldSums(in_group @ error, ones @ error**2, ones @ covered)
-    return jax.tree.map(jnp.add, sums, added), Records(found.summaries, outcomes, found.statistics)
+    return sums.plus(added), Records(found.summaries, outcomes, found.statistics)
 
 
 def study_of(sums: FieldSums, records: Records, at: Sites, truth: AnyArray, key: AnyArray) -> Study:
