@@ -236,9 +236,9 @@ def test_calculix_holds_the_m6_with_the_fits_force_and_moment(data, tmp_path, mo
 
 @pytest.mark.slow
 def test_the_benchmark_sets_a_checkout_and_the_peers_beside_ours():
-    script, cases = ROOT / "examples" / "benchmarks" / "speed.py", ["plain/study/sm*"]
+    script, cases = ROOT / "examples" / "benchmarks" / "speed.py", ["simulation-1/*"]
     command = [sys.executable, script, *cases, "--quick", "--peers", "9", "--beside", ROOT]
     lines = subprocess.check_output(command, text=True).splitlines()[2:]
     errors = {cells[2].strip(): float(cells[9]) for cells in (line.split("|") for line in lines)}
     assert errors["igs_jax"] == errors["beside"] and "plain-JAX" in errors
-    assert all(0.08 < error < 0.25 for error in errors.values())  # The noise is 0.125.
+    assert all(0.08 < error < 0.125 for error in errors.values())  # The noise is 0.125.

@@ -75,6 +75,7 @@ CORRECTED |= {("d21918a", "covariates_banded")}
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the measured")  # The sample's balance is far off.
 @pytest.mark.parametrize(("commit", "name"), [key for key in EXPECTED if key not in CORRECTED])
 def test_a_released_program_gives_the_same_fit(commit, name):
     sample = EXPECTED[commit, name]
