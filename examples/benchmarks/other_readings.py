@@ -6,7 +6,6 @@ The real cases need the folder of public data that docs/results.md describes.
 import argparse
 import subprocess
 import tempfile
-import time
 from pathlib import Path
 
 import jax
@@ -22,25 +21,23 @@ LATTICE = cases.grid(60, 80)
 MGCV = """
 suppressMessages(library(mgcv))
 d <- read.table("points"); at <- read.table("at"); Y <- as.matrix(read.table("values"))
-seconds <- system.time(fits <- lapply(seq_len(nrow(Y)), function(i) {{
+fits <- lapply(seq_len(nrow(Y)), function(i) {{
   d$y <- Y[i, ]
   gam(y ~ s(V1, V2, k = 100) + offset(V3), family = {family}, data = d, method = "REML")
-}}))[["elapsed"]]
-write(c(seconds, sapply(fits, predict, at)), "fits", ncolumns = 1)
+}})
+write(sapply(fits, predict, at), "fits", ncolumns = 1)
 """
 
 
-def mgcv(
-    family: str, points: np.ndarray, values: np.ndarray, at: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """The loop's time, and its linear predictors. The third column of the points is the offset."""
+def mgcv(family: str, points: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The linear predictors. The third column of the points is the offset."""
     with tempfile.TemporaryDirectory() as folder:
         for name, table in (("points", points), ("values", np.atleast_2d(values)), ("at", at)):
             np.savetxt(Path(folder, name), table)
         Path(folder, "fit.R").write_text(MGCV.format(family=family))
         subprocess.run(["Rscript", "fit.R"], cwd=folder, check=True)
         numbers = np.loadtxt(Path(folder, "fits"))
-    return numbers[0], numbers[1:].reshape(-1, len(at))
+    return numbers.reshape(-1, len(at))
 
 
 def truth_at(sites: igs.Sites) -> np.ndarray:
@@ -61,15 +58,12 @@ def simulated_families(draws: int) -> None:
         "binomial()": (igs.families.Binomial(), random.binomial(1, mean / (1 + mean))),
     }
     for name, (family, values) in batches.items():
-        theirs, predictions = mgcv(name, unrolled(sites), values, unrolled(LATTICE))
+        predictions = mgcv(name, unrolled(sites), values, unrolled(LATTICE))
         reference = np.mean((predictions - truth_at(LATTICE)) ** 2)
-        for _ in range(2):
-            start = time.perf_counter()
-            smoother = igs.Smoother(igs.Space(CYLINDER, 3, (10, 10)), sites, family=family)
-            fits = jax.block_until_ready(jax.vmap(smoother.fit)(values.astype(float)))
-            seconds = time.perf_counter() - start
+        smoother = igs.Smoother(igs.Space(CYLINDER, 3, (10, 10)), sites, family=family)
+        fits = jax.vmap(smoother.fit)(values.astype(float))
         small = np.mean((fits.predict(LATTICE) - truth_at(LATTICE)) ** 2) / reference
-        print(f"{name}, 100 functions: {small:.2f} of mgcv's MSE, {theirs / seconds:.1f}x as fast")
+        print(f"{name}, 100 functions: {small:.2f} of mgcv's MSE")
         some = [
             igs.fit(CYLINDER, sites, row, family=family).predict(LATTICE) for row in values[:20]
         ]
@@ -125,7 +119,7 @@ def mackerel(data: Path) -> None:
                 for method in (igs.fit, igs.tune)
             ]
             fields = [fit.predict(points[out, :2], offset=points[out, 2]) for fit in fits]
-            fields.append(mgcv(name, points[~out], counts[~out], points[out])[1][0])
+            fields.append(mgcv(name, points[~out], counts[~out], points[out])[0])
             # One θ judges all three.
             seen = jax.numpy.asarray(counts[out])
             deviances += [fits[0].family.deviance(seen, each).sum() for each in fields]
