@@ -107,7 +107,8 @@ def _weighted_fit(system: System, direct: Plan, readings: Readings) -> WeightedF
     def fit(weights: ByRow, lam: Scalar) -> tuple[ByRow, ByRow]:
         weighted = unweighted.reweighted(weights)
         trial = Trial(weighted, weighted.from_origin(weighted.points.statistics(readings)), lam)
-        return readings.values - fitted_and_rss(trial)[0], variances_at_rows(weighted, trial.factor)
+        residuals = jnp.asarray(readings.values) - fitted_and_rss(trial)[0]
+        return residuals, variances_at_rows(weighted, trial.factor)
 
     return fit
 
