@@ -9,7 +9,6 @@ import fnmatch
 import importlib.util
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -17,6 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from speed_cases import CASES
+
+from igs_jax.studies.peers import has_mgcv
 
 HERE = Path(__file__).resolve().parent
 HEADLINE = ["simulation-1/study", "m6/study"]
@@ -32,12 +33,9 @@ Figures = dict[str, Any]
 
 
 def is_installed(peer: str) -> bool:
-    if peer != "mgcv":
-        return importlib.util.find_spec(MODULES.get(peer, "jax")) is not None
-    asked = ["Rscript", "-e", "library(mgcv)"]
-    return (
-        bool(shutil.which("Rscript")) and not subprocess.run(asked, capture_output=True).returncode
-    )
+    if peer == "mgcv":
+        return has_mgcv()
+    return importlib.util.find_spec(MODULES.get(peer, "jax")) is not None
 
 
 def measure(command: list[Any], folder: str, checkout: Path | None = None) -> Figures:

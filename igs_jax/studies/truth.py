@@ -57,16 +57,14 @@ class TrueField(NamedTuple):
         truth = true_values(function, geometry, cells.nodes)
         return _true_field(problem.space._basis(), cells, densities, truth, with_mass)
 
-    def _weights_on(self, live: Bool[Array, " dim"]) -> Float[Array, "n totals"]:
-        weights = self.weights * live[self.functions[:, :1, None]]
-        return weights.reshape(self.values.size, -1)
-
     def errors(
         self, coefficients: Float[Array, " dim"], live: Bool[Array, " dim"]
     ) -> tuple[Scalar, Float[Array, " totals"]]:
         """The MISE and the totals' errors, over the parts that were fitted."""
         errors = (self.basis_values * coefficients[self.functions][:, None]).sum(axis=-1)
-        errors, weights = (errors - self.values).ravel(), self._weights_on(live)
+        errors = (errors - self.values).ravel()
+        weights = self.weights * live[self.functions[:, :1, None]]
+        weights = weights.reshape(len(errors), -1)
         return errors**2 @ weights[:, 0] / weights[:, 0].sum(), errors @ weights
 
     def errors_of_batch(
