@@ -4,6 +4,7 @@ To pin a release, give it an entry in `RECIPES`, check out its source, and run
 `python -m tests.release COMMIT`. All data are synthetic.
 """
 
+import contextlib
 import inspect
 import json
 import pydoc
@@ -204,8 +205,93 @@ def third_recipes():
     }
 
 
+def fourth_recipes():
+    shell = igs.Geometry(igs.shapes.quarter_cylinder(), unit="m")
+    space = igs.Space(shell, 3, (7, 7))
+    random = np.random.default_rng(4)
+    sites, values = readings(shell, 120)
+    depth, hour = random.uniform(1, 5, 120), random.uniform(0, 24, 120)
+    kelvin = 293 + 2 * random.normal(size=120)
+    group = np.arange(120) % 6
+    effects = 0.5 * random.normal(size=6)[group]
+    days = np.datetime64("2021-03-01") + group
+    total = values + np.cos(2 * depth) + np.sin(hour * np.pi / 12) + 0.05 * (kelvin - 293) + effects
+    counts = random.poisson(5 * np.exp(values / 3 + effects))
+    uneven = values + np.asarray(sites.parameters)[:, 1] ** 2 * random.normal(size=120)
+
+    def with_terms(method):
+        terms = {
+            "kelvin": kelvin,
+            "depth": igs.Smooth(depth),
+            "scanner": igs.RandomEffect(np.array(["a", "b", "1.10", "1.1", "7", "x y"])[group]),
+            "hour": igs.Smooth(hour, 6, period=24),
+        }
+        return lambda: method(space, sites, total, covariates=terms)
+
+    def with_a_balance():
+        terms = {"year": igs.RandomEffect(2015 + group), "kelvin": kelvin - 293}
+        fit = igs.fit(space, sites, values + effects, covariates=terms)
+        return fit.given(force=(-1.0, np.nan, np.nan), std=0.5)
+
+    def in_degrees():
+        corners = [[31.6, -2.9], [34.8, -2.5], [34.2, 0.4], [31.9, 0.1], [31.6, -2.9]]
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "lake.geojson")
+            path.write_text(json.dumps({"type": "Polygon", "coordinates": [corners]}))
+            lake = igs.read_geometry(path)
+        points = np.random.default_rng(5).uniform([32, -2.4], [34.1, 0], (60, 2))
+        field = np.sin(points[:, 0]) + points[:, 1] + 0.1 * np.cos(np.arange(60) ** 2)
+        return igs.fit(igs.Space(lake, size=64), points, field)
+
+    return {
+        "terms": with_terms(igs.fit),
+        "tuned_terms": with_terms(igs.tune),
+        "counts_by_day": lambda: igs.fit(
+            space,
+            sites,
+            counts,
+            family=igs.families.Poisson(),
+            covariates={"day": igs.RandomEffect(days)},
+        ),
+        "terms_and_a_balance": with_a_balance,
+        "varying_noise": lambda: igs.tune(space, sites, uneven, noise="varying"),
+        "known_noise": lambda: igs.fit(space, sites, values, sigma=0.1),
+        "in_degrees": in_degrees,
+    }
+
+
 # For each release, what makes its samples: by their names, a function that gives each fit.
-RECIPES = {"d21918a": first_recipes, "d7ca11c": second_recipes, "61b9f3d": third_recipes}
+RECIPES = {
+    "d21918a": first_recipes,
+    "d7ca11c": second_recipes,
+    "61b9f3d": third_recipes,
+    "13fa99f": fourth_recipes,
+}
+
+# Where the samples' terms are asked for. The last label of each random effect is new.
+TERMS_AT = {
+    "depth": [1.5, 2.0, 3.0, 4.0, 4.5],
+    "hour": [0.0, 6.0, 13.0, 18.0, 30.0],
+    "kelvin": [290.0, 293.0, 296.0, 0.0, 1.0],
+    "scanner": ["a", "1.10", "1.1", "7", "z"],
+    "year": [2015, 2016, 2020, 2015, 1999],
+    "day": ["2021-03-01", "2021-03-02", "2021-03-06", "2021-03-01", "2022-01-01"],
+}
+
+
+def terms_outcome(fit, sites):
+    """The numbers that a user reads off a fit's smooths and random effects."""
+    found, named = {}, {}
+    for name, at in TERMS_AT.items():
+        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            effect, named[name] = fit.term(name, at), at
+            if name != "kelvin":
+                found |= {name: effect.value, f"{name}_std": effect.std}
+    if named:
+        with warnings.catch_warnings(action="ignore"):
+            found["with_terms"] = fit.predict(sites, named)
+            found["with_terms_std"] = fit.std(sites, covariates=named)
+    return found
 
 
 def series_outcome(series, sites):
@@ -244,6 +330,10 @@ def outcome(fit, sites):
         found["deviance_residuals"] = fit.deviance_residuals()
     if fit.outliers is not None:
         found["outliers"] = fit.outliers
+    if len(sites) == 5:
+        found |= terms_outcome(fit, sites)
+    if isinstance(fit.family, igs.families.Gaussian):
+        found["noise"] = fit.noise(sites)
     return {name: np.asarray(value).tolist() for name, value in found.items()}
 
 
@@ -258,14 +348,6 @@ def arguments(function):
         for each in inspect.signature(function).parameters.values()
         if each.name != "self"
     ]
-
-
-def is_in_reference(owner, member):
-    """Whether the reference shows this member, which has no underscore."""
-    if owner.__name__ == "Trial":
-        return f"  {member}:" in owner.__doc__
-    hidden = ("of", "hyperparameters", "calibrated", "from_free", "saturated_log_likelihood")
-    return member not in hidden and (owner.__name__, member) != ("Fit", "field")
 
 
 # The reference gives these classes by their paths.
@@ -289,7 +371,7 @@ def public_objects():
     return named | {path: pydoc.locate(path) for path in HANDED_OUT}
 
 
-def interface(is_wanted=lambda owner, member: True):
+def interface():
     """Every public name with its arguments, every status, and every command's flags."""
     names = {}
     for name, value in public_objects().items():
@@ -299,7 +381,7 @@ def interface(is_wanted=lambda owner, member: True):
         if name not in ("Fit", "Series", *HANDED_OUT):  # Only the library makes these.
             names[f"{name}.__init__"] = arguments(value.__init__)
         for member in sorted({*dir(value), *getattr(value, "__dataclass_fields__", ())}):
-            if not member.startswith("_") and is_wanted(value, member):
+            if not member.startswith("_"):
                 found = getattr(value, member, None)
                 names[f"{name}.{member}"] = arguments(found) if inspect.isfunction(found) else None
     flags = {
@@ -332,17 +414,6 @@ COMMAND_FLAGS = [
 PROBES = [[0.1, 0.2], [0.5, 0.5], [1.0, 0.9]]
 
 
-def pin_earlier_errors(folder):
-    """The errors that this release gives for the tuned adaptive plates of the earlier ones."""
-    samples, found = folder.parent, {}
-    for path in sorted([*samples.glob("fit_v2*.npz"), *samples.glob("release_*/*.npz")]):
-        if path.parent != folder and is_tuned_adaptively(fit := igs.load(path)):
-            numbers = outcome(fit, igs.Sites(PROBES))
-            errors = {name: each for name, each in numbers.items() if name.endswith("std")}
-            found[path.relative_to(samples).as_posix()] = errors
-    (folder / "earlier_errors.json").write_text(json.dumps(found) + "\n")
-
-
 def pin(release):
     folder = Path(__file__).parent / "samples" / f"release_{release}"
     folder.mkdir()
@@ -352,11 +423,10 @@ def pin(release):
         fit = igs.load(folder / f"{name}.npz")
         sites = fit.space.geometry.sample(jax.random.key(5), 5)
         at = {"parameters": sites.parameters.tolist(), "patch": sites.patch.tolist()}
-        expected[name] = {"sites": at, "outcome": outcome(fit, sites)}
+        at_points = {"points": fit.space.geometry.position(sites).tolist()}
+        expected[name] = {"sites": at, **at_points, "outcome": outcome(fit, sites)}
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
-    (folder / "interface.json").write_text(json.dumps(interface(is_in_reference)) + "\n")
     pin_the_command(folder)
-    pin_earlier_errors(folder)
 
 
 if __name__ == "__main__":

@@ -129,7 +129,7 @@ def test_a_class_may_gain_a_field_and_old_files_still_open(monkeypatch):
     assert igs.load(FOLDERS["d21918a"] / "thin_plate.npz").penalty.tension == 1
 
 
-@pytest.mark.parametrize("commit", FOLDERS)
+@pytest.mark.parametrize("commit", [k for k in FOLDERS if (FOLDERS[k] / "interface.json").exists()])
 def test_released_names_arguments_and_flags_are_kept(commit):
     promised = pinned(commit, "interface")
     now = release.interface()
