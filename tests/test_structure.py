@@ -13,7 +13,17 @@ from tests.common import SITES, SPACE, VALUES, close, flat_patch
 
 PACKAGE = Path(igs.__file__).parent
 LAYERS = [
-    *("runtime", "geometry", "penalties", "solvers", "spaces", "model", "selection", "posterior"),
+    *(
+        "times",
+        "runtime",
+        "geometry",
+        "penalties",
+        "solvers",
+        "spaces",
+        "model",
+        "selection",
+        "posterior",
+    ),
     *("estimation", "series", "io", "api", "engineering", "studies", "plots", "cli"),
 ]
 # Three public methods hand their work to an outer layer, which they import when they are called.

@@ -17,11 +17,11 @@ from .._arrays import (
     zeroed,
 )
 from .._errors import RowError, warn
-from ..io.dates import as_days, is_in_days
-from ..io.time_grammar import checked_form, read_period
 from ..model.duplicates import first_agreeing_rows, first_duplicates, first_equal_rows
 from ..selection.problem import Problem
 from ..series.table import ByRun, TimeAxis
+from ..times.dates import as_days, is_in_days
+from ..times.grammar import checked_form, read_period
 from .inputs import checked_weights
 
 MOST_TAPS = 5000  # Their modes are a dense matrix.

@@ -21,7 +21,6 @@ from .._arrays import (
 )
 from .._errors import warn
 from ..io import saved_fits, saved_series
-from ..io.dates import as_days, is_date
 from ..io.files import PathLike
 from ..model.status import check_status
 from ..penalties.base import Penalty
@@ -35,6 +34,7 @@ from ..selection.solution import unless_failed
 from ..series import field
 from ..series.field import SeriesState
 from ..spaces.space import Space
+from ..times.dates import as_days, is_date
 from .series_summary import name_of, series_notes, series_rows, series_warnings
 
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._arrays import listing
 from ..estimation.outliers import MAD_TO_STD
-from ..io.dates import are_clocks, date_text
 from ..model.status import Status
 from ..posterior.notes import WARNED_OF, notes_of
 from ..posterior.summary import SummaryRow, summary_rows
 from ..series.table import LEAST_SPREAD, standardised_loo_residuals
+from ..times.dates import are_clocks, date_text
 
 if TYPE_CHECKING:
     from .series import Series

@@ -14,7 +14,6 @@ from .._refusals import refuse
 from ..estimation.noise import VaryingNoise
 from ..estimation.runs import SeveralRuns
 from ..estimation.tuning import WorkingData, WorkingModel, first_problem, learn, on_refined_basis
-from ..io.dates import is_date
 from ..model.data import Data
 from ..model.families import Family
 from ..penalties.adaptive import AdaptivePlate
@@ -29,6 +28,7 @@ from ..selection.problem import Problem, Settings
 from ..selection.stages import WarmStart
 from ..series.tuning import AlongT
 from ..spaces.space import Space
+from ..times.dates import is_date
 from . import inputs, run_tables
 from .inputs import Where
 from .progress import Report, quiet, reporting

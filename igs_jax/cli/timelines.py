@@ -9,8 +9,8 @@ import numpy as np
 
 from .._arrays import listing
 from .._refusals import refuse
-from ..io.dates import are_clocks, date_text
-from ..io.time_grammar import (
+from ..times.dates import are_clocks, date_text
+from ..times.grammar import (
     TimeError,
     Times,
     checked_form,

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engineering.quantities import is_like_cp
-from ..io.time_grammar import TimeError, read_names
 from ..posterior.formatting import unit_of
 from ..spaces.sections import Plane
+from ..times.grammar import TimeError, read_names
 from .charts import new_figure
 from .scenes import CutCurve, SpanLoad
 

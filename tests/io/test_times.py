@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from igs_jax.io.dates import as_days, date_text
-from igs_jax.io.time_grammar import (
+from igs_jax.times.dates import as_days, date_text
+from igs_jax.times.grammar import (
     TimeError,
     dates_in_digits,
     read_dates,

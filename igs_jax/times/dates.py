@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import is_traced
-from .time_grammar import DAY, EPOCH, read_dates
+from .grammar import DAY, EPOCH, read_dates
 
 LONGEST_ELAPSED = 100  # days
 

@@ -1,0 +1,1 @@
+"""Dates and durations, which count in days."""
