@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     from .io.geometry_json import write_geometry
     from .io.tables import read_table
     from .model import families
+    from .model.covariates import Factor, RandomEffect, Smooth
     from .model.status import Status
-    from .model.terms import RandomEffect, Smooth
     from .penalties.adaptive import AdaptivePlate
     from .penalties.base import Penalty
     from .penalties.pde import PDE
@@ -46,13 +46,13 @@ if TYPE_CHECKING:
     from .studies.monte_carlo import exact_moments, monte_carlo
     from .studies.results import Study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
-    "AdaptivePlate", "Averages", "Boundary", "Criterion", "CrossValidation", "Estimate", "Field",
-    "Fit", "Frame", "GCV", "Geometry", "LaplaceBeltrami", "Nurbs", "Objective", "PDE", "Penalty",
-    "REML", "RandomEffect", "Series", "Sites", "Smooth", "Smoother", "Space", "Status", "Study",
-    "ThinPlate",
+    "AdaptivePlate", "Averages", "Boundary", "Criterion", "CrossValidation", "Estimate", "Factor",
+    "Field", "Fit", "Frame", "GCV", "Geometry", "LaplaceBeltrami", "Nurbs", "Objective", "PDE",
+    "Penalty", "REML", "RandomEffect", "Series", "Sites", "Smooth", "Smoother", "Space", "Status",
+    "Study", "ThinPlate",
     "adapt", "compare", "exact_moments", "families", "fit", "fit_stream", "lift_and_drag", "load",
     "loads", "monte_carlo", "newtons", "plots", "read_geometry", "read_table", "score", "shapes",
     "to_geometry", "transfer", "tune", "wing_sites", "write_geometry", "write_report", "write_vtu",
@@ -78,7 +78,7 @@ _HOMES = {
     "io.geometry_json": ("write_geometry",),
     "io.tables": ("read_table",),
     "model.status": ("Status",),
-    "model.terms": ("RandomEffect", "Smooth"),
+    "model.covariates": ("Factor", "RandomEffect", "Smooth"),
     "penalties.adaptive": ("AdaptivePlate",),
     "penalties.base": ("Penalty",),
     "penalties.pde": ("PDE",),

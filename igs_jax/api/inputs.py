@@ -1,7 +1,6 @@
 """Check a user's input, once. What is traced is checked later, through the status."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -28,10 +27,10 @@ from ..geometry.locating import WARNED_DISTANCE, place_inside
 from ..geometry.nurbs import Nurbs
 from ..geometry.sites import Sites
 from ..geometry.skins import report_doubtful_skins
-from ..model.data import Data, checked_covariates
+from ..model.additive import Terms
+from ..model.data import Data
 from ..model.families import Family, NegativeBinomial, trials_of
 from ..model.status import NO_FAULT, Status, first_fault
-from ..model.terms import RandomEffect, Smooth, Terms
 from ..posterior.fitted import Fit
 from ..runtime.precision import has_x64, in_double, require_x64, widened
 from ..runtime.sharding import Devices, devices_of
@@ -254,8 +253,9 @@ def values_and_weights(
     """Check the values and the weights, and give each missing value the weight 0."""
     count = count_points(points, geometry)
     values = checked_values(values, count)
-    weights = checked_weights(weights, count, family, sigma)
-    return values, zeroed(missing_rows(values, weights), weights)
+    weights = checked_weights(weights, count, family)
+    weights = zeroed(missing_rows(values, weights), weights)  # A missing reading needs no σ.
+    return values, weights if sigma is None else _precisions(weights, sigma)
 
 
 def checked_lam(lam: Any) -> Float[AnyArray, ""] | None:
@@ -277,14 +277,24 @@ def locate(
     offset: Any = None,
 ) -> Data:
     """Check the rows, and project their points onto the geometry."""
-    geometry = geometry_of(where)
-    if isinstance(covariates, Smooth | RandomEffect):
-        raise TypeError('a term needs a name, as in covariates={"depth": igs.Smooth(depth)}')
-    terms = None
-    if isinstance(covariates, Mapping):
-        terms, covariates = Terms.of(covariates, weights > 0) if covariates else (None, None)
-    covariates = checked_covariates(covariates, len(weights), weights > 0)
-    offset = checked_offset(offset, weights > 0)
+    terms, matrix = Terms.of(covariates, weights > 0)
+    rows = Data(Sites(np.zeros((0, 1))), weights, matrix, checked_offset(offset, weights > 0))
+    return _located(geometry_of(where), points, rows._replace(terms=terms), max_distance, mesh)
+
+
+def locate_again(problem: Problem, points: Any, max_distance: float | None = None) -> Data:
+    """Locate other points, with the problem's own weights, covariates and offset."""
+    data = problem.data
+    if problem.settings.baseline is not None:
+        data = data._replace(covariates=data.covariates.without_last_column())
+    return _located(problem.space.geometry, points, data, max_distance, problem.settings.mesh)
+
+
+def _located(
+    geometry: Geometry, points: Any, rows: Data, max_distance: float | None, mesh: Devices | None
+) -> Data:
+    """The rows at these points, with any fault that a transform keeps from being raised."""
+    weights, covariates = rows.weights, rows.covariates
     given = support_of(points)
     used = given.at_sites(weights > 0)
     placed = place_inside(geometry, given.sites, used, max_distance, mesh)
@@ -295,35 +305,23 @@ def locate(
         Status.BAD_POINTS: (used & ~placed.valid).any(),
     }
     geometry._report_torn_joins()
+
     # A fault is only noted. The work goes on with finite numbers, or gradients would be NaN.
     if is_traced(weights):
         weights = jnp.where(faults[Status.BAD_WEIGHTS], 1.0, weights)
     if is_traced(covariates):
-        is_lost = ~jnp.isfinite(covariates) & (weights > 0)[:, None]
+        is_lost = ~jnp.isfinite(covariates.dense) & (weights > 0)[:, None]
         faults[Status.BAD_COVARIATES] = is_lost.any()
-        covariates = jnp.where(is_lost, 0.0, covariates)
+        covariates = dataclasses.replace(covariates, dense=jnp.where(is_lost, 0, covariates.dense))
     support = given._replace(sites=placed.sites)
-    members = support if isinstance(support, Members) else None
-    return Data(
+    return rows._replace(
         sites=support.middles(geometry, len(weights)),
         weights=weights,
         covariates=covariates,
-        offset=offset,
-        members=members,
+        members=support if isinstance(support, Members) else None,
         fault=first_fault(NO_FAULT, faults),
         is_on_surface=placed.valid,
-        terms=terms,
     )
-
-
-def locate_again(problem: Problem, points: Any, max_distance: float | None = None) -> Data:
-    """Locate other points, with the problem's own weights, covariates and offset."""
-    data = problem.data
-    count = problem.covariate_count
-    covariates = data.covariates[:, :count] if count else None
-    mesh = problem.settings.mesh
-    found = locate(problem.space, points, data.weights, covariates, max_distance, mesh, data.offset)
-    return found._replace(terms=data.terms)
 
 
 def option_needing_double(settings: Settings) -> str | None:

@@ -102,7 +102,7 @@ def without_duplicates(problem: Problem, axis: TimeAxis, values: ByRun, weights:
         return weights
     data, t = jax.device_get(data), np.asarray(axis.t)
     in_use = data.weights > 0
-    place = first_duplicates(basis, data.sites, data.covariates, in_use, np.zeros(len(in_use)))
+    place = first_duplicates(basis, data.sites, data.covariates.keys, in_use, np.zeros(len(in_use)))
     place = np.arange(len(in_use)) if place is None else place
     time = first_equal_rows(t[:, None])
     is_shared = (np.bincount(place)[place] > 1)[:, None] | (np.bincount(time)[time] > 1)

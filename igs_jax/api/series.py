@@ -182,9 +182,6 @@ class Series(HashableModule):
         self._check_single("save")
         saved_series.write(self, path)
 
-    def _with_mean(self, mean: Fit) -> "Series":
-        return eqx.tree_at(lambda of: of._mean, self, mean)
-
     def _check_single(self, action: str) -> None:
         if is_traced(self) or np.ndim(self._mean.status):
             raise ValueError(f"{action} takes one series, outside any transform")

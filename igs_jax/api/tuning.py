@@ -24,7 +24,7 @@ from ..runtime.precision import require_x64
 from ..selection.criteria import Criterion
 from ..selection.minimising import Control, Optimum
 from ..selection.objective import MAX_STEPS, Iterate, Objective
-from ..selection.problem import Problem, Settings
+from ..selection.problem import Problem, Settings, leaves_parts_out
 from ..selection.stages import WarmStart
 from ..series.tuning import AlongT
 from ..spaces.space import Space
@@ -53,7 +53,7 @@ class _Options(TypedDict, total=False):
     offset: Any
     baseline: Any
     start: Fit | None
-    extend: bool
+    extend: bool | None
     progress: bool | Report
     tolerance: float | None
     sigma: Any
@@ -97,7 +97,7 @@ def tune(
     offset: Any = None,
     baseline: Any = None,
     start: Fit | None = None,
-    extend: bool = False,
+    extend: bool | None = None,
     progress: bool | Report = False,
     along: Any = None,
     period: Any = None,
@@ -129,8 +129,9 @@ def tune(
             check a gradient by finite differences, take 1e-10 and raise `max_steps`.
         start: An earlier tuned fit on the same geometry, to start from. Only the parameters that
             moved in it move now. A usual start is taken if it suits these readings better.
-        extend: Carry the field, and so the loads, onto parts that have no readings. It comes from
-            the adaptive plate's trend, with errors to match.
+        extend: Whether to carry the field, and so the loads, onto parts that have no readings. It
+            comes from the adaptive plate's trend, with errors to match. By default it does so
+            wherever the penalty has a trend.
         noise: "varying" learns the log of the noise as a smooth field, which `Fit.noise` gives. It
             stays constant unless the readings clearly say otherwise.
         progress: Whether to show how the work is going, or a function to call with each message.
@@ -220,7 +221,7 @@ def _prepare(
     offset: Any = None,
     baseline: Any = None,
     start: Fit | None = None,
-    extend: bool = False,
+    extend: bool | None = None,
     progress: Report = quiet,
     along: Any = None,
     period: Any = None,
@@ -263,7 +264,10 @@ def _prepare(
         data = inputs.locate(
             where, points, weights, covariates, max_distance, settings.mesh, offset
         )
-        return first_problem(inputs.tuning_space(where, settings, data), settings, data), data
+        space, own = inputs.tuning_space(where, settings, data), settings
+        if extend is None and settings.has_trend and leaves_parts_out(space, settings, data):
+            own = dataclasses.replace(settings, extend=True)
+        return first_problem(space, own, data), data
 
     if along is not None:
         has_family = not settings.likelihood.is_normal

@@ -69,7 +69,17 @@ def fit(
     ] = False,
     covariate: Annotated[
         list[str] | None,
-        option("A column with a linear effect. Repeatable.", "Table", metavar="COLUMN"),
+        option(
+            "A column of numbers or dates, with a linear effect. Repeatable.",
+            "Table",
+            metavar="COLUMN",
+        ),
+    ] = None,
+    factor: Annotated[
+        list[str] | None,
+        option(
+            "A column of labels, each with a fixed effect. Repeatable.", "Table", metavar="COLUMN"
+        ),
     ] = None,
     smooth: Annotated[
         list[str] | None,
@@ -135,8 +145,13 @@ def fit(
         option("constant (the default), or varying over the surface.", "Model", metavar="NAME"),
     ] = o.NoiseName.CONSTANT,
     extend: Annotated[
-        bool, option("Carry the field onto faces that have no readings.", "Model", "--extend")
-    ] = False,
+        bool | None,
+        option(
+            "Carry the field onto faces that have no readings. Default: when tuning.",
+            "Model",
+            "--extend/--no-extend",
+        ),
+    ] = None,
     symmetry: Annotated[
         list[str] | None,
         option("A half model's plane, such as y or y=12. Repeatable.", "Model", metavar="PLANE"),

@@ -34,14 +34,11 @@ def _weights(runs: Runs, recipe: Recipe, run: int) -> np.ndarray:
     return runs.weights[runs.each[run].block] * known
 
 
-def _in_words(error: ValueError, recipe: Recipe, lines: np.ndarray) -> str:
+def _in_words(error: ValueError, lines: np.ndarray) -> str:
     if isinstance(error, AtRow):
         return error.placed(f"on line {lines[error.row]}")
     if isinstance(error, CovariateError):
-        name = (
-            error.column if isinstance(error.column, str) else recipe.model.covariate[error.column]
-        )
-        return f"the covariate {name!r} {error.fault}"
+        return f"the covariate {error.column!r} {error.fault}"
     return str(error)
 
 
@@ -72,7 +69,7 @@ def _fit_alone(runs: Runs, recipe: Recipe, results: RunResults, run: int) -> Non
                 found = fit(*data, lam=model.lam, **arguments)
             results.enter(run, _with_balance(found, recipe, results, run), places)
     except ValueError as error:
-        results.fail([run], _in_words(error, recipe, runs.table.lines[rows[places]]))
+        results.fail([run], _in_words(error, runs.table.lines[rows[places]]))
 
 
 def _fit_in_batches(
@@ -98,13 +95,13 @@ def _fit_in_batches(
         else:
             problem, optimum = Smoother(recipe.where, recipe.points, **arguments)._current(), None
     except ValueError as error:
-        raise ValueError(_in_words(error, recipe, lines)) from None
+        raise ValueError(_in_words(error, lines)) from None
     for members, fits in in_batches(
         problem, optimum, values, weights, checked_lam(recipe.model.lam)
     ):
         batch = pending[members].tolist()
         if isinstance(fits, ValueError):
-            results.fail(batch, _in_words(fits, recipe, lines))
+            results.fail(batch, _in_words(fits, lines))
             continue
         results.enter_batch(batch, fits)
         screen.step(f"Fitting run {results.done} of {len(runs)}")
@@ -149,7 +146,7 @@ def _fit_along(
     try:
         series = tune(recipe.where, recipe.points, values, along=t, **arguments)
     except ValueError as error:
-        raise ValueError(_in_words(error, recipe, runs.table.lines[runs.places.first])) from None
+        raise ValueError(_in_words(error, runs.table.lines[runs.places.first])) from None
     series = Series(series._mean, series._state, series._values, series.outliers, line.is_date)
     results.enter_series(series, series._checked_t(line.t), weights)
     return series
@@ -171,7 +168,6 @@ def run_fit(screen: Screen, geometry: Geometry, request: Request) -> None:
     )
     with together(request.out) as outputs.out:
         recipe = recipe_of(screen, runs, geometry, request)
-        outputs.covariate_means = recipe.covariate_means
         wanted = (outputs.shown, outputs.detailed, outputs.take)
         results = RunResults(screen, runs, recipe, loads, request, *wanted)
         if isinstance(outputs, SeriesOutputs):

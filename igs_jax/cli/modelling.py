@@ -17,7 +17,6 @@ from ..geometry.sites import Sites
 from ..geometry.units import METRES
 from ..io.table_units import conversion, parse_unit
 from ..model import families
-from ..model.terms import RandomEffect, Smooth
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..penalties.plates import LaplaceBeltrami, ThinPlate
@@ -26,10 +25,10 @@ from ..selection.criteria import GCV, REML, Criterion, CrossValidation
 from ..spaces.averages import Averages
 from ..spaces.boundary import Boundary
 from ..spaces.space import Space, size_for, space_for_tuning
+from .covariates import TermColumn, term_columns
 from .options import CriterionName, FamilyName, ModelFlags, NoiseName, PenaltyName, Request, Source
 from .reading import (
     check_column,
-    is_missing_label,
     load_table,
     locate_rows,
     offset_column,
@@ -182,10 +181,7 @@ class Recipe(NamedTuple):
     points: Sites | Averages
     located: np.ndarray  # whether each place has a site
     complete: np.ndarray  # and whether it has its covariates, offset and trials
-    covariates: np.ndarray | None  # less their means, so that the field is the one there
-    covariate_means: np.ndarray
-    smooths: dict[str, np.ndarray]
-    labels: dict[str, np.ndarray]  # of the random effects
+    covariates: dict[str, TermColumn]
     offset: np.ndarray | None
     trials: np.ndarray
     groups: np.ndarray | None
@@ -218,28 +214,13 @@ class Recipe(NamedTuple):
     def points_at(self, places: np.ndarray) -> Sites | Averages:
         return self.points[places] if isinstance(self.points, Sites) else self.points
 
-    def covariates_at(self, places: np.ndarray) -> np.ndarray | dict[str, Any] | None:
-        linear = None if self.covariates is None else self.covariates[places]
-        if not (self.smooths or self.labels):
-            return linear
-        terms: dict[str, Any] = {name: Smooth(each[places]) for name, each in self.smooths.items()}
-        terms |= {name: RandomEffect(each[places]) for name, each in self.labels.items()}
-        return terms | ({} if linear is None else dict(zip(self.model.covariate, linear.T)))
-
     def arguments(self, places: np.ndarray) -> dict[str, Any]:
         return self.shared | {
             "criterion": self.criterion(places),
             "family": self.family(places),
-            "covariates": self.covariates_at(places),
+            "covariates": {name: each.at(places) for name, each in self.covariates.items()},
             "offset": None if self.offset is None else self.offset[places],
         }
-
-    @property
-    def means_in_words(self) -> str:
-        means = [*map("{} = {:.6g}".format, self.model.covariate, self.covariate_means)]
-        return ", ".join(
-            [*means, *(f"the mean effect of {name}" for name in (*self.smooths, *self.labels))]
-        )
 
     @property
     def is_normal(self) -> bool:
@@ -296,27 +277,6 @@ def offset_unit(runs: Runs, model: ModelFlags) -> str:
     return runs.each[0].unit or own
 
 
-def _terms(
-    screen: Screen, runs: Runs, model: ModelFlags, is_used: np.ndarray
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The smooths' values and the random effects' labels at each place. A missing one is empty."""
-    table, names = runs.table, [*model.covariate, *model.smooth, *model.random]
-    if twice := [name for name in (*model.smooth, *model.random) if names.count(name) > 1]:
-        raise ValueError(f"{twice[0]!r} is given twice among --covariate, --smooth and --random")
-    smooths, labels = {}, {}
-    for text in model.smooth:
-        unit = table._unit_of(offset_name(table, text))
-        smooths[text] = runs.by_place(text, offset_column(screen, table, text, unit, is_used))
-    for name in model.random:
-        texts = labels_of(table, name)
-        is_missing = is_missing_label(texts)
-        report_missing(screen, table, name, is_missing & is_used, "which are left out")
-        levels, codes = np.unique(texts, return_inverse=True)
-        codes = runs.by_place(name, np.where(is_missing, np.nan, codes))
-        labels[name] = np.append(levels, "")[np.nan_to_num(codes, nan=-1).astype(int)]
-    return smooths, labels
-
-
 def recipe_of(screen: Screen, runs: Runs, geometry: Geometry, request: Request) -> Recipe:
     table = runs.table
     model = request.model
@@ -334,7 +294,6 @@ def recipe_of(screen: Screen, runs: Runs, geometry: Geometry, request: Request) 
         )
         return numbers
 
-    covariates = np.column_stack([*map(column, model.covariate)]) if model.covariate else None
     in_use = (runs.weights[[run.block for run in runs.each]] > 0) & ~np.isnan(runs.values)
     is_used = (in_use.sum(axis=0) > 0)[runs.places.group]
     offset = None
@@ -348,21 +307,16 @@ def recipe_of(screen: Screen, runs: Runs, geometry: Geometry, request: Request) 
         check_column(table, model.trials, negative, "trials must not be negative")
         trials = column(model.trials)
         trials = np.where(trials > 0, trials, np.nan)  # A row with none is not used.
-    smooths, labels = _terms(screen, runs, model, is_used)
-    columns = (covariates, offset, trials, *smooths.values())
-    complete = (
-        np.isnan(np.column_stack([each for each in columns if each is not None])).sum(axis=1) == 0
-    )
-    for each in labels.values():
-        complete &= each != ""
+    covariates = term_columns(screen, runs, model, is_used)
+    complete = ~np.isnan(trials if offset is None else trials + offset)
+    for each in covariates.values():
+        complete &= each.is_known
     in_use &= complete
     screen.step("Locating the points")
     points, located = _points(screen, runs, geometry, request, in_use.sum(axis=0) > 0)
     in_use &= located
     sites = points[in_use.any(axis=0)] if isinstance(points, Sites) else None
-    means = np.zeros(len(model.covariate))
-    if covariates is not None and in_use.any():
-        means = covariates[in_use.any(axis=0)].mean(axis=0)
+
     shared = {"penalty": penalty, "robust": model.robust, "boundary": _mirrors(model, geometry)}
     if model.absolute_sigma:  # The weights hold 1 / σ² already.
         shared["sigma"] = 1.0
@@ -383,10 +337,7 @@ def recipe_of(screen: Screen, runs: Runs, geometry: Geometry, request: Request) 
         points=points,
         located=located,
         complete=complete,
-        covariates=None if covariates is None else covariates - means,
-        covariate_means=means,
-        smooths=smooths,
-        labels=labels,
+        covariates=covariates,
         offset=offset,
         trials=np.nan_to_num(trials, nan=1.0),
         groups=None if model.groups is None else labels_of(table, model.groups)[runs.places.first],

@@ -164,6 +164,7 @@ class ModelFlags:
     sigma: str | None = None
     absolute_sigma: bool = False
     covariate: tuple[str, ...] = ()
+    factor: tuple[str, ...] = ()
     smooth: tuple[str, ...] = ()
     random: tuple[str, ...] = ()
     noise: NoiseName = NoiseName.CONSTANT
@@ -178,7 +179,7 @@ class ModelFlags:
     degree: int | None = None
     tune: bool | None = None
     robust: bool = False
-    extend: bool = False
+    extend: bool | None = None
     symmetry: tuple[str, ...] = ()
     family: FamilyName | None = None
     quantile: float | None = None

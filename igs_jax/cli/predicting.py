@@ -10,14 +10,17 @@ import jax
 import numpy as np
 
 from ..api.series import Series
+from ..geometry.sites import Sites
 from ..io import meshes, saved_fits, saved_series
 from ..io.tables import Table
-from ..model.terms import GroupTerm
+from ..model.labels import Labels
 from ..posterior.fitted import Fit
 from ..posterior.formatting import with_error
+from ..times.dates import as_days
+from .covariates import new_covariates, rows_of
 from .options import Prediction, SolverName, Source
 from .predicting_meshes import predict_on_mesh
-from .reading import load_table, locate_rows, offset_column, report_missing
+from .reading import at_line, load_table, locate_rows, offset_column
 from .screen import Screen, check_outputs
 from .timelines import times_in
 
@@ -50,42 +53,16 @@ def _fit_in(saved: saved_fits.SavedFit, path: Path, at: str | None) -> Fit:
     return series.at(times[0])
 
 
-def _covariates(
-    screen: Screen, fit: Fit, table: Table, labels: dict[str, Any], given: Sequence[str] | None
-) -> tuple[Any, np.ndarray]:
-    """The covariates as `predict` takes them, and whether each row has them all."""
-    problem, complete = fit._problem, np.ones(len(table), bool)
-    terms = problem.data.terms
-    own_names = [] if terms is None else terms.linear_names
-    names = given or labels.get("covariates", own_names)
-    if len(names) != (count := problem.covariate_count - problem.term_width):
-        raise ValueError(
-            f"the fit has {count} covariates, but {len(names)} are named. Give each "
-            "with --covariate."
-        )
+def _units(labels: dict[str, Any]) -> dict[str, str]:
+    """The unit that each covariate was fitted in."""
+    linear = zip(labels.get("covariates", ()), labels.get("covariate_units", ()))
+    return dict(linear) | labels.get("smooth_units", {})
 
-    def filled(column: np.ndarray) -> np.ndarray:
-        complete[:] &= ~np.isnan(column)
-        return np.where(np.isnan(column), np.nan_to_num(column[np.isnan(column).argmin()]), column)
 
-    linear = []
-    for name, unit in zip(names, labels.get("covariate_units", [""] * len(names))):
-        report_missing(screen, table, name, np.isnan(table[name]), "which are left out")
-        linear.append(filled(table[name] * table._factor_to(unit, name)))
-    if terms is None:
-        return np.column_stack(linear) if linear else None, complete
-    columns: dict[str, Any] = dict(zip(own_names, linear))
-    for term in terms.weighted:
-        name = term.name
-        if not isinstance(term, GroupTerm):
-            unit = labels.get("smooth_units", {}).get(name, "")
-            columns[name] = filled(offset_column(screen, table, name, unit))
-        elif table._matches(name):
-            columns[name] = table.text(name)
-        else:
-            screen.warn(f"there is no column {name!r}, so the predictions are for a new {name}")
-            columns[name] = ""
-    return columns, complete
+def _predictions(fit: Fit, sites: Sites, level: float, options: dict[str, Any]) -> dict[str, Any]:
+    low, high = fit.interval(sites, level, **options)
+    value, std = fit.predict(sites, **options), fit.std(sites, **options)
+    return {"fitted": value, "std": std, "low": low, "high": high}
 
 
 def run_predict(
@@ -121,31 +98,44 @@ def run_predict(
     table = load_table(path, source)
     source = _as_in_fit(source, table, labels)
     screen.step("Predicting")
-    columns, complete = _covariates(screen, fit, table, labels, covariates)
+    columns, complete = new_covariates(screen, fit, table, _units(labels), covariates)
     sites, known = locate_rows(screen, table, fit.space.geometry, source, np.ones(len(table), bool))
-    known &= complete
-    options: dict[str, Any] = {"scale": output.scale, "covariates": columns}
+    offsets = np.zeros(len(table))
     if offset := offset or labels.get("offset"):
-        options["offset"] = offset_column(screen, table, offset, labels.get("offset_unit", ""))
-    low, high = fit.interval(sites, output.level, **options)
-    value = fit.predict(sites, **options)
-    results: dict[str, Any] = {
-        "fitted": value,
-        "std": fit.std(sites, **options),
-        "low": low,
-        "high": high,
-    }
-    results = {key: np.where(known, column, np.nan) for key, column in results.items()}
+        offsets = offset_column(screen, table, offset, labels.get("offset_unit", ""))
+    rows = np.flatnonzero(known & complete & ~np.isnan(offsets))
+    if not len(rows):
+        raise ValueError(f"{path}: no row has all of the columns that the fit needs")
+
+    def options_at(rows: np.ndarray) -> dict[str, Any]:
+        own: Any = {name: rows_of(column, rows) for name, column in columns.items()}
+        if (terms := fit._problem.data.terms) is not None and not terms.has_names:
+            own = np.column_stack([*map(as_days, own.values())])
+        return {
+            "scale": output.scale,
+            "covariates": own if columns else None,
+            "offset": offsets[rows],
+        }
+
+    sites = jax.device_get(sites)
+    try:
+        found = _predictions(fit, sites[rows], output.level, options_at(rows))
+    except ValueError as error:
+        raise ValueError(f"{path}: {at_line(error, table._subset(rows))}") from None
+    results: dict[str, Any] = {key: np.full(len(table), np.nan) for key in found}
+    for key, column in found.items():
+        results[key][rows] = column
     out.parent.mkdir(parents=True, exist_ok=True)
     table._write(
         out, {f"{labels.get('value', 'field')}_{key}": column for key, column in results.items()}
     )
-    screen.say(f"Wrote {np.isfinite(results['fitted']).sum()} predictions to {out}")
-    if fit._problem.term_width and (rows := np.isfinite(results["fitted"])).any():
-        own = jax.tree.map(lambda x: x[rows] if np.ndim(x) else x, options)
+    rows = np.flatnonzero(np.isfinite(results["fitted"]))
+    screen.say(f"Wrote {len(rows)} predictions to {out}")
+    has_terms = any(isinstance(column, Labels) for column in columns.values())
+    if (has_terms or fit._problem.term_width) and len(rows):
         with warnings.catch_warnings():  # `predict` has given those.
-            warnings.filterwarnings("ignore", ".* outside the fitted range")
-            mean = fit.mean(jax.device_get(sites)[rows], **own)
+            warnings.filterwarnings("ignore", ".* (outside the fitted range|has not seen)")
+            mean = fit.mean(sites[rows], **options_at(rows))
         screen.say(f"Their mean is {with_error(mean.value, mean.std)}")
         results["mean"] = {"value": mean.value, "std": mean.std}
     screen.result(results)

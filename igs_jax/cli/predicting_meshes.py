@@ -1,8 +1,5 @@
 """`igs predict`, on a mesh."""
 
-import contextlib
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +9,10 @@ from ..engineering.loads import loads
 from ..engineering.transfer import transfer
 from ..posterior.fitted import Fit
 from ..posterior.formatting import unit_of
+from ..posterior.summary import means_in_words
 from .loads import as_flags
 from .options import Prediction
 from .screen import Screen
-
-
-@contextlib.contextmanager
-def without_covariate_warning() -> Iterator[None]:
-    """Silence `transfer` for covariates that are 0 at their means, which is said elsewhere."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "a mesh has no covariates")
-        yield
 
 
 def predict_on_mesh(
@@ -32,9 +22,8 @@ def predict_on_mesh(
     unit = labels.get("unit", "")
     pressure = output.dynamic_pressure
     if fit._problem.covariate_count:
-        screen.warn("a mesh has no covariates, so it gets the field at their means")
-    fit = fit._at_covariate_means("transfer")
-    with as_flags(), without_covariate_warning():
+        screen.say(f"The mesh gets the field at the covariates' means: {means_in_words(fit)}.")
+    with as_flags():
         found = transfer(
             fit, path, out, name=labels.get("value", "field"), unit=unit, **vars(output)
         )

@@ -249,10 +249,6 @@ def locate_rows(
     return placed.sites, known & np.asarray(placed.valid)
 
 
-def is_missing_label(texts: np.ndarray) -> np.ndarray:
-    return np.isin(np.char.lower(np.asarray(texts.tolist(), str)), ("", "nan", "na", "n/a", "null"))
-
-
 def offset_name(table: Table, text: str) -> str:
     """The column in "COLUMN" or "log(COLUMN)"."""
     inner = re.fullmatch(r"\s*log\((.*)\)\s*", text)

@@ -250,9 +250,7 @@ class RunResults:
                 load_rows += _rows(f"Force per length at {plane_name(plane, length)}", phrases)
             cuts.append({**plane._asdict(), "force": {"value": force.value, "std": force.std}})
         lines = runs.table.lines[runs.rows_of(run)[places]]
-        statistics = summary_rows(fit, self.recipe.model.covariate, unit)
-        if means := self.recipe.means_in_words:
-            load_rows.append(("At the means", means))
+        statistics = summary_rows(fit, unit)
         summary = self._summary(run, fit, lines, quantities | shown) | {"cuts": cuts}
         if len(distrusted := summary["distrusted_lines"]):
             statistics.append(("Distrusted lines", listing(distrusted, 40)))
@@ -288,6 +286,9 @@ class RunResults:
         effects = [
             {"value": v, "std": s} for v, s in zip(*jax.device_get((fit.beta, fit.beta_std())))
         ]
+        data = fit._problem.data
+        names = [] if data.terms is None else data.terms.beta_names
+        means = np.asarray(data.covariates.means)[fit._problem.term_width :] if names else []
         return {
             "name": runs.each[run].name,
             "label": runs.each[run].label,
@@ -307,9 +308,7 @@ class RunResults:
             "functions": fit.space.dim,
             "beta": [
                 {"name": name, **effect, "mean": mean}
-                for name, effect, mean in zip(
-                    self.recipe.model.covariate, effects, self.recipe.covariate_means
-                )
+                for name, effect, mean in zip(names, effects, means)
             ],
             "terms": [each._asdict() for each in term_summaries(fit)],
             "quantity": "pressure" if self.is_pressure[run] else "other",

@@ -1,7 +1,6 @@
 """Sort a table into runs, each with a value at some of one set of places."""
 
 import dataclasses
-import re
 from collections.abc import Iterable
 from decimal import Decimal
 from typing import NamedTuple
@@ -15,6 +14,7 @@ from ..geometry.geometry import Geometry
 from ..io.table_units import Measure, parse_unit
 from ..io.tables import Table
 from ..model.duplicates import first_equal_rows
+from ..model.labels import number_in
 from .options import Request
 from .reading import (
     check_column,
@@ -39,9 +39,8 @@ def labels_of(table: Table, name: str) -> np.ndarray:
     texts, first, label = np.unique(labels, return_index=True, return_inverse=True)
     spellings: dict[Decimal | str, list[str]] = {}
     for text in texts[np.argsort(first)].tolist():
-        plain = text.replace("−", "-").replace(",", ".")
-        is_finite = re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", plain)
-        spellings.setdefault(Decimal(plain) if is_finite else text, []).append(text)
+        number = number_in(text)
+        spellings.setdefault(text if number is None else number, []).append(text)
     if merged := [" and ".join(each) for each in spellings.values() if len(each) > 1]:
         warn(f"column {name!r}: labels that are the same number count as one: {listing(merged)}")
     chosen = {text: each[0] for each in spellings.values() for text in each}
@@ -94,8 +93,8 @@ def _place_columns(table: Table, geometry: Geometry, request: Request) -> list[s
     others = [request.source.face, model.offset and offset_name(table, model.offset)]
     others += [] if model.trials is None or is_number(model.trials) else [model.trials]
     points = point_columns(table, geometry, request.source)[1]
-    terms = [*(offset_name(table, each) for each in model.smooth), *model.random]
-    return [*points, *model.covariate, *terms, *filter(None, others)]
+    terms = [*(offset_name(table, each) for each in (*model.covariate, *model.smooth))]
+    return [*points, *terms, *model.factor, *model.random, *filter(None, others)]
 
 
 def _along_column(table: Table, request: Request) -> str | None:

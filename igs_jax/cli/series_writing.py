@@ -58,8 +58,7 @@ class SeriesOutputs(Outputs):
         tables = {"fitted": series.fitted, "std": series.fitted_std, "residual": series.residuals}
         tables |= {} if series.outliers is None else {"distrusted": series.outliers}
         self.results = {key: np.asarray(table, float).T for key, table in tables.items()}
-        saved = series._with_mean(series._mean._with_covariates_from(-self.covariate_means))
-        saved_series.write(saved, self.out / "series.npz", self.labels(len(runs) - 1))
+        saved_series.write(series, self.out / "series.npz", self.labels(len(runs) - 1))
         written = [*super().write_fitted(results), "series.npz"]
         if len(runs.table) >= len(runs.places.first) * len(runs.blocks.first):
             return written

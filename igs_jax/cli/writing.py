@@ -22,9 +22,9 @@ from ..plots.line_charts import LineChart, figure_of, history_chart, plane_name,
 from ..plots.report import TITLE, add_chapter
 from ..plots.vtu import write_mesh
 from ..posterior.formatting import with_error
+from ..posterior.summary import means_in_words
 from .modelling import offset_unit
 from .options import Request
-from .predicting_meshes import without_covariate_warning
 from .reading import offset_name
 from .run_results import RunDetails, RunResults
 from .runs import Runs
@@ -71,7 +71,6 @@ class Outputs:
         self.endings = [".png", ".vtu", ".npz"] + ["_cuts.png", "_cuts.csv"] * bool(
             request.loads.cut
         )
-        self.covariate_means = np.zeros(0)  # `run_fit` sets these, once it knows the rows in use.
         self.entries: dict[int, RunDetails] = {}
         self.summaries: dict[int, dict[str, Any]] = {}
         self.results: dict[str, np.ndarray] = {}  # for fitted.csv, each (runs, places)
@@ -126,7 +125,9 @@ class Outputs:
             "covariates": request.model.covariate,
             "offset": request.model.offset,
             "unit": self.runs.each[run].unit,
-            "covariate_units": [self.runs.table._unit_of(name) for name in request.model.covariate],
+            "covariate_units": [
+                table._unit_of(offset_name(table, name)) for name in request.model.covariate
+            ],
             "smooth_units": {
                 text: table._unit_of(offset_name(table, text)) for text in request.model.smooth
             },
@@ -143,13 +144,10 @@ class Outputs:
         save_figure(overview_of(scene, chapter.field), picture)
         geometry = chapter.fit.space.geometry
         if len(request.geometry) == 1 and is_mesh(request.geometry[0]):
-            with without_covariate_warning():
-                transfer(chapter.fit, request.geometry[0], grid, name=chapter.field, scale="link")
+            transfer(chapter.fit, request.geometry[0], grid, name=chapter.field, scale="link")
         else:
             write_mesh(geometry, scene.mesh, scene.value, scene.std, grid, chapter.field)
-        saved_fits.write(
-            chapter.fit._with_covariates_from(-self.covariate_means), saved, self.labels(entry.run)
-        )
+        saved_fits.write(chapter.fit, saved, self.labels(entry.run))
         if cuts:
             save_figure(figure_of(chapter.charts), cuts[0])
             tables = [
@@ -341,8 +339,10 @@ class Outputs:
     def announce(self, results: RunResults, written: list[str]) -> None:
         self.print_results(results, results.quantities())
         self.screen.say("")
-        if means := results.recipe.means_in_words:
-            self.screen.say(f"The maps and the integrals are at the covariates' means: {means}.")
+        means = {means_in_words(entry.chapter.fit) for entry in self.entries.values()}
+        if results.recipe.covariates:
+            which = f": {min(means)}" if len(means) == 1 else " in each run"
+            self.screen.say(f"The maps and the integrals are at the covariates' means{which}.")
         could_have_forces = results.recipe.has_loads and results.loads.geometry._has_normal
         if could_have_forces and not results.is_pressure.any() and not self.request.loads.quantity:
             self.screen.say("If the readings are pressures, add --quantity pressure.")

@@ -12,6 +12,7 @@ from .._errors import warn
 from ..posterior.conditioning import Totals
 from ..posterior.fitted import Fit
 from ..posterior.functionals import Combinations, integral_of
+from ..selection.checks import check_total
 from ..spaces.integrals import Density, PressureForce, PressureMoment, Uniform
 
 DISAGREEMENT = 3.0  # standard errors
@@ -51,6 +52,7 @@ def totals_of(fit: Fit, force: Any, moment: Any, integral: Any, std: Any, about:
     if not measured:
         raise ValueError("give a measured force, moment or integral")
     fit._problem.likelihood.refuse("given")
+    check_total(fit._problem)
     values = jnp.concatenate(
         [_components(given, name, len(COMPONENTS[name])) for name, (given, _) in measured.items()]
     )

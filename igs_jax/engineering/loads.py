@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -17,6 +18,7 @@ from ..posterior.estimates import Estimate
 from ..posterior.fitted import Fit, batchable
 from ..posterior.formatting import unit_of
 from ..posterior.functionals import Combinations, integral_of
+from ..selection.checks import check_total
 from ..spaces.integrals import PressureForce, PressureMoment, Uniform
 
 TOTALS = ("integral", "Fx", "Fy", "Fz", "Mx", "My", "Mz")
@@ -96,6 +98,7 @@ def headline(quantities: dict[str, Quantity]) -> list[Quantity]:
     return [quantities[key] for key in keys]
 
 
+@jax.default_matmul_precision("highest")  # A GPU would round single precision to TF32.
 def _combined(totals: Estimate, weights: Float[AnyArray, "... k 7"], factor: Any = 1.0) -> Estimate:
     xp = namespace(totals.value, weights, factor)
     batch = xp.broadcast_shapes(totals.value.shape[:-1], weights.shape[:-2], xp.shape(factor))
@@ -177,13 +180,13 @@ class LoadCase(NamedTuple):
         return Combinations(joined([p.of_field for p in parts]), joined([p.of_beta for p in parts]))
 
     def mean(self, fit: Fit, totals: Estimate, unit: str = "") -> Quantity:
-        """The mean over the parts that `fit` has fitted, from totals of it or of runs like it."""
+        """The mean over the faces, from totals of `fit` or of runs on its basis."""
         areas = integral_of(
             fit._problem, Uniform.on(self.geometry, self.faces), on_host=True
         ).of_field
-        live = np.asarray(fit._problem.observations.active)[fit.space._layout.part]
-        return Quantity(("mean",), _combined(totals, INTEGRAL, 1 / (live @ areas)), unit)
+        return Quantity(("mean",), _combined(totals, INTEGRAL, 1 / areas.sum()), unit)
 
+    @jax.default_matmul_precision("highest")
     def _coefficients(self, totals: Estimate, unit: str) -> dict[str, Quantity]:
         if self.reference_area is None:
             return {}
@@ -247,6 +250,7 @@ def _totals_in_runs(series: Series, case: LoadCase) -> Estimate:
 
 
 def _quantities(fit: Fit | Series, case: LoadCase, unit: str = "") -> dict[str, Quantity]:
+    check_total((fit._mean if isinstance(fit, Series) else fit)._problem, case.faces)
     if isinstance(fit, Series):
         return case.quantities(_totals_in_runs(fit, case), unit)
     check_is_pressure(fit)

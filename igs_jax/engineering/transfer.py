@@ -19,6 +19,7 @@ from ..io.elements import ABSENT, ElementMesh
 from ..io.files import PathLike
 from ..posterior.estimates import checked_level
 from ..posterior.fitted import Fit
+from ..selection.checks import check_total
 from .decks import NodalResults
 from .facet_matching import FacetMatches, match_facets, past_edge, unit_vectors
 from .loads import check_is_pressure, newtons_per_unit
@@ -154,9 +155,10 @@ def _nodal_forces(
     pressure = np.asarray(fit._values_at(fit._query(feet.sites))).reshape(len(areas), -1)
     beyond = np.linalg.norm(past_edge(positions, feet), axis=1) + 0 * feet.distance
     sizes = np.linalg.norm(np.ptp(mesh.points[facets.corners], axis=1), axis=1)
-    is_loaded = np.isfinite(pressure) & (
-        beyond.reshape(pressure.shape) <= PAST_EDGE * sizes[:, None]
-    )
+    is_loaded = beyond.reshape(pressure.shape) <= PAST_EDGE * sizes[:, None]
+    if (is_lost := is_loaded & np.isnan(pressure)).any():
+        patches = np.unique(np.asarray(feet.sites.patch)[is_lost.ravel()])
+        check_total(fit._problem, np.take(geometry.faces, patches))
     share = np.linalg.norm(areas[is_loaded], axis=1).sum() / geometry._topology.areas.sum()
     if abs(share - 1) > SAME_AREA:
         warn(f"the mesh's loaded area is {share:.0%} of the fitted surface's")
@@ -210,8 +212,6 @@ def transfer(
         if geometry._topology.d != 2:
             raise ValueError("nodal forces need a fit on a surface")
     factor = 1.0 if dynamic_pressure is None else newtons_per_unit(geometry, dynamic_pressure, unit)
-    if fit._problem.covariate_count:
-        warn("a mesh has no covariates, so it gets the field where they are all 0")
     out = None if out is None else Path(out)
     destination = Destination.of(mesh, out, solver)
     if out is not None and out.exists() and any(map(out.samefile, destination.inputs)):

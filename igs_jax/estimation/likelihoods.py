@@ -15,12 +15,14 @@ from .._arrays import (
     AnyArray,
     Scalar,
     as_floats,
+    first_index,
     host_namespace,
     known_value,
     safe_sqrt,
     select,
     unless_traced,
 )
+from .._errors import RowError
 from .._refusals import refuse
 from ..model import quantiles
 from ..model.data import checked_for_family
@@ -48,6 +50,7 @@ from ..posterior.densities import (
 from ..posterior.fitted import Fit, Response, Tuning
 from ..runtime.compiling import compiled, running_seldom
 from ..runtime.padding import by_rows, pad_rows, trim_rows
+from ..selection.criteria import REML
 from ..selection.laplace import LAST_GAIN, STUDY_GAIN, Guess, solve_family
 from ..selection.minimising import Control, Optimum
 from ..selection.objective import decode
@@ -92,6 +95,10 @@ class Likelihood(eqx.Module, WorkingModel):
     def is_additive(self) -> bool:
         """Whether a reading is the field plus noise, so that the field's integrals are loads."""
         return True
+
+    def under(self, problem: Problem, penalty: Penalty) -> Problem:
+        """The problem under a penalty that tuning has found."""
+        return problem.with_penalty(penalty)
 
     def refuse(self, option: str | bool | None) -> None:
         """Raise an error if the option does not go with this likelihood."""
@@ -207,9 +214,25 @@ class FromFamily(Likelihood):
     def refuse(self, option: str | bool | None) -> None:
         refuse("family", option, names={"family": f"the family {type(self.family).__name__}"})
 
+    def fit(self, problem: Problem, values: Values, lam: AnyArray | None) -> Fit:
+        return self.solve(problem, values, lam)
+
+    def under(self, problem: Problem, penalty: Penalty) -> Problem:
+        """The working model only gives the terms' weights a start. `solve` finds them anew."""
+        return problem.with_penalty(penalty).with_term_weights(None)
+
     def solve(
         self, problem: Problem, values: Values, lam: AnyArray | None, guess: Guess | None = None
     ) -> Fit:
+        """Any terms' weights that the penalty lacks come from Laplace's REML, along with its λ."""
+        settings = problem.settings
+        if problem.lacks_term_weights and not (
+            lam is None and isinstance(settings.criterion, REML)
+        ):
+            by_reml = dataclasses.replace(settings, criterion=REML())
+            pilot = self.solve(dataclasses.replace(problem, settings=by_reml), values, None, guess)
+            problem = problem.with_term_weights(pilot.penalty._term_weights)
+        terms = problem.data.term_layout if problem.lacks_term_weights else None
         family = self.family
         count = len(values)
         _check_lambda(lam, type(family).__name__)
@@ -225,7 +248,7 @@ class FromFamily(Likelihood):
         columns = pad_rows((usable, offset, trials), problem.settings.length_for(count))
         glm = PenalisedGLM(problem.system, per_row, *columns)
         gain = np.array(STUDY_GAIN if problem.settings.is_in_study else LAST_GAIN)
-        found = solve_family(glm, problem.settings.criterion, lam, fault, guess, gain)
+        found = solve_family(glm, problem.settings.criterion, lam, fault, guess, gain, terms)
         by_row = (found.working_values, found.working_residuals, found.deviance_residuals)
         fitted, working_values, *residuals = trim_rows((found.solution.fitted, *by_row), count)
         estimated = family if isinstance(family, Binomial) else found.family
@@ -234,6 +257,11 @@ class FromFamily(Likelihood):
         xp = host_namespace(values, fitted)
         raw = xp.asarray(values) - xp.asarray(fitted)
         settings = dataclasses.replace(problem.settings, likelihood=FromFamily(estimated))
+        if terms is not None:
+            by_column = found.system.penalty.term_weights
+            weights = terms.by_name(terms.from_columns(by_column))
+            penalty = settings.penalty._with_term_weights(weights)
+            settings = dataclasses.replace(settings, penalty=penalty)
         return Fit(
             problem=dataclasses.replace(problem, settings=settings, system=found.system),
             readings=Readings(working_values, None),
@@ -267,18 +295,26 @@ class FromFamily(Likelihood):
             trials=trials_of(self.family, count),
         )
         rows = pad_rows(rows, len(problem.system.points.weights))
-        return laplace_log_likelihood(problem.system, self._per_row, rows, fit.lam, fit.sigma2)
+        return laplace_log_likelihood(
+            problem.system, self._per_row, rows, fit.lam, self._scale(fit)
+        )
 
     def log_density(self, fit: Fit, new: NewReadings) -> Float[Array, " M"]:
         family = self.family
         if new.trials is not None and type(family) is not Binomial:
             raise ValueError("trials needs the family Binomial")
+        _check_trials(new.trials)
         if new.trials is None and type(family) is Binomial:
             known = known_value(family.trials)
             if family.trials.ndim and (known is None or np.ptp(known)):
                 raise ValueError("the fit's trials differ, so log_density needs the new readings'")
             family = Binomial(family.trials.ravel()[0])
+        new = new._replace(noise_variance=self._scale(fit) + 0 * new.noise_variance)
         return by_rows(family_log_density, new, family)
+
+    def _scale(self, fit: Fit) -> Scalar:
+        """The scale of the family's density. An overdispersed fit's `sigma2` is larger."""
+        return fit.sigma2 if self.family.scale is None else jnp.asarray(self.family.scale, float)
 
     def rounds(self, problem: Problem, values: AnyArray) -> int:
         """Run performance iterations: tune on PIRLS's working model, refit and tune again."""
@@ -305,11 +341,11 @@ class FromFamily(Likelihood):
     ) -> WorkingData:
         if not problem.settings.learns_fields:
             fit = self.solve(
-                problem.with_penalty(optima[-1].penalty) if optima else problem, values, None
+                self.under(problem, optima[-1].penalty) if optima else problem, values, None
             )
         elif optima:
             guess = Guess(optima[-1].lambda_ratio, np.array(ROUGH_TOLERANCE))
-            fit = self.solve(problem.with_penalty(optima[-1].penalty), values, None, guess)
+            fit = self.solve(self.under(problem, optima[-1].penalty), values, None, guess)
         else:  # A fit under the plain plate would be one more program to compile.
             return self._first_working_data(problem, values)
         check_status(fit.status)
@@ -340,7 +376,7 @@ class FromFamily(Likelihood):
         def under(penalty: Penalty, guess: Guess) -> Fit:
             is_near = problem.settings.learns_fields
             return self.solve(
-                problem.with_penalty(penalty), values, None, guess if is_near else None
+                self.under(problem, penalty), values, None, guess if is_near else None
             )
 
         first, optimum = optima[0], optima[-1]
@@ -410,6 +446,13 @@ def likelihood_for(family: Family | None, robust: bool) -> Likelihood:
 def _check_lambda(lam: AnyArray | None, family: str) -> None:
     if lam == 0:
         raise ValueError(f"the family {family} needs a lam above 0")
+
+
+@unless_traced
+def _check_trials(trials: AnyArray | None) -> None:
+    if trials is not None and (bad := ~((trials > 0) & (trials < np.inf))).any():
+        row = first_index(bad)
+        raise RowError("trials must be positive, but the one", row, f"is {trials[row]:g}")
 
 
 _starting_model = compiled(starting_model)

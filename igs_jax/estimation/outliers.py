@@ -22,7 +22,7 @@ from ..selection.problem import Problem
 from ..selection.search import reml_lambda
 from ..selection.solution import fitted_and_rss
 from ..solvers.plan import Plan
-from ..solvers.spectral import Spectral
+from ..solvers.spectral import RidgedSpectral, Spectral
 
 STUDENT_DOF = 4.0
 OUTLIER_CUTOFF = 3.5  # standard errors
@@ -87,9 +87,12 @@ def _fit_in_modes(system: System, solver: Spectral, readings: Readings) -> Weigh
     modes = jnp.where(points.weights[:, None] > 0, jax.vmap(points.apply, 1, 1)(solver.vectors), 0)
     rows = points.statistics(readings).rows
     assert rows is not None
+    of_terms = 0.0
+    if isinstance(solver, RidgedSpectral):
+        of_terms = solver.ridge_in_modes().T @ solver.ridge_in_modes()
 
     def fit(weights: ByRow, lam: Scalar) -> tuple[ByRow, ByRow]:
-        lower = cholesky((modes.T * weights) @ modes + jnp.diag(lam * solver.nu))
+        lower = cholesky((modes.T * weights) @ modes + jnp.diag(lam * solver.nu) + of_terms)
         root = solve_lower(lower, modes.T)  # of the hat matrix
         return rows.deviations - root @ (weights * rows.deviations) @ root, (root**2).sum(axis=0)
 

@@ -169,7 +169,7 @@ class SeveralRuns(WorkingModel):
         gaps = self.gaps
         _check_memory(problem, gaps)
         optimum = optima[-1]
-        pair = [problem.with_penalty(optimum.penalty), reference_problem(problem, optimum)]
+        pair = _tuned_and_reference(problem, optimum)
         if self.may_use_spectrum and not gaps.any():
             pair = [with_spectrum(each) for each in pair]
 
@@ -182,6 +182,10 @@ class SeveralRuns(WorkingModel):
         fits = jax.vmap(fit, 1)(values, gaps)
         _report(fits.status)
         return fits
+
+
+def _tuned_and_reference(problem: Problem, optimum: Optimum) -> list[Problem]:
+    return [problem.likelihood.under(problem, optimum.penalty), reference_problem(problem, optimum)]
 
 
 def with_spectrum(problem: Problem) -> Problem:
@@ -251,7 +255,7 @@ def in_batches(
     """
     problems = [problem]
     if optimum is not None:
-        problems = [problem.with_penalty(optimum.penalty), reference_problem(problem, optimum)]
+        problems = _tuned_and_reference(problem, optimum)
 
     def fitter(weights: np.ndarray) -> Callable[[Any], Fit]:
         own = [each.with_weights(weights) for each in problems]

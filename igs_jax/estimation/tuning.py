@@ -134,8 +134,9 @@ def reference_problem(problem: Problem, optimum: Optimum) -> Problem:
     if not problem.settings.learns_fields:
         return problem
     if optimum.before_last_stage is None:
-        return problem.with_penalty(optimum.penalty)
-    return problem.with_penalty(decode(optimum.objective, optimum.before_last_stage)[0])
+        return problem.likelihood.under(problem, optimum.penalty)
+    penalty, _ = decode(optimum.objective, optimum.before_last_stage)
+    return problem.likelihood.under(problem, penalty)
 
 
 def with_tuning(fit: Fit, settings: Settings, tuning: Tuning) -> Fit:

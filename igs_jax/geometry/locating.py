@@ -62,9 +62,17 @@ class Placed(NamedTuple):
     def flattened(self, numbers: Any, name: str) -> Float[AnyArray, " N"]:
         """A user's number for each point, or one for all, as a row for each site."""
         numbers = as_floats(numbers, name)
+        if numbers.shape == (*self.shape, 1):  # a table's column
+            numbers = numbers[..., 0]
         if numbers.shape not in ((), self.shape):
             raise ValueError(f"{name} has shape {numbers.shape}, but the points need {self.shape}")
         return namespace(numbers).broadcast_to(numbers, self.shape).ravel()
+
+    def broadcast(self, numbers: Any, name: str) -> Float[AnyArray, "..."] | None:
+        """Such numbers in the points' own shape. A single point may have any number of them."""
+        if numbers is None or not self.shape:
+            return None if numbers is None else as_floats(numbers, name)
+        return self.flattened(numbers, name).reshape(self.shape)
 
     def shaped(self) -> Sites:
         return jax.tree.map(self._reshaped, self.sites)

@@ -5,6 +5,7 @@ import numpy as np
 from .._errors import warn
 from ..estimation.likelihoods import Normal
 from ..model.data import Data
+from ..model.model_matrix import ModelMatrix
 from ..model.observations import Readings
 from ..penalties.plates import ThinPlate
 from ..selection.criteria import GCV
@@ -27,7 +28,7 @@ def as_spline(baseline: Baseline, space: Space) -> SplineBaseline:
     nodes = fine._layout.cells.nodes
     values = np.asarray(baseline.at(geometry, nodes))
     settings = Settings(ThinPlate(), GCV(), (), Normal(), "direct", None)
-    rows = Data(nodes, np.ones(len(nodes)), np.zeros((len(nodes), 0)))
+    rows = Data(nodes, np.ones(len(nodes)), ModelMatrix.zeros(len(nodes)))
     problem = Problem.of_data(fine, settings, rows, settings.penalty_matrix(fine))
     solution = problem.solve(Readings(values, None), FAINT * problem.system.lambda_scale)
     error = np.abs(np.asarray(solution.residuals)).max()

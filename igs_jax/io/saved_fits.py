@@ -17,9 +17,9 @@ from jaxtyping import Array, Bool
 from ..estimation.likelihoods import likelihood_for
 from ..geometry.geometry import Geometry
 from ..geometry.sites import Sites
+from ..model.additive import Terms
 from ..model.data import Data
 from ..model.observations import Observations, PointObservations, Readings
-from ..model.terms import WeightLayout
 from ..posterior.conditioning import Instant, Totals
 from ..posterior.fitted import Fit, Response, Tuning
 from ..posterior.functionals import Combinations
@@ -40,9 +40,10 @@ from . import geometry_json, saved_terms
 from .files import PathLike, atomic, readable
 from .saved_baselines import as_spline
 from .saved_settings import decode, encode
+from .saved_upgrades import upgraded
 
 FORMAT = "igs_jax.fit"
-VERSION = 4
+VERSION = 5
 MAX_UNPACKED_BYTES = 16 * 1024**3
 
 # These lists are the format. They must not follow the classes when those change.
@@ -90,7 +91,8 @@ def _add_options(fit: Fit, header: Header, arrays: Arrays) -> None:
     if (trend := problem.system.penalty.trend) is not None:
         arrays["trend_columns"] = trend.columns
     if problem.data.terms is not None:
-        header["terms"] = saved_terms.encode(problem.data.terms, problem.settings.penalty, arrays)
+        header |= saved_terms.encode(problem.data.terms, problem.settings.penalty, arrays)
+        arrays["covariate_means"] = problem.data.covariates.means
     if not problem.likelihood.is_normal:
         header["family"] = encode(fit.family)
         arrays |= {f"response_{name}": getattr(fit._response, name) for name in RESPONSE_ARRAYS}
@@ -148,7 +150,7 @@ def write(
         "patch": sites.patch,
         "distance": sites.distance,
         "weights": problem.weights if len(sites) else np.zeros(0),
-        "covariates": problem.data.covariates,
+        "covariates": problem.data.covariates.dense,
         "values": fit._readings.values,
         "first_copy": fit._readings.first_duplicate,
         "outliers": fit.outliers,
@@ -175,19 +177,7 @@ def _unpack(path: PathLike) -> tuple[Header, Arrays]:
         arrays = dict(archive)
     header = json.loads(arrays.pop("header").tobytes())
     geometry_json.check_version(header, FORMAT, VERSION)
-    return header, _from_version_1(arrays) if header["version"] == 1 else arrays
-
-
-def _from_version_1(arrays: Arrays) -> Arrays:
-    """Upgrade the arrays of version 1.
-
-    It kept no values and knew no copies, and its covariates were less their `centre`.
-    """
-    covariates = np.zeros((len(arrays["weights"]), 0))
-    if "covariates" in arrays:
-        covariates = arrays["covariates"] + arrays["centre"]
-    values = arrays["fitted"] + arrays["residuals"]
-    return arrays | {"values": values, "covariates": covariates, "copies": np.zeros((), np.int32)}
+    return upgraded(header, arrays)
 
 
 def _penalty_matrix(header: Header, arrays: Arrays) -> PenaltyMatrix:
@@ -236,19 +226,19 @@ def _observed_again(
 
     The file, and no new test, says which parts were fitted. A family's weights are absolute.
     """
-    weights, covariates = jax.tree.map(jnp.asarray, (data.weights, data.covariates))
-    design = data.design(basis)
-    points = PointObservations.of(design, weights, covariates, active, centred, knows_noise)
+    weights, design = jnp.asarray(data.weights), data.design(basis)
+    points = PointObservations.of(design, weights, data.covariates, active, centred, knows_noise)
     return points.reweighted(weights) if has_family else points
 
 
-def _rows(arrays: Arrays) -> Data:
+def _rows(arrays: Arrays, terms: Terms | None) -> Data:
     members = None
     if "member_reading" in arrays:
         sites = Sites(arrays["member_parameters"], arrays["member_patch"])
         members = Members(sites, arrays["member_reading"], arrays["member_shares"])
     sites = Sites(arrays["parameters"], arrays["patch"], arrays.get("distance"))
-    return Data(sites, arrays["weights"], arrays["covariates"], arrays.get("offset"), members)
+    covariates = saved_terms.matrix_of(terms, arrays)
+    return Data(sites, arrays["weights"], covariates, arrays.get("offset"), members, terms=terms)
 
 
 def _settings(header: Header, arrays: Arrays, geometry: Geometry) -> Settings:
@@ -275,14 +265,10 @@ def _fit(header: Header, arrays: Arrays) -> Fit:
     couplings = [np.asarray(each.indices) for each in penalty.blocks[1:]]
     space = _space(geometry, header, arrays, SavedStructure(arrays["part"], couplings))
     settings = _settings(header, arrays, geometry)
-    data = _rows(arrays)
-    if "terms" in header:
-        terms, weights = saved_terms.decode(header["terms"], arrays)
-        data = data._replace(terms=terms)
-        settings = dataclasses.replace(
-            settings, penalty=settings.penalty._with_term_weights(weights)
-        )
-        penalty = penalty._replace(term_weights=WeightLayout.of(terms).by_column(weights))
+    terms, weights = saved_terms.decode(header, arrays)
+    data = _rows(arrays, terms)
+    settings = dataclasses.replace(settings, penalty=settings.penalty._with_term_weights(weights))
+    penalty = penalty._replace(term_weights=data.term_layout.by_column(weights))
     active = arrays["active"]
     observations = Observations.of_sums(arrays["gram"], arrays["count"], active, space.dim)
     if len(data.weights):

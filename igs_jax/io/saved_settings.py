@@ -43,7 +43,7 @@ _VERSION_3 = _VERSION_2 | {
     "AdaptivePlate": (*_VERSION_2["AdaptivePlate"], "trend"),
     "Trend": ("centres", "lengths", "std", "mass"),
 }
-FIELDS = {1: _VERSION_1, 2: _VERSION_2, 3: _VERSION_3, 4: _VERSION_3}
+FIELDS = {1: _VERSION_1, 2: _VERSION_2, 3: _VERSION_3, 4: _VERSION_3, 5: _VERSION_3}
 ATTRIBUTE_OF = {"centres": "inducing_points"}  # where a class has another name for a field
 
 

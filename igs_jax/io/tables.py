@@ -16,11 +16,14 @@ import numpy as np
 from .._arrays import listing
 from .._errors import warn
 from ..geometry.units import unit_named
+from ..model.labels import Labels
+from ..times.dates import as_days, moments_of
+from ..times.grammar import TimeError
 from . import meshes
 from .files import PathLike, atomic, readable
 from .sentinels import sentinels
 from .table_header import find_table
-from .table_numbers import evident_marks, marks_of, parse_column
+from .table_numbers import evident_marks, is_missing, marks_of, parse_column
 from .table_rows import decode, split_text
 from .table_units import BARE_UNIT, conversion, parse_unit
 from .tecplot import is_tecplot, tecplot_table
@@ -178,6 +181,26 @@ class Table:
             cells = self._cells[:, index].tolist()
             self._parsed[index] = parse_column(cells, self.lines, where, self._decimal, self._marks)
         return self._parsed[index].copy()
+
+    def _labels(self, name: Column) -> Labels:
+        """A column as the labels of a factor or a random effect."""
+        texts, index = np.unique(self.text(name), return_inverse=True)
+        return Labels.of_cells(np.where([*map(is_missing, texts.tolist())], "", texts)[index])
+
+    def _covariate(self, name: Column) -> np.ndarray:
+        """A column as numbers, or as dates if that is what it holds."""
+        if self._holds_numbers(self._find(name)):
+            return self[name]
+        cells = [None if is_missing(cell) else cell for cell in self.text(name).tolist()]
+        try:
+            days = as_days(np.array(cells, object))
+        except TimeError as error:
+            where = f"{self.path}, column {self.names[self._find(name)]!r}"
+            raise ValueError(
+                f"{where}, line {self.lines[error.index]}: a covariate must hold numbers or dates, "
+                f"but {error}"
+            ) from None
+        return moments_of(days)
 
     def _holds_numbers(self, index: int) -> bool:
         return not self._is_text or any(map(marks_of, self._cells[:1000, index]))

@@ -1,23 +1,25 @@
 """The rows of a table, located on the geometry."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import AnyArray, as_floats, first_index, is_traced
-from .._errors import CovariateError, RowError
+from .._arrays import AnyArray, first_index, is_traced
+from .._errors import RowError
 from ..geometry.sites import Sites
 from ..runtime.padding import pad_rows
 from ..runtime.sharding import Devices
 from ..spaces.averages import Members, Points
 from ..spaces.basis import Basis
 from ..spaces.design import Design
+from .additive import Terms
 from .families import Family
+from .model_matrix import ModelMatrix
 from .status import ALLOWED, NO_FAULT, Fault, Status, first_fault
-from .terms import Terms
+from .terms import WeightLayout
 
 
 class Data(NamedTuple):
@@ -25,17 +27,17 @@ class Data(NamedTuple):
 
     sites: Sites
     weights: Float[AnyArray, " N"]
-    covariates: Float[AnyArray, "N q"]  # the last of which is the baseline, if there is one
+    covariates: ModelMatrix  # the last of which is the baseline, if there is one
     offset: Float[AnyArray, " N"] | None = None
     members: Members | None = None  # if the readings are averages
     fault: Fault = NO_FAULT
     # A row with no weight need not lie on the surface. Only the choice of knots asks.
     is_on_surface: Bool[AnyArray, " sites"] | None = None
-    terms: Terms | None = None  # that the covariates are the columns of, if they were named
+    terms: Terms | None = None  # that the covariates are the columns of
 
     @staticmethod
     def empty(d: int) -> "Data":
-        return Data(Sites(np.zeros((0, d))), np.zeros(0), np.zeros((0, 0)))
+        return Data(Sites(np.zeros((0, d))), np.zeros(0), ModelMatrix.zeros(0))
 
     @property
     def support(self) -> Points | Members:
@@ -46,34 +48,22 @@ class Data(NamedTuple):
     def offset_or_zeros(self) -> Float[AnyArray, " N"]:
         return np.zeros(len(self.weights)) if self.offset is None else self.offset
 
+    @property
+    def term_layout(self) -> WeightLayout:
+        return WeightLayout.of([] if self.terms is None else self.terms.weighted)
+
     def used_sites(self) -> Sites:
         data = jax.device_get(self)
         return data.support.sites[data.support.at_sites(data.weights > 0)]
 
     def padded(self, length: int) -> "Data":
         sites = pad_rows(Sites(self.sites.parameters, self.sites.patch), length)
-        numbers = pad_rows((self.weights, self.covariates), length, zeros=True)
-        return Data(sites, *numbers, members=self.members)
+        covariates = self.covariates.with_rows(lambda rows: pad_rows(rows, length, zeros=True))
+        weights = pad_rows(self.weights, length, zeros=True)
+        return Data(sites, weights, covariates, members=self.members)
 
     def design(self, basis: Basis, mesh: Devices | None = None) -> Design:
         return self.support.design(basis, len(self.sites), mesh)
-
-
-def checked_covariates(
-    covariates: Any, count: int, used: Bool[AnyArray, " N"] | bool = True
-) -> Float[AnyArray, "N q"]:
-    if covariates is None:
-        return np.zeros((count, 0))
-    covariates = as_floats(covariates, "covariates")
-    covariates = covariates[:, None] if covariates.ndim == 1 else covariates
-    if covariates.ndim != 2 or len(covariates) != count or not covariates.shape[1]:
-        raise ValueError(f"covariates has shape {covariates.shape}, but must be ({count}, columns)")
-    if is_traced(covariates, used):
-        return covariates
-    if (bad := ~np.isfinite(covariates) & np.reshape(used, (-1, 1))).any():
-        row, column = first_index(bad)
-        raise CovariateError(column, f"is not finite at index {row}")
-    return covariates.copy()
 
 
 def checked_for_family(

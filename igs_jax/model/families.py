@@ -381,6 +381,15 @@ def has_identity_link(family: Family) -> bool:
     return not is_traced(mean) and np.allclose(mean, probe)
 
 
+def shows_overdispersion(family: Family) -> bool:
+    """Whether the mean fixes the variance, and readings can exceed that. Zeros and ones cannot."""
+    if isinstance(family, Binomial):
+        return is_traced(family) or bool(np.max(np.asarray(family.trials)) > 1)
+    if isinstance(family, NegativeBinomial):
+        return family.theta is not None
+    return family.scale is not None and not isinstance(family, Quantile)
+
+
 def trials_of(family: Family | None, count: int) -> Float[AnyArray, " N"]:
     if not isinstance(family, Binomial):
         return np.ones(count)

@@ -16,6 +16,7 @@ from ..spaces.basis import Basis
 from ..spaces.design import Design
 from .data import Data, placeholder_values
 from .identifiability import PointMoments, fewest_points
+from .model_matrix import ModelMatrix
 
 # With more points than this on one part, the test for collinearity would take longer than the fit.
 # A singular factorisation then tells instead.
@@ -98,13 +99,13 @@ class PointObservations(Observations):
 
     design: Design
     weights: Float[Array, " rows"]
-    covariates: Float[Array, "rows q"]  # as they were given
+    covariates: ModelMatrix
 
     @staticmethod
     def of(
         design: Design,
         weights: Float[Array, " rows"],
-        covariates: Float[Array, "rows q"],
+        covariates: ModelMatrix,
         active: Bool[AnyArray, " parts"],
         centred: bool,
         knows_noise: bool = False,
@@ -114,9 +115,12 @@ class PointObservations(Observations):
         weights = jnp.where(used, weights, 0.0)
         if not knows_noise:
             weights *= count / jnp.where(count > 0, weights.sum(), 1.0)
-        columns = jnp.where(used[:, None], covariates, 0.0)
-        centre = stop_gradient(weights @ columns / weights.sum()) * centred
-        q = len(centre)
+        q = covariates.width
+        if centred or covariates.means is None:
+            totals = covariates.finite_outside(used).transpose(weights)
+            centre = stop_gradient(totals / weights.sum()) * centred
+        else:  # A boundary's value or a forcing holds where the user's covariates are 0.
+            centre = -jnp.asarray(covariates.means)
         blank = PointObservations(
             gram=jnp.zeros((0, 0, 0)),
             count=count,
@@ -134,25 +138,23 @@ class PointObservations(Observations):
     def reweighted(self, weights: Float[Array, " rows"]) -> "PointObservations":
         """The observations under other weights, which must be zero where the present ones are."""
         design = self.design
-        columns = self.used_covariates
-        weighted = weights[:, None] * columns
-        border = jnp.zeros((design.dim, 0))
-        if len(self.centre):
-            border = jax.vmap(design.transpose, 1, 1)(weighted)
+        border, corner = self.used_covariates.gram_blocks(design, weights)
         return eqx.tree_at(
             lambda of: (of.gram, of.border, of.corner, of.weights),
             self,
-            (design.gram(weights), border, columns.T @ weighted, weights),
+            (design.gram(weights), border, corner, weights),
         )
 
     def apply(self, unknowns: Float[Array, " size"]) -> Float[Array, " rows"]:
         """Ψc + Xβ, with the covariates centred."""
         field, beta = jnp.split(unknowns, [self.design.dim])
         change = self.design.apply(field)
-        return change + (self.covariates - self.centre) @ beta if len(beta) else change
+        return change + self.covariates.less(self.centre).apply(beta) if len(beta) else change
 
     def transpose(self, values: Float[Array, " rows"]) -> Float[Array, " size"]:
-        return jnp.concatenate([self.design.transpose(values), values @ self.used_covariates])
+        return jnp.concatenate(
+            [self.design.transpose(values), self.used_covariates.transpose(values)]
+        )
 
     @property
     def points(self) -> "PointObservations":
@@ -167,15 +169,16 @@ class PointObservations(Observations):
 
         def by_row(of: PointObservations) -> list[object]:
             design = of.design
-            arrays = (of.weights, of.covariates, design.element, design.local)
-            return [each for each in (*arrays, design.scale, design.table) if each is not None]
+            arrays = (of.weights, of.covariates.dense, of.covariates.indicators, design.element)
+            arrays += (design.local, design.scale, design.table)
+            return [each for each in arrays if each is not None]
 
         return eqx.tree_at(by_row, self, replace_fn=lambda rows: rows[:count])
 
     @property
-    def used_covariates(self) -> Float[Array, "rows q"]:
-        """The centred covariates, with zeros in the rows that are not in use."""
-        return jnp.where(self.weights[:, None] > 0, self.covariates - self.centre, 0.0)
+    def used_covariates(self) -> ModelMatrix:
+        """The centred covariates, which are finite in the rows that are not in use too."""
+        return self.covariates.less(self.centre).finite_outside(self.weights > 0)
 
     def merged_weights(self, readings: Readings) -> Float[Array, " rows"]:
         if readings.first_duplicate is None:
@@ -238,8 +241,9 @@ def observe(
         )
     if basis.parts > 1:
         weights = jnp.where(design.lies_on(take(active, basis.part)), weights, 0.0)
-    covariates = jnp.asarray(data.covariates)
-    points = PointObservations.of(design, weights, covariates, active, free_trends, knows_noise)
+    points = PointObservations.of(
+        design, weights, data.covariates, active, free_trends, knows_noise
+    )
     return replicated(points, mesh)
 
 

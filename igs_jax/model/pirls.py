@@ -139,22 +139,23 @@ def find_mode(
     """
     glm, lam, start = stop_gradient((glm, lam, start))
     points = glm.system.points
-    load = glm.load()
+    load, ridge = glm.load(), glm.system.apply_ridge
 
     def step(state: _PirlsState) -> _PirlsState:
         mode = state.mode
         field = glm.field(mode.unknowns)
         weights = jnp.maximum(glm.curvature(field), LEAST_CURVATURE * glm.information(field))
         solver, score = glm.system.reweighted(weights).solver, glm.score(field)
-        descent = points.transpose(score) - lam * mode.slope
+        descent = points.transpose(score) - lam * mode.slope - ridge(mode.unknowns)
         factor = solver.at(lam)
         change = factor.solve(descent)
-        slope_change = (descent - solver.apply_gram(change)) / lam
+        slope_change = (descent - solver.apply_gram(change) - ridge(change)) / lam
         field_change = glm.field(mode.unknowns + change) - field
 
         def objective(share: Scalar) -> Scalar:
             slope = mode.slope + share * slope_change
-            penalty = lam * (mode.unknowns + share * change) @ (slope - load)
+            unknowns = mode.unknowns + share * change
+            penalty = unknowns @ (lam * (slope - load) + ridge(unknowns))
             return glm.deviance(field + share * field_change) + penalty
 
         before = objective(jnp.zeros(()))
@@ -197,7 +198,8 @@ def _gradient(unknowns: Unknowns, inputs: tuple[PenalisedGLM, Scalar]) -> Unknow
     glm, lam = inputs
     system = glm.system
     score = system.points.transpose(glm.score(glm.field(unknowns)))
-    return lam * (system.solver.apply_penalty(unknowns) - glm.load()) - score
+    slope = system.solver.apply_penalty(unknowns) - glm.load()
+    return lam * slope + system.apply_ridge(unknowns) - score
 
 
 def _solve_jacobian(
@@ -222,7 +224,8 @@ class DevianceTrial(Trial):
         self.rss = glm.deviance(self.field) + LEAST_RSS
         # The two agree at the mode. Near it, only the slope keeps D + λcᵀRc stationary.
         scores = points.transpose(glm.score(self.field))
-        self._projected_residuals = scores + stop_gradient(lam * mode.slope - scores)
+        penalties = lam * mode.slope + glm.system.apply_ridge(mode.unknowns)
+        self._projected_residuals = scores + stop_gradient(penalties - scores)
         self.glm = glm
 
     def held_out(self, members: Int[AnyArray, "groups largest"]) -> Scalar:

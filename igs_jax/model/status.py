@@ -100,8 +100,9 @@ _ADVICE = {
         "memory. The field is too smooth, and σ includes what it misses. Take fewer faces at once."
     ),
     Status.LOW_PRECISION: (
-        "Single precision has too few digits for noise so small beside the values, so the fitted "
-        "values and σ may be off. Take the values' level off first, or fit in double precision."
+        "Single precision has too few digits for noise so small beside the values, or too little "
+        "range for its square, so the fit and its errors may be off. Take the values' level off "
+        "first, use a unit in which the noise is nearer 1, or fit in double precision."
     ),
     Status.OUT_OF_RANGE: f"A value cannot occur in this family: {ALLOWED}",
     Status.ALL_ZERO: (

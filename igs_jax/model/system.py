@@ -17,7 +17,7 @@ from ..solvers.base import Blocks, DirectSolver, Solver, apply_blocks, dense_mat
 from ..solvers.bordered import Bordered, TrendColumns
 from ..solvers.cholesky import Cholesky
 from ..solvers.plan import Method, Plan
-from ..solvers.spectral import Spectral
+from ..solvers.spectral import RidgedSpectral, Spectral
 from ..spaces.assembly import PenaltyMatrix
 from .observations import Observations, PointObservations, SufficientStatistics
 
@@ -52,13 +52,14 @@ class StiffLimit(NamedTuple):
     """The limit of A as λ → ∞, against which the restricted likelihood is measured."""
 
     nullity: Scalar  # the number of unpenalised functions
-    logdet: Scalar  # of `joint_logdet` − (size − nullity) log λ
+    logdet: Scalar  # of `joint_logdet` − `System.rank` · log λ
     least_penalty: Scalar  # the minimum of cᵀRc − 2cᵀ·load, which is 0 without an affine part
 
 
 class System(eqx.Module):
     """The model y = Ψc + Xβ + ε with a penalty cᵀRc, and a solver for A(λ) = ΨᵀWΨ + λR.
 
+    The terms' coefficients have a diagonal penalty besides, which λ does not multiply.
     The solver is factorised as far as it can be before λ is known.
     """
 
@@ -70,6 +71,8 @@ class System(eqx.Module):
     lambda_scale: Scalar  # the λ at which the data and the penalty weigh alike on one function
     affine: AffinePart | None
     limit: StiffLimit | None
+    term_precisions: Float[AnyArray, " term_columns"]
+    log_stiff: Scalar  # of a λ that flattens the smoothest field on the geometry, on any basis
 
     @property
     def dim(self) -> int:
@@ -97,7 +100,7 @@ class System(eqx.Module):
         if not isinstance(solver, Spectral) or self.size == self.dim:
             return solver
         inner = Cholesky(solver.gram[field, field], solver.penalty[field, field])
-        return _with_covariates(inner, self.observations, self.penalty)
+        return _with_covariates(inner, self.observations, self.term_precisions)
 
     @property
     def solver_without_terms(self) -> Solver:
@@ -110,18 +113,30 @@ class System(eqx.Module):
     @property
     def term_count(self) -> int:
         """The number of the covariates that have a penalty."""
-        return 0 if self.penalty.term_weights is None else len(self.penalty.term_weights)
+        return len(self.term_precisions)
 
-    def with_terms_scaled(self, factor: Scalar) -> "System":
-        """The system with all of the terms' weights multiplied by a factor."""
-        if self.penalty.term_weights is None:
-            return self
-        penalty = self.penalty._replace(term_weights=factor * self.penalty.term_weights)
-        solver = dataclasses.replace(self.bordered_solver, precisions=penalty.term_precisions)
-        limit = self.limit and self.limit._replace(
-            logdet=self.limit.logdet + self.term_count * jnp.log(factor)
+    @property
+    def rank(self) -> Scalar:
+        """The rank of R."""
+        assert self.limit is not None
+        return self.size - self.term_count - self.limit.nullity
+
+    def apply_ridge(self, unknowns: Float[Array, " size"]) -> Float[Array, " size"] | float:
+        """The product with the terms' own penalty."""
+        around = (self.dim, self.size - self.dim - self.term_count)
+        return jnp.pad(self.term_precisions, around) * unknowns if self.term_count else 0.0
+
+    def with_term_weights(self, weights: Float[AnyArray, " term_columns"]) -> "System":
+        """The system with other weights for the terms' columns, and a border for them."""
+        precisions = self.term_precisions * weights / self.penalty.term_weights
+        change = jnp.log(precisions / self.term_precisions).sum()
+        return dataclasses.replace(
+            self,
+            penalty=self.penalty._replace(term_weights=weights),
+            solver=dataclasses.replace(self.bordered_solver, precisions=precisions),
+            limit=self.limit and self.limit._replace(logdet=self.limit.logdet + change),
+            term_precisions=precisions,
         )
-        return dataclasses.replace(self, penalty=penalty, solver=solver, limit=limit)
 
     def from_origin(self, statistics: SufficientStatistics) -> SufficientStatistics:
         """The statistics of the values less the field that the unknowns are measured from."""
@@ -250,13 +265,17 @@ def _pivot(plan: Plan, lambda_scale: Scalar) -> Scalar:
     return lambda_scale * np.sqrt(0.01 * plan.reach)
 
 
-def joint_spectrum(solver: Solver, size: int, pivot: Scalar) -> Spectral:
+def joint_spectrum(solver: Bordered, pivot: Scalar) -> Spectral:
     """The Demmler-Reinsch basis of the field and the covariates together."""
-    every = jnp.eye(size)
-    return Spectral.of(solver.apply_gram(every), solver.apply_penalty(every), pivot)
+    dim, precisions = len(solver.border), jnp.asarray(solver.precisions)
+    every = jnp.eye(dim + len(solver.corner))
+    matrices = (solver.apply_gram(every), solver.apply_penalty(every), pivot)
+    if not len(precisions):
+        return Spectral.of(*matrices)
+    return RidgedSpectral.with_ridge(*matrices, precisions, dim)
 
 
-def _with_covariates(solver: Solver, observations: Observations, penalty: PenaltyMatrix) -> Solver:
+def _with_covariates(solver: Solver, observations: Observations, precisions: AnyArray) -> Solver:
     if not len(observations.centre):
         return solver
     border, corner = jnp.asarray(observations.border), jnp.asarray(observations.corner)
@@ -264,7 +283,7 @@ def _with_covariates(solver: Solver, observations: Observations, penalty: Penalt
         Bordered.around(solver, len(border)),
         border=border,
         corner=corner,
-        precisions=penalty.term_precisions,
+        precisions=precisions,
     )
 
 
@@ -275,8 +294,11 @@ def _log_range(solver: Solver, plan: Plan, lambda_scale: Scalar) -> LogRange:
         return LogRange(
             half_shrunk.min() - np.log(SPECTRAL_MARGIN), half_shrunk.max() + np.log(SPECTRAL_MARGIN)
         )
-    highest = min(PAST_SMOOTHEST * plan.reach, HIGHEST_LAMBDA)
-    return LogRange(jnp.log(lambda_scale * LOWEST_LAMBDA), jnp.log(lambda_scale * highest))
+    return LogRange(jnp.log(lambda_scale * LOWEST_LAMBDA), _log_stiff(plan, lambda_scale))
+
+
+def _log_stiff(plan: Plan, lambda_scale: Scalar) -> Scalar:
+    return jnp.log(lambda_scale * min(PAST_SMOOTHEST * plan.reach, HIGHEST_LAMBDA))
 
 
 def _affine_part(load: AnyArray, solver: Solver, stiff: Scalar, covariates: int) -> AffinePart:
@@ -303,11 +325,14 @@ def factorise(
         # Stiff enough to flatten the smoothest mode, but with digits to spare.
         stiff = stop_gradient(lambda_scale) * min(0.03 * plan.reach, 1e8)
         affine = _affine_part(penalty.load, solver, stiff, len(observations.centre))
-    whole = _with_covariates(solver, observations, penalty)
-    if penalty.term_weights is not None and plan.method in (Method.SPECTRAL, Method.THIN_SPECTRAL):
-        whole = joint_spectrum(
-            whole, len(part) + len(observations.centre), _pivot(plan, lambda_scale)
-        )
+    precisions = np.zeros(0)
+    if penalty.term_weights is not None:
+        unit = observations.points.mean_weight if observations.knows_noise else 1.0
+        precisions = penalty.term_weights * unit
+    whole = _with_covariates(solver, observations, precisions)
+    if len(precisions) and plan.method in (Method.SPECTRAL, Method.THIN_SPECTRAL):
+        assert isinstance(whole, Bordered)
+        whole = joint_spectrum(whole, _pivot(plan, lambda_scale))
     system = System(
         observations=observations,
         penalty=penalty,
@@ -317,14 +342,20 @@ def factorise(
         lambda_scale=lambda_scale,
         affine=affine,
         limit=None,
+        term_precisions=precisions,
+        log_stiff=_log_stiff(plan, lambda_scale),
     )
-    return with_stiff_limit(system) if needs_logdet else system
+    return with_contrast_limit(system) if needs_logdet else system
+
+
+def _nullity_at(system: System, log_lam: Scalar) -> Scalar:
+    held, log_lam = stop_gradient((system, log_lam))
+    return jnp.round(held.solver_without_terms.at(jnp.exp(log_lam)).edf())
 
 
 def _nullity(system: System, known: Scalar | None) -> Scalar:
     def counted() -> Scalar:
-        held = stop_gradient(system)
-        return jnp.round(held.solver_without_terms.at(jnp.exp(held.log_range.high)).edf())
+        return _nullity_at(system, system.log_range.high)
 
     return counted() if known is None else jax.lax.cond(jnp.isnan(known), counted, lambda: known)
 
@@ -338,7 +369,7 @@ def with_stiff_limit(
     at the top of λ's range. Extrapolating from there cubes its error, which no search needs.
     """
     solver, size = system.solver_without_terms, system.size - system.term_count
-    of_terms = jnp.log(system.penalty.term_precisions).sum()  # Their limit is exact.
+    of_terms = jnp.log(system.term_precisions).sum()  # Their limit is exact.
     load = None if system.affine is None else system.affine.load[:size]  # It ends in zeros.
     least_penalty = jnp.zeros(())
     if (exact := solver.limit()) is not None:
@@ -360,3 +391,26 @@ def with_stiff_limit(
         nearly = factor.solve(top * load)
         least_penalty = -nearly @ (load + solver.apply_gram(nearly) / top)
     return dataclasses.replace(system, limit=StiffLimit(nullity, logdet, least_penalty))
+
+
+def with_contrast_limit(system: System, is_extrapolated: bool = False) -> System:
+    """The system with the stiff limit that equal weights would give it.
+
+    Measured against that, the restricted likelihood is the density of orthonormal error contrasts.
+    It then holds log det XᵀWX of the unpenalised functions X, however the basis spans those.
+    """
+    if not isinstance(points := system.observations, PointObservations):  # A stream has no rows.
+        return with_stiff_limit(system)
+    level = stop_gradient(points.mean_weight) if points.knows_noise else jnp.ones(())
+    even = system.reweighted(level * (points.weights > 0))
+    if is_extrapolated and system.penalty.trend is None:
+        # A basis may hold a free trend all but exactly. A spectrum's range then reaches so far
+        # that it would count as penalised, though on a finer basis it is free.
+        low, high = system.log_range
+        is_too_far = _nullity_at(even, high) < _nullity_at(even, system.log_stiff)
+        bounds = LogRange(low, jnp.where(is_too_far, system.log_stiff, high))
+        even = dataclasses.replace(even, log_range=bounds)
+    limit = with_stiff_limit(even, is_extrapolated=is_extrapolated).limit
+    assert limit is not None
+    limit = limit._replace(logdet=limit.logdet - limit.nullity * jnp.log(level))
+    return dataclasses.replace(system, limit=limit)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import AnyArray, Scalar, with_standard_promotion
 from ..solvers.base import Factor
 from ..solvers.bordered import Bordered
-from ..solvers.spectral import ByMode, Spectral
+from ..solvers.spectral import ByMode, RidgedSpectral, Spectral
 from .observations import SufficientStatistics
 from .system import StiffLimit, System
 
@@ -37,7 +37,7 @@ class Trial:
         log_weights: The sum of the logs of the weights.
         knows_noise: Whether `sigma` was given. The weights are then 1 / σ², and `rss` is χ².
             Otherwise they are scaled to the mean 1.
-        roughness: λ times the fit's penalty.
+        roughness: λ times the fit's penalty, plus the penalty of any terms.
         nullity: The number of unpenalised functions. It needs `Criterion.needs_logdet`.
         log_ratio: −log det₊(I − S). It needs `Criterion.needs_logdet`.
 
@@ -125,8 +125,7 @@ class Trial:
 
     @property
     def log_ratio(self) -> Scalar:
-        penalised = self.system.size - self.nullity
-        return self.joint_logdet - penalised * jnp.log(self.lam) - self._limit.logdet
+        return self.joint_logdet - self._limit.logdet - self.system.rank * jnp.log(self.lam)
 
     @property
     def rows(self) -> int:
@@ -148,7 +147,8 @@ class Trial:
     ) -> Float[Array, "groups largest"]:
         """The errors of predicting each group g from the others: (I − S_gg)⁻¹ r_g."""
         points = self.system.points
-        rows = jnp.concatenate([points.design.dense(), points.used_covariates], axis=1)[members]
+        columns = [points.design.dense(), points.used_covariates.toarray()]
+        rows = jnp.concatenate(columns, axis=1)[members]
         response = self.factor.solve(rows.reshape(-1, rows.shape[-1]).T).T.reshape(rows.shape)
         hat = rows @ response.swapaxes(1, 2) * jnp.where(members >= 0, weights[members], 0)[:, None]
         residuals = jnp.where(weights > 0, residuals, 0.0)[members]
@@ -182,11 +182,18 @@ def restricted_likelihood(
     penalised = jnp.mean(jnp.maximum(jnp.diagonal(left), 0) + _least_rss(statistics))
     nullity, at_limit, _ = system.limit
     free = statistics.count.ravel()[0] - nullity
-    log_ratio = logdet - (system.size - nullity) * jnp.log(lam) - at_limit
+    log_ratio = logdet - system.rank * jnp.log(lam) - at_limit
     misfit = squares_term(penalised, free, system.observations.knows_noise)
     if may_be_overdispersed:
         misfit = jnp.where(penalised > free, free + squares_term(penalised, free, False), misfit)
     return misfit + log_ratio - statistics.log_weights.ravel()[0]
+
+
+class TermsInModes(NamedTuple):
+    """The terms' own penalty, which a spectrum takes for further readings of zero."""
+
+    rows: Float[Array, "term_columns modes"]  # of the orthonormal modes, at those readings
+    shares: ByMode  # of the values in the modes: the signed roots of their energies
 
 
 class Spectrum(NamedTuple):
@@ -204,6 +211,8 @@ class Spectrum(NamedTuple):
     log_weights: Scalar
     log_top: Scalar  # the top of log λ's range, against which a likelihood is measured
     known_scale: Scalar | None  # 1 if the noise is known
+    terms: TermsInModes | None = None
+    log_ratio_at_top: Scalar | float = 0.0  # A search can do without this constant.
     solver: Spectral | None = None  # Only a user's criterion, in double precision, may need it.
 
     @staticmethod
@@ -211,7 +220,11 @@ class Spectrum(NamedTuple):
         solver = system.solver
         assert isinstance(solver, Spectral)
         weights = jnp.where(solver.mu > 0, 1 / solver.mu, 0.0)
-        squares = solver.in_modes(statistics.rhs, statistics.in_modes) ** 2
+        in_modes = solver.in_modes(statistics.rhs, statistics.in_modes)
+        squares, terms = in_modes**2, None
+        if isinstance(solver, RidgedSpectral):
+            roots = jnp.sqrt(weights)
+            terms = TermsInModes(solver.ridge_in_modes() * roots, in_modes * roots)
         return Spectrum(
             mu=solver.mu,
             nu=solver.nu,
@@ -224,6 +237,7 @@ class Spectrum(NamedTuple):
             log_weights=statistics.log_weights,
             log_top=system.log_range.high,
             known_scale=jnp.ones(()) if system.observations.knows_noise else None,
+            terms=terms,
             solver=solver,
         )
 
@@ -273,7 +287,7 @@ class SpectralTrial(Trial):
     """The fit at one λ from a spectrum, in O(dim). It has derivatives in λ and in the values."""
 
     def __init__(self, spectrum: Spectrum, log_lam: Scalar) -> None:
-        plain, weighted = _power_sums(2, log_lam, spectrum._replace(solver=None))
+        plain, weighted = _power_sums(2, log_lam, spectrum._replace(solver=None, terms=None))
         self.spectrum = spectrum
         self.lam = jnp.exp(log_lam)
         self.count = spectrum.count
@@ -281,6 +295,12 @@ class SpectralTrial(Trial):
         self.edf = len(spectrum.mu) - plain[0]
         self.rss = jnp.maximum(spectrum.unreached + weighted[1], 0) + spectrum.least_rss
         self.roughness = weighted[0] - weighted[1]
+        if (terms := spectrum.terms) is not None:
+            kept = 1 - spectrum.shrinkage(log_lam)
+            of_terms = (((terms.shares * kept) @ terms.rows.T) ** 2).sum()
+            self.edf -= kept @ (terms.rows**2).sum(axis=0)
+            self.rss = jnp.maximum(self.rss - of_terms, spectrum.least_rss)
+            self.roughness += of_terms
 
     @property
     def knows_noise(self) -> bool:
@@ -298,7 +318,8 @@ class SpectralTrial(Trial):
 
     @property
     def nullity(self) -> Scalar:
-        return self._is_free.sum().astype(self.lam.dtype)
+        terms = self.spectrum.terms
+        return self._is_free.sum().astype(self.lam.dtype) - (len(terms.rows) if terms else 0)
 
     @property
     def log_ratio(self) -> Scalar:
@@ -309,7 +330,8 @@ class SpectralTrial(Trial):
             odds = mu / (lam * jnp.where(is_free, 1, nu))
             return jnp.log1p(jnp.where(is_free, mu - 1 + lam * nu, odds))
 
-        return (terms(self.lam) - terms(jnp.exp(self.spectrum.log_top))).sum()
+        change = terms(self.lam) - terms(jnp.exp(self.spectrum.log_top))
+        return change.sum() + self.spectrum.log_ratio_at_top
 
 
 class PooledTrial(Trial):

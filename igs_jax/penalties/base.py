@@ -153,7 +153,7 @@ class Penalty(eqx.Module):
         return all_arrays(self, {name: 1.0 for name in vars(self) if name not in held})
 
     def _with_term_weights(self, weights: dict[str, Any] | None) -> "Penalty":
-        if not weights:
+        if not weights and not getattr(self, "_term_weights", None):
             return self
         copy = object.__new__(type(self))  # A subclass's constructor need not have set the field.
         vars(copy).update(vars(self), _term_weights=weights)

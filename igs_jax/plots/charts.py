@@ -81,7 +81,7 @@ def overview(fit: Fit, label: str = "field") -> Any:
     Examples:
         >>> igs.plots.overview(fit, label="Cp").savefig("overview.png")
     """
-    return overview_of(scene_of(fit._at_covariate_means("a picture")), label)
+    return overview_of(scene_of(fit), label)
 
 
 _LAST_VIEWS: dict[str, list[Any]] = {}

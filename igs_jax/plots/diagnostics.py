@@ -11,8 +11,8 @@ from ..estimation.outliers import OUTLIER_CUTOFF
 from ..model.families import mean_with_error
 from ..model.observations import Readings
 from ..model.system import System
-from ..posterior.evaluation import Query
 from ..posterior.fitted import Fit
+from ..posterior.queries import Query
 from ..runtime.compiling import compiled
 from ..selection.criteria import Criterion
 from ..selection.search import fastest_scorer, has_spectrum

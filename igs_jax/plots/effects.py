@@ -1,11 +1,11 @@
-"""The charts of a fit's smooths and random effects, with their partial residuals."""
+"""The charts of a fit's smooths, factors and random effects, with their partial residuals."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..model.terms import GroupTerm, PeriodicTerm, SplineTerm
+from ..model.terms import LabelTerm, PeriodicTerm, SplineTerm
 from ..posterior.fitted import Fit
 from .diagnostics import rows_in_use, thinned
 from .line_charts import MOST_BARS, Curve, LineChart, figure_of
@@ -15,17 +15,17 @@ JITTER = 0.25  # of the distance between two labels
 SHOWN_RESIDUALS = (0.02, 0.98)  # the quantiles in view, since a family's have long tails
 
 
-def _places(term: SplineTerm | PeriodicTerm | GroupTerm, seen: np.ndarray) -> np.ndarray:
-    if isinstance(term, GroupTerm):
+def _places(term: SplineTerm | PeriodicTerm | LabelTerm, seen: np.ndarray) -> np.ndarray:
+    if isinstance(term, LabelTerm):
         return np.arange(len(term.levels))
     ends = (0, float(term.period)) if isinstance(term, PeriodicTerm) else (seen.min(), seen.max())
     return np.linspace(*ends, CURVE_POINTS)
 
 
 def effect_charts(fit: Fit) -> list[LineChart]:
-    """A chart for each term with weights: its effect on the link's scale, and a 95% band."""
+    """A chart for each term but the linear ones: its effect on the link's scale, and a 95% band."""
     problem = fit._problem
-    if (every := problem.data.terms) is None or not every.weighted:
+    if (every := problem.data.terms) is None:
         return []
     weights = np.asarray(problem.weights)
     rows = rows_in_use(fit)
@@ -35,20 +35,20 @@ def effect_charts(fit: Fit) -> list[LineChart]:
     residuals = scales * np.asarray(problem.likelihood.working_residuals(fit))[rows]
     link = "" if problem.likelihood.is_additive else ", on the link's scale"
     charts = []
-    for term in jax.device_get(every).weighted:
-        assert isinstance(term, SplineTerm | PeriodicTerm | GroupTerm)
-        seen, own = (
-            np.asarray(term.values)[rows],
-            np.asarray(fit._all_beta)[every.named(term.name)[1]],
-        )
-        partial = term.columns(seen) @ own + residuals
+    for term, place in zip(jax.device_get(every).each, every.places):
+        if not isinstance(term, SplineTerm | PeriodicTerm | LabelTerm):
+            continue
+        own = np.zeros(len(fit._all_beta))
+        own[place] = np.asarray(fit._all_beta)[place]
+        partial = np.asarray(problem.data.covariates.apply(own))[rows] + residuals
+        seen = np.asarray(term.values)[rows]
         places, ticks = _places(term, seen), ()
-        if isinstance(term, GroupTerm):
+        if isinstance(term, LabelTerm):
             ticks = term.levels if len(places) <= MOST_BARS else ()
             seen = seen + JITTER * np.random.default_rng(0).uniform(-1, 1, len(seen))
         if isinstance(term, PeriodicTerm):
             seen = seen % term.period
-        effect = fit.term(term.name, term.levels if isinstance(term, GroupTerm) else places)
+        effect = fit.term(term.name, term.levels if isinstance(term, LabelTerm) else places)
         value, low, high = jax.device_get((effect.value, *effect.interval()))
         shown = np.concatenate(
             [low, high, np.quantile(partial, SHOWN_RESIDUALS if link else (0, 1))]
@@ -59,7 +59,7 @@ def effect_charts(fit: Fit) -> list[LineChart]:
                 title="",
                 x_label=term.name,
                 y_label=f"effect{link}",
-                curves=[Curve(places, value, low, high, has_bars=isinstance(term, GroupTerm))],
+                curves=[Curve(places, value, low, high, has_bars=isinstance(term, LabelTerm))],
                 marks=(seen, partial),
                 y_range=(shown.min() - margin, shown.max() + margin),
                 ticks=ticks,
@@ -70,7 +70,7 @@ def effect_charts(fit: Fit) -> list[LineChart]:
 
 
 def terms(fit: Fit) -> Any:
-    """A new figure of each smooth and random effect, with 95% intervals and partial residuals.
+    """A new figure of each term that is not linear, with 95% intervals and partial residuals.
 
     Examples:
         >>> depth = np.random.default_rng(1).uniform(1, 4, 100)
@@ -80,5 +80,5 @@ def terms(fit: Fit) -> Any:
     """
     fit._check_single("plots.terms")
     if not (charts := effect_charts(fit)):
-        raise ValueError("the fit has no Smooth and no RandomEffect to draw")
+        raise ValueError("the fit has no Smooth, Factor or RandomEffect to draw")
     return figure_of(charts)

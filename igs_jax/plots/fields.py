@@ -249,7 +249,7 @@ def field(
         >>> igs.plots.field(fit, label="Cp").figure.savefig("field.png")
     """
     return draw_scene(
-        scene_of(fit._at_covariate_means("a picture")),
+        scene_of(fit),
         ax,
         label,
         False,
@@ -275,7 +275,7 @@ def std(
         >>> igs.plots.std(fit).figure.savefig("std.png")
     """
     return draw_scene(
-        scene_of(fit._at_covariate_means("a picture")),
+        scene_of(fit),
         ax,
         label,
         True,

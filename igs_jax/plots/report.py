@@ -286,11 +286,9 @@ def write_report(
             quantity == "pressure" if quantity else named is not fits or is_like_pressure(name)
         )
         if isinstance(fit, Fit):
-            at_means, survey = fit._at_covariate_means("a report"), _survey(fit, is_pressure)
-            add_chapter(page, _chapter(name, name, at_means, survey, is_pressure))
+            add_chapter(page, _chapter(name, name, fit, _survey(fit, is_pressure), is_pressure))
         elif len(named) > 1:
             raise ValueError(f"{name!r} is a series, which needs a report of its own")
         else:
-            at_means = fit._with_mean(fit._mean._at_covariate_means("a report"))
-            _add_whole_series(page, name, at_means, is_pressure)
+            _add_whole_series(page, name, fit, is_pressure)
     page.write(path, TITLE)

@@ -11,9 +11,9 @@ import numpy as np
 from .._arrays import AnyArray
 from ..geometry.sites import Sites
 from ..posterior import evaluation
-from ..posterior.evaluation import Query
 from ..posterior.fitted import Fit
 from ..posterior.functionals import Combinations, integral_by
+from ..posterior.queries import Query
 from ..posterior.smoothing_lengths import SmoothingLengths, smoothing_lengths
 from ..spaces.integrals import PressureForce, Rule
 from ..spaces.sections import Plane, Section, section_of
@@ -141,8 +141,10 @@ class Scene(NamedTuple):
 
 def _plain_readings(fit: Fit) -> np.ndarray:
     rows = jax.device_get(fit._problem.data)
-    own = slice(fit._problem.covariate_count)
-    effects = rows.covariates[:, own] @ np.asarray(fit._all_beta)[own]
+    beta = np.asarray(fit._all_beta)
+    effects = np.asarray(
+        rows.covariates.apply(beta * (np.arange(len(beta)) < fit._problem.covariate_count))
+    )
     if fit._problem.likelihood.is_normal:
         return np.asarray(fit._readings.values) - effects
     effects = effects + (0 if rows.offset is None else rows.offset)
@@ -164,6 +166,8 @@ def _span_load(fit: Fit, survey: SectionPlan, multiple: float) -> SpanLoad | Non
     groups = np.arange(STATIONS).reshape(-1, LOADS_AT_ONCE)
     loads = [fit._estimate(Combinations(of_field[:, g], of_beta[:, g])) for g in groups]
     value, std = np.concatenate([(each.value, each.std) for each in loads], axis=1)
+    if np.isnan(value).any():  # A section crosses a face that was left out.
+        return None
     return SpanLoad(survey.span, survey.lift, survey.stations, value, multiple * std)
 
 
@@ -214,19 +218,19 @@ def _profile(
 
 
 def scene_of(fit: Fit, survey: SectionPlan | None = None) -> Scene:
-    """The scene of a fit whose covariates, if it has any, are measured from their means."""
+    fit._check_single("a picture")
     mesh = mesh_of(fit.space)
     geometry = fit.space.geometry
     survey = survey or SectionPlan([], [])
     rows = jax.device_get(fit._problem.data)
-    # One evaluation serves all of these places, so that it is compiled once.
-    queries = [
-        Query(Sites(rows.sites.parameters, rows.sites.patch), rows.covariates),
-        *(fit._query(sites) for sites in (mesh.sites, *(each.corners for each in survey.sections))),
-    ]
-    whole = jax.tree.map(lambda *parts: np.concatenate(parts), *queries)
+    # One evaluation serves all places with no covariates, so that it is compiled once.
+    places = [mesh.sites, *(each.corners for each in survey.sections), rows.sites]
+    whole = jax.tree.map(lambda *parts: np.concatenate(parts), *map(fit._query, places))
     link = np.stack([fit._values_at(whole), fit._errors_at(whole)])
-    at_rows, on_mesh, *on_cuts = np.split(link, np.cumsum([len(q.sites) for q in queries])[:-1], 1)
+    on_mesh, *on_cuts, (_, row_errors) = np.split(link, np.cumsum([*map(len, places)])[:-1], 1)
+    if fit._problem.covariate_count:
+        row_errors = np.asarray(fit._errors_at(Query.of(rows.sites, rows.covariates)))
+
     used = rows_in_use(fit)
     points = raised = np.zeros((0, 3))
     if len(used):
@@ -258,7 +262,7 @@ def scene_of(fit: Fit, survey: SectionPlan | None = None) -> Scene:
         noise=np.asarray(fit.noise(mesh.sites)) if fit._has_varying_noise else None,
         profiles=profiles,
         span_load=_span_load(fit, survey, multiple),
-        fitted_std=_fitted_std(fit, at_rows[1]),
+        fitted_std=_fitted_std(fit, row_errors),
         unit=geometry.unit,
         caption=AT_MEANS if fit._problem.covariate_count else "",
         limits=fit.family._limits,

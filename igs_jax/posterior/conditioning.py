@@ -28,7 +28,7 @@ class Totals(NamedTuple):
 
 
 def _solver(system: System, totals: Totals, scale: Scalar) -> WoodburyUpdate:
-    columns = totals.functional.on_live_parts(system.live).columns(system)
+    columns = totals.functional.columns(system)
     return WoodburyUpdate(system.solver, columns, jnp.asarray(totals.variances) / scale)
 
 
@@ -48,11 +48,9 @@ class Change(NamedTuple):
 
 @compiled
 def change_of(before: Posterior, totals: Totals, has_rows: bool) -> Change:
-    system = before.bayes_system
+    system = before.system
     observations = system.observations
-    innovation = jnp.asarray(totals.values) - before.mean(
-        totals.functional.on_live_parts(system.live)
-    )
+    innovation = jnp.asarray(totals.values) - before.mean(totals.functional)
     unknowns = _solver(system, totals, before.scale).at(before.bayes_lam).response(innovation)
     field, beta = jnp.split(unknowns, [system.dim])
     fitted = observations.points.apply(unknowns) if has_rows else jnp.zeros(0)

@@ -1,6 +1,5 @@
 """The marginal likelihood of a fit's readings, and the predictive density of new ones."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 from .._arrays import AnyArray, Scalar, stop_gradient
 from ..model.families import Binomial, Family
 from ..model.observations import Readings
-from ..model.system import System, with_stiff_limit
+from ..model.system import System, with_contrast_limit
 from ..model.trial import Trial
 from ..runtime import loops
 from ..runtime.compiling import compiled
@@ -22,27 +21,13 @@ NEWTON_STEPS = 40
 LONGEST_STEP = 1.0  # on the link's scale
 
 
-def _with_contrast_limit(system: System) -> System:
-    """The system with the stiff limit that equal weights would give it.
-
-    Measured against that, the likelihood is the density of orthonormal error contrasts. It then
-    does not depend on how the basis spans the unpenalised functions.
-    """
-    points = system.points
-    level = stop_gradient(points.mean_weight) if points.knows_noise else jnp.ones(())
-    even = with_stiff_limit(system.reweighted(level * (points.weights > 0)), is_extrapolated=True)
-    assert even.limit is not None
-    limit = even.limit._replace(logdet=even.limit.logdet - even.limit.nullity * jnp.log(level))
-    return dataclasses.replace(system, limit=limit)
-
-
 def _trial(system: System, readings: Readings, lam: Scalar) -> Trial:
     return Trial(system, system.from_origin(system.points.statistics(readings)), lam)
 
 
 @compiled
 def normal_log_likelihood(system: System, readings: Readings, lam: Scalar) -> Scalar:
-    trial = _trial(_with_contrast_limit(system), readings, lam)
+    trial = _trial(with_contrast_limit(system, is_extrapolated=True), readings, lam)
     free, squares = trial.count - trial.nullity, trial.rss + trial.roughness
     scale = 1.0 if trial.knows_noise else squares / free
     misfit = squares / scale + free * jnp.log(2 * np.pi * scale)
@@ -77,7 +62,7 @@ def laplace_log_likelihood(
     weights = system.points.weights / family.information(field)  # the user's, times the trials
     own_scale = scale * trials / jnp.where(used, weights, 1.0)
     at_mode = used @ _with_trials(family, trials).log_density(values, field, own_scale)
-    system = _with_contrast_limit(system)
+    system = with_contrast_limit(system, is_extrapolated=True)
     roughness = _trial(system, Readings(working, None), lam).roughness
     slope = jax.grad(lambda at: weights @ family.deviance(values, at) / 2)
     _, curvature = jax.jvp(slope, (field,), (jnp.ones_like(field),))

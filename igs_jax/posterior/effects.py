@@ -1,19 +1,21 @@
-"""What a summary says of each term: its edf, and a random effect's standard deviation."""
+"""What a fit says of each term: its edf, and a random effect's standard deviation."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar
-from ..model.system import System
+from .._arrays import AnyArray, Scalar, safe_sqrt
 from ..model.terms import GroupTerm
-from ..runtime.compiling import compiled
+from ..runtime.compiling import compiled_for_single
+from .evaluation import AnyPosterior
+from .functionals import SeparateCombinations
 
 if TYPE_CHECKING:
     from .fitted import Fit
+
+PRIOR_EDF = 1e-4  # Where the effects show nothing, their variance is the one that was assumed.
 
 
 class TermSummary(NamedTuple):
@@ -25,24 +27,42 @@ class TermSummary(NamedTuple):
     std: float | None  # of a random effect
 
 
-@compiled
-def _by_column(system: System, lam: Scalar) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    """Each term column's entry of the diagonal of A⁻¹G, and its prior precision."""
-    count, precisions = system.term_count, lam * jnp.asarray(system.penalty.term_precisions)
-    inverse = system.solver.at(lam).solve(jnp.eye(system.size, count, -system.dim))
-    return 1 - precisions * jnp.diagonal(inverse[system.dim :]), precisions
+@compiled_for_single
+def _edf_and_std(
+    posterior: AnyPosterior, precisions: Float[AnyArray, " term_columns"], start: int, stop: int
+) -> tuple[Scalar, Scalar]:
+    """A term's edf, and the standard deviation of its coefficients by Schall's (1991) formula.
+
+    At REML's weight that is REML's estimate. Under a weight that was held, it still follows these
+    readings' own effects, whatever λ and σ are.
+    """
+    width, precisions = stop - start, jnp.asarray(precisions)[start:stop]
+    of_field = jnp.zeros((len(posterior.coefficients), width))
+    own = SeparateCombinations(of_field, jnp.eye(len(posterior.beta), width, -start))
+    scale = jnp.where(posterior.scale > 0, posterior.scale, 1.0)
+    shares: Array = 1 - precisions * posterior.covariance(own, "bayes") / scale
+    edf, effects = jnp.maximum(shares.sum(), 0.0), posterior.beta[start:stop]
+    assumed = posterior.scale / precisions[0]
+    return edf, safe_sqrt((effects @ effects + PRIOR_EDF * assumed) / (edf + PRIOR_EDF))
+
+
+def edf_and_std(fit: "Fit", index: int) -> tuple[AnyArray, AnyArray]:
+    terms = fit._problem.data.terms
+    assert terms is not None
+    term, place, precisions = (
+        terms.each[index],
+        terms.places[index],
+        fit._problem.system.term_precisions,
+    )
+    edf, std = _edf_and_std(fit._posterior, precisions, place.start, place.stop)
+    return edf, term.std if isinstance(term, GroupTerm) and term.std is not None else std
 
 
 def term_summaries(fit: "Fit") -> list[TermSummary]:
-    problem = fit._problem
-    if (terms := problem.data.terms) is None or not terms.weighted:
-        return []
-    shares, precisions = jax.device_get(_by_column(problem.system, fit._solution.lam))
-    found = []
-    for term in terms.weighted:
-        _, place = terms.named(term.name)
-        is_random = isinstance(term, GroupTerm)
-        std = float(np.sqrt(float(fit._scale) / precisions[place.start])) if is_random else None
-        edf = max(float(shares[place].sum()), 0.0)
-        found.append(TermSummary(term.name, edf, term.width - is_random, std))
+    terms, found = fit._problem.data.terms, []
+    for index, term in enumerate([] if terms is None else terms.weighted):
+        edf, std = map(float, jax.device_get(edf_and_std(fit, index)))
+        found.append(
+            TermSummary(term.name, edf, term.width, std if isinstance(term, GroupTerm) else None)
+        )
     return found

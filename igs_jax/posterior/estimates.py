@@ -1,8 +1,9 @@
 """Estimates with their uncertainty, and the quantiles of Student's t, which JAX lacks."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, ndtri
@@ -60,6 +61,27 @@ def checked_level(level: Any) -> Float[AnyArray, ""]:
     return as_floats(level, "level")
 
 
+def unbounded(values: Array, limits: tuple[float, float]) -> Array:
+    """The log of a rate or the logit of a probability. Values with no limit stay as they are."""
+    low, high = limits
+    if low == -np.inf:
+        return values
+    return jnp.log(values - low + TINY) - jnp.log(1 - (values - low) / (high - low) + TINY)
+
+
+def _bounded(values: Array, limits: tuple[float, float]) -> Array:
+    low, high = limits
+    return values if low == -np.inf else low + 1 / (jnp.exp(-values) + 1 / (high - low))
+
+
+class Skew(NamedTuple):
+    """A skewed estimate, as a factor times a number whose `unbounded` form is normal."""
+
+    centre: Float[AnyArray, "..."]
+    spread: Float[AnyArray, "..."]
+    factor: Float[AnyArray, "..."]
+
+
 class Estimate(eqx.Module):
     """A number or a vector with its uncertainty.
 
@@ -79,8 +101,9 @@ class Estimate(eqx.Module):
     std: Float[AnyArray, "..."]
     covariance: Float[AnyArray, "..."]
     dof: Float[AnyArray, "..."] | None = None
-    # Of a probability or a rate. Its interval is found on the scale of its logit or its log.
+    # These two are for the mean of a family's response.
     _limits: tuple[float, float] = eqx.field(static=True, default=(-np.inf, np.inf), repr=False)
+    _skew: Skew | None = eqx.field(default=None, repr=False)
 
     def interval(self, level: Any = 0.95) -> Interval:
         """An interval for each component, as (low, high), from Student's t.
@@ -97,10 +120,11 @@ class Estimate(eqx.Module):
             factor = factor[..., None]
         factor = jnp.broadcast_to(factor, jnp.broadcast_shapes(factor.shape, self.value.shape))
         square = factor[..., :, None] * factor[..., None, :] if is_vector else factor**2
-        return Estimate(
-            factor * self.value, abs(factor) * self.std, square * self.covariance, self.dof
-        )
+        numbers = (factor * self.value, abs(factor) * self.std, square * self.covariance)
+        skew = self._skew and self._skew._replace(factor=factor * self._skew.factor)
+        return Estimate(*numbers, self.dof, self._limits, skew)
 
+    @jax.default_matmul_precision("highest")  # A GPU would round single precision to TF32.
     def along(self, direction: Any) -> "Estimate":
         """The product of a vector estimate with a vector, or with one for each of a batch."""
         direction = jnp.asarray(direction, dtype=float)
@@ -113,13 +137,10 @@ class Estimate(eqx.Module):
 def _interval(estimate: Estimate, level: Scalar) -> Interval:
     dof = jnp.asarray(np.inf if estimate.dof is None else estimate.dof)
     quantile = two_sided_quantile(level, dof)
+    if (skew := estimate._skew) is not None:
+        centre, half = skew.centre, quantile * skew.spread
+        ends = [skew.factor * _bounded(centre + k * half, estimate._limits) for k in (-1, 1)]
+        return jnp.minimum(*ends), jnp.maximum(*ends)
     components = (1,) * (jnp.ndim(estimate.std) - dof.ndim)
     half = quantile.reshape(dof.shape + components) * estimate.std
-    value = jnp.asarray(estimate.value)
-    low, high = estimate._limits
-    if low == -np.inf:
-        return value - half, value + half
-    above, below = value - low, 1 - (value - low) / (high - low)  # The second is 1 with no limit.
-    odds = above / below * jnp.exp(jnp.stack([-half, half]) / (above * below + TINY))
-    ends = low + 1 / (1 / odds + 1 / (high - low))
-    return ends[0], ends[1]
+    return estimate.value - half, estimate.value + half

@@ -1,24 +1,24 @@
 """Compiled evaluations of a posterior. Those at points take their rows first, for `by_rows`."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from .._arrays import AnyArray, Scalar, safe_sqrt, select
+from .._arrays import AnyArray, Result, Scalar, safe_sqrt
 from ..geometry.sites import Sites
-from ..geometry.splines import take
-from ..model.families import Family, possible_error
 from ..penalties.gaussian_processes import SmoothField
 from ..runtime.compiling import compiled, compiled_for_single
 from ..spaces.basis import Basis
-from ..spaces.design import Design, field_gradients
+from ..spaces.design import field_gradients
 from .estimates import Estimate, Interval, two_sided_quantile
 from .functionals import Combinations, Functional, PointValues
 from .modal import ModalPosterior
 from .posterior import Posterior
+from .queries import FittedField, NewLabels, Query
 
 AnyPosterior = Posterior | ModalPosterior
 
@@ -29,32 +29,10 @@ def estimate_of(posterior: AnyPosterior, functional: Functional, kind: str) -> E
     return Estimate(posterior.mean(functional), safe_sqrt(variance), covariance, posterior.dof)
 
 
-class Query(NamedTuple):
-    """The places and covariates at which a prediction is asked for."""
-
-    sites: Sites
-    covariates: Float[AnyArray, "n q"]  # zeros for the field alone
-
-
-class FittedField(NamedTuple):
-    """All that a prediction needs, which is far less than the posterior."""
-
-    basis: Basis
-    active: Bool[AnyArray, " parts"]
-    coefficients: Float[Array, " dim"]
-    beta: Float[Array, " q"]
-
-    def where_fitted(self, element: Int[AnyArray, " n"], rows: Array) -> Array:
-        if self.basis.parts == 1:
-            return rows
-        return select(take(self.active, self.basis.part_of(element)), rows, jnp.nan * rows)
-
-
 @compiled_for_single
 def predictions(query: Query, field: FittedField) -> Float[Array, " n"]:
-    design = Design(field.basis, query.sites)
-    values = PointValues(design, query.covariates).apply(field.coefficients, field.beta)
-    return field.where_fitted(design.element, values)
+    points = field.at(query)
+    return field.where_fitted(points.design.element, points.apply(field.coefficients, field.beta))
 
 
 @compiled_for_single
@@ -63,21 +41,34 @@ def gradients(sites: Sites, field: FittedField, coordinates: int) -> Float[Array
     return field.where_fitted(field.basis.find(sites.parameters, sites.patch), in_space)
 
 
+def variances_at(
+    query: Query, points: PointValues, posterior: AnyPosterior, kind: str
+) -> Float[Array, " n"]:
+    variances = posterior.covariance(points, kind)
+    if query.new_labels is not None and kind == "bayes":
+        variances += query.new_labels.variance
+    return variances
+
+
 @compiled_for_single
 def errors(
     query: Query, field: FittedField, posterior: AnyPosterior, kind: str
 ) -> Float[Array, " n"]:
-    design = Design(field.basis, query.sites)
-    variance = posterior.covariance(PointValues(design, query.covariates), kind)
-    return field.where_fitted(design.element, safe_sqrt(variance))
+    points = field.at(query)
+    variances = variances_at(query, points, posterior, kind)
+    return field.where_fitted(points.design.element, safe_sqrt(variances))
 
 
 @compiled_for_single
 def joint_covariance(
     query: Query, field: FittedField, posterior: AnyPosterior, kind: str
 ) -> Float[Array, "n n"]:
-    design = Design(field.basis, query.sites)
-    covariance = posterior.covariance(Combinations(design.dense().T, query.covariates.T), kind)
+    points = field.at(query)
+    design = points.design
+    rows = Combinations(design.dense().T, points.covariates.toarray().T)
+    covariance = posterior.covariance(rows, kind)
+    if query.new_labels is not None and kind == "bayes":
+        covariance += query.new_labels.covariance
     by_rows = field.where_fitted(design.element, (covariance + covariance.T) / 2)
     return field.where_fitted(design.element, by_rows.T)
 
@@ -108,55 +99,34 @@ def intervals(
 
 @compiled_for_single
 def estimate(posterior: AnyPosterior, functional: Combinations, kind: str) -> Estimate:
-    return estimate_of(posterior, functional.on_live_parts(posterior.live), kind)
+    return where_covered(estimate_of(posterior, functional, kind), functional, posterior.live)
+
+
+def where_covered(found: Estimate, functional: Combinations, live: Bool[Array, " dim"]) -> Estimate:
+    """The estimate, or NaN if it needs the field on a part that was left out."""
+    is_covered = jnp.all(live | jnp.all(functional.of_field.reshape(len(live), -1) == 0, axis=1))
+    value, std, covariance = (
+        jnp.where(is_covered, each, jnp.nan) for each in (found.value, found.std, found.covariance)
+    )
+    return Estimate(value, std, covariance, found.dof)
 
 
 @compiled_for_single
-def effect(posterior: AnyPosterior, rows: Float[Array, "*n q"], kind: str) -> Estimate:
+def effect(
+    posterior: AnyPosterior, rows: Float[Array, "*n q"], new: NewLabels | None, kind: str
+) -> Estimate:
     """The effect of some rows of covariates, without the field."""
     count = len(posterior.beta)
     each = Combinations(jnp.zeros((len(posterior.coefficients), count)), jnp.eye(count))
     covariance = rows @ posterior.covariance(each, kind) @ rows.T
+    if new is not None and kind == "bayes":
+        covariance += new.covariance.reshape(covariance.shape)
     variance = jnp.diagonal(covariance) if covariance.ndim else covariance
     return Estimate(rows @ posterior.beta, safe_sqrt(variance), covariance, posterior.dof)
 
 
 def beta_errors(posterior: AnyPosterior, kind: str, skipped: int) -> AnyArray:
-    return effect(posterior, np.eye(len(posterior.beta))[skipped:], kind).std
-
-
-class Averaged(NamedTuple):
-    """The places that a mean is over."""
-
-    query: Query
-    offset: Float[AnyArray, " n"]
-    shares: Float[AnyArray, " n"]  # in the parameters, if they are a quadrature's weights
-
-
-@compiled_for_single
-def mean(
-    over: Averaged,
-    is_surface: bool,
-    field: FittedField,
-    posterior: AnyPosterior,
-    family: Family,
-    kind: str,
-) -> Estimate:
-    """The mean of the family's means, with its error by the delta method."""
-    sites, shares = over.query.sites, jnp.asarray(over.shares)
-    points = PointValues(Design(field.basis, sites), over.query.covariates)
-    shares = field.where_fitted(points.design.element, shares)
-    if is_surface:  # It is over the parts that were fitted.
-        area = field.basis.chart.frame(sites.parameters, sites.patch).area_element
-        shares = jnp.where(jnp.isnan(shares), 0.0, shares) * area
-
-    def of(coefficients: Array, beta: Array) -> Scalar:
-        return shares @ family.mean(points.apply(coefficients, beta) + over.offset) / shares.sum()
-
-    value, slopes = jax.value_and_grad(of, (0, 1))(posterior.coefficients, posterior.beta)
-    std = safe_sqrt(posterior.covariance(Combinations(*slopes), kind))
-    std = possible_error(family, value, std)
-    return Estimate(value, std, std**2, posterior.dof, family._limits)
+    return effect(posterior, np.eye(len(posterior.beta))[skipped:], None, kind).std
 
 
 @compiled_for_single
@@ -166,23 +136,37 @@ def noise_factors(sites: Sites, basis: Basis, noise: SmoothField) -> Float[Array
     return jnp.exp(noise.at(frames)[:, 0])
 
 
-def _deviations(
-    points: PointValues, posterior: AnyPosterior, key: Array, count: int
-) -> Float[Array, "n count"]:
-    def at_points(unknowns: Float[Array, " size"]) -> Float[Array, " n"]:
-        return points.apply(*jnp.split(unknowns, [points.design.dim]))
+def deviations_at(
+    keep: Callable[[Array], Result],
+    query: Query,
+    points: PointValues,
+    posterior: AnyPosterior,
+    key: Array,
+    count: int,
+) -> Result:
+    """Draw the predictions less their mean, and stack what `keep` takes of each draw."""
 
-    at_once = int(np.clip(2**17 // len(points.covariates), 1, count))
-    return jax.lax.map(at_points, posterior.deviations(key, count), batch_size=at_once).T
+    def one(drawn: tuple[Float[Array, " size"], Array]) -> Result:
+        unknowns, number = drawn
+        deviation = points.apply(*jnp.split(unknowns, [points.design.dim]))
+        if query.new_labels is not None:
+            deviation += query.new_labels.draw(
+                jax.random.fold_in(jax.random.fold_in(key, 3), number)
+            )
+        return keep(deviation)
+
+    at_once = int(np.clip(2**17 // len(query.sites), 1, count))
+    drawn = (posterior.deviations(key, count), jnp.arange(count))
+    return jax.lax.map(one, drawn, batch_size=at_once)
 
 
 @compiled_for_single
 def draws(
     query: Query, field: FittedField, posterior: AnyPosterior, key: Array, count: int
 ) -> Float[Array, "n count"]:
-    points = PointValues(Design(field.basis, query.sites), query.covariates)
-    values = posterior.mean(points)[:, None] + _deviations(points, posterior, key, count)
-    return field.where_fitted(points.design.element, values)
+    points = field.at(query)
+    values = deviations_at(posterior.mean(points).__add__, query, points, posterior, key, count)
+    return field.where_fitted(points.design.element, values.T)
 
 
 @compiled
@@ -195,11 +179,15 @@ def simultaneous_multiple(
     count: int,
 ) -> Scalar:
     """The number of standard errors within which draws stay, at all probes at once."""
-    design = Design(field.basis, probes.sites)
-    points = PointValues(design, probes.covariates)
-    std = field.where_fitted(design.element, safe_sqrt(posterior.covariance(points, "bayes")))
-    sizes = jnp.abs(_deviations(points, posterior, key, count))
-    largest = select(std > 0, sizes / jnp.where(std > 0, std, 1.0)[:, None], 0 * sizes).max(axis=0)
+    points = field.at(probes)
+    std = field.where_fitted(
+        points.design.element, safe_sqrt(posterior.covariance(points, "bayes"))
+    )
+
+    def furthest(deviation: Float[Array, " n"]) -> Scalar:
+        return jnp.where(std > 0, jnp.abs(deviation) / jnp.where(std > 0, std, 1.0), 0.0).max()
+
+    largest = deviations_at(furthest, probes, points, posterior, key, count)
     # Each draw has a σ of its own, which makes it multivariate t.
     dof = jnp.maximum(posterior.dof, 1.0)
     variance_ratio = jax.random.chisquare(jax.random.fold_in(key, 2), dof, (count,)) / dof

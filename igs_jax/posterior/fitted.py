@@ -1,9 +1,8 @@
 """A fitted field, and all that can be read off it."""
 
 import functools
-import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from html import escape
 from typing import Any, NamedTuple, cast
 
@@ -24,21 +23,23 @@ from .._arrays import (
     is_traced,
     stop_gradient,
     unless_traced,
-    with_column,
     with_standard_promotion,
 )
 from .._errors import warn
 from ..geometry.locating import Placed, place_inside
 from ..geometry.sites import Sites
-from ..model.data import checked_covariates
-from ..model.families import Family, Gaussian, mean_with_error
+from ..model.covariates import names_in
+from ..model.families import Family, Gaussian, Quantile, mean_with_error
+from ..model.model_matrix import ModelMatrix
 from ..model.observations import Readings
 from ..model.status import Status, check_status
+from ..model.terms import GroupTerm
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..runtime.compiling import compiled
-from ..runtime.padding import by_rows, member_of, pad_unless_traced, rearranged, trim_rows
+from ..runtime.padding import by_rows, member_of, pad_rows, pad_unless_traced, rearranged, trim_rows
 from ..runtime.precision import has_x64, widened
+from ..selection.checks import check_total
 from ..selection.criteria import Criterion
 from ..selection.problem import Problem, StaticProblem
 from ..selection.solution import Solution, unless_failed
@@ -50,13 +51,16 @@ from . import evaluation
 from .conditioning import Instant, Totals, change_of, with_totals, with_uncertain_readings
 from .cuts import Cut, cut_of
 from .densities import NewReadings
+from .effects import edf_and_std
 from .estimates import Estimate, Interval, checked_level
-from .evaluation import Averaged, FittedField, Pointwise, Query
+from .evaluation import Pointwise
 from .functionals import Combinations, integral_of
 from .influence import Influence, influence, standardised
+from .means import Averaged, linear_mean, response_mean
 from .modal import ModalPosterior
 from .notes import notes_of, warnings_of
-from .posterior import Posterior, checked_kind, error_terms, with_stiffer_terms
+from .posterior import Posterior, checked_kind, error_terms
+from .queries import FittedField, NewLabels, Query
 from .summary import summary_of, summary_rows, total_rows
 
 ENDLESS_DOF = 1e12  # for a known scale
@@ -90,13 +94,17 @@ class Response(NamedTuple):
     deviance_residuals: Float[AnyArray, "*batch N"]
 
 
+def _for_each(function: Callable[..., Any], *batches: Any) -> Any:
+    return eqx.filter_vmap(function)(*batches)
+
+
 def batchable(method: Function) -> Function:
     """Make a method map over a batch of fits, and keep a failed fit's NaN out of gradients."""
 
     @functools.wraps(method)
     def mapped(self: "Fit", *args: Any, **kwargs: Any) -> Any:
         if jnp.ndim(self.lam):
-            return eqx.filter_vmap(lambda member: mapped(member, *args, **kwargs))(self)
+            return _for_each(lambda member: mapped(member, *args, **kwargs), self)
         if not is_traced(self.status):
             return method(self, *args, **kwargs)
         result = method(self._made_finite(), *args, **kwargs)
@@ -115,17 +123,20 @@ class Fit(HashableModule):
     The methods of a batch from `jax.vmap` return batches. `fits[k]` is its k-th member, and
     `len(fits)` their number.
 
-    Wherever a method takes `points`, they are coordinates in space or `Sites`. On a part that was
-    left out for want of readings, the field is NaN.
+    Wherever a method takes `points`, they are coordinates in space or `Sites`. Unless it is given
+    `covariates`, a method takes the field at their means over the readings. On a part that was left
+    out for want of readings the field is NaN, and a total over that part is refused.
 
     Attributes:
         lam: λ.
         edf: The effective degrees of freedom, tr S.
         sigma2: The noise variance of a reading of mean weight, RSS / (N − edf) unless `sigma`
-            was given. With a family, it is the family's scale.
+            was given. With a family, it is the family's scale, or the dispersion of counts or
+            proportions that clearly exceed that.
         score: The criterion's value.
-        coefficients: The field's coefficients.
-        beta: The linear covariates' coefficients, and last of all the baseline's factor.
+        coefficients: The field's coefficients, at the covariates' means.
+        beta: The linear covariates' slopes and the factors' contrasts, and last of all the
+            baseline's factor.
         fitted: The fitted values, covariates and offset included, for every row. With a family,
             they are the means.
         residuals: The values less the fitted values.
@@ -273,11 +284,12 @@ class Fit(HashableModule):
     ) -> Float[Array, "*M"]:
         """The field f with any baseline, plus the effects of any `covariates`, plus any `offset`.
 
-        `covariates` are columns, or for named ones a dict or a table with those names.
-        With a family that is on the link's scale, and `scale="response"` gives the mean.
+        `covariates` are columns, or for named ones a dict, a data frame or a table with those
+        names. With a family the result is on the link's scale, and `scale="response"` gives the mean.
         """
         placed, query = self._asked(points, covariates)
-        return self._on_scale(placed.restore(self._predictions(query)), scale, offset)
+        field = placed.restore(self._predictions(query))
+        return self._on_scale(field, scale, placed.broadcast(offset, "offset"))
 
     @batchable
     def gradient(self, points: Any) -> Float[Array, "*M D"]:
@@ -307,6 +319,7 @@ class Fit(HashableModule):
         errors = placed.restore(self._errors_at(query, checked_kind(kind)))
         if scale == "link":
             return errors
+        offset = placed.broadcast(offset, "offset")
         field = self._on_scale(placed.restore(self._values_at(query)), "link", offset)
         return mean_with_error(
             self._family_on(scale), field, jnp.broadcast_to(errors, field.shape)
@@ -320,7 +333,7 @@ class Fit(HashableModule):
         kind = checked_kind(kind)
         if points is None:
             return evaluation.coefficient_covariance(self._posterior, kind)
-        placed, query = self._asked(points, covariates, is_joint=True)
+        placed, query = self._asked(points, covariates)
         found = evaluation.joint_covariance(query, self.field, self._posterior, kind)
         found = placed._replace(shape=(len(found),)).restore(found)
         _warn_of_lost_points(rearranged(found, lambda matrix: matrix.diagonal()))
@@ -338,19 +351,25 @@ class Fit(HashableModule):
         offset: Any = None,
     ) -> Interval:
         """Pointwise intervals for `predict`, as (low, high), from Student's t on N − edf."""
-        ends = self._intervals(points, covariates, kind, self._quantile(level))
-        return self._ends_on_scale(ends, scale, offset)
+        return self._intervals(points, covariates, kind, self._quantile(level), scale, offset)
 
     @batchable
     def prediction_interval(
-        self, points: Any, level: Any = 0.95, covariates: Any = None, *, sigma: Any = None
+        self,
+        points: Any,
+        level: Any = 0.95,
+        covariates: Any = None,
+        *,
+        sigma: Any = None,
+        offset: Any = None,
     ) -> Interval:
         """Intervals for new readings, noise included. The noise must be Gaussian.
 
-        `sigma` is their standard deviation, if it is not `noise` at their places.
+        `sigma` is their standard deviation, if it is not `noise` at their places. A fit with an
+        `offset` needs theirs. With no `covariates`, a reading has a new label of each random effect.
         """
         self._problem.likelihood.refuse("prediction_interval")
-        placed, pointwise = self._pointwise(points, covariates, "bayes")
+        placed, pointwise = self._new_readings(points, covariates, offset, "prediction_interval")
         noise = self._noise_variance(placed, sigma)
         return placed.restore(by_rows(_noisy_intervals, (pointwise, noise), self._quantile(level)))
 
@@ -390,11 +409,7 @@ class Fit(HashableModule):
         problem = self._problem
         if covariates is None and problem.covariate_count:
             raise ValueError("the fit has covariates, so log_density needs the new readings' too")
-        if offset is None and problem.data.offset is not None:
-            raise ValueError("the fit has an offset, so log_density needs the new readings' too")
-        placed, (field, std) = self._pointwise(points, covariates, "bayes")
-        if offset is not None:
-            field = field + placed.flattened(offset, "offset")
+        placed, (field, std) = self._new_readings(points, covariates, offset, "log_density")
         new = NewReadings(
             values=placed.flattened(values, "values"),
             field=field,
@@ -418,19 +433,24 @@ class Fit(HashableModule):
         return batchable(lambda fit: fit._problem.likelihood.log_likelihood(fit))(self)
 
     @with_standard_promotion
-    def samples(self, points: Any, key: Any, count: int = 1) -> Float[Array, "count *M"]:
-        """Posterior draws of the field, at the fit's λ and σ. `key` is a JAX random key.
+    def samples(
+        self, points: Any, key: Any, count: int = 1, *, covariates: Any = None
+    ) -> Float[Array, "count *M"]:
+        """Posterior draws of `predict`, at the fit's λ and σ. `key` is a JAX random key.
 
         The members of a batch get independent draws.
         """
         if not jnp.ndim(self.lam):
-            return self._samples(points, key, count)
+            return self._samples(points, key, count, covariates)
         keys = jax.random.split(key, len(self.lam))
-        return eqx.filter_vmap(lambda member, own: member.samples(points, own, count))(self, keys)
+        draw = functools.partial(Fit.samples, points=points, count=count, covariates=covariates)
+        return _for_each(lambda member, own: draw(member, key=own), self, keys)
 
     @batchable
-    def _samples(self, points: Any, key: Any, count: int) -> Float[Array, "count *M"]:
-        placed, query = self._asked(points)
+    def _samples(
+        self, points: Any, key: Any, count: int, covariates: Any
+    ) -> Float[Array, "count *M"]:
+        placed, query = self._asked(points, covariates)
         count = _checked_draws(count)
         draws = by_rows(evaluation.draws, query, self.field, self._posterior, key, count)
         last = len(placed.shape)
@@ -458,12 +478,12 @@ class Fit(HashableModule):
             jax.random.key(0) if key is None else key,
             _checked_draws(draws),
         )
-        return self._ends_on_scale(self._intervals(points, None, "bayes", multiple), scale, None)
+        return self._intervals(points, None, "bayes", multiple, scale, None)
 
     @batchable
     def integral(self, kind: str = "bayes", *, faces: Any = None) -> Estimate:
-        """∫ f ds over the parts that were fitted, or over those on the numbered `faces`."""
-        return self._total(Uniform.on(self.space.geometry, faces), kind)
+        """∫ f ds over the geometry, or over the numbered `faces`."""
+        return self._total(Uniform.on(self.space.geometry, faces), kind, faces)
 
     @batchable
     def mean(
@@ -475,28 +495,34 @@ class Fit(HashableModule):
         offset: Any = None,
         kind: str = "bayes",
     ) -> Estimate:
-        """The mean of `predict` over the points, or with none over the fitted surface, by area.
+        """The mean of `predict` over the points, or with none over the surface, by area.
 
-        Over the surface, each of the `covariates` has one value. With `scale="response"` and a
-        survey's grid, this is its index of abundance or occurrence.
+        Over the surface, each of the `covariates` has one value. With `scale="response"` it is
+        the posterior mean, with the effect of any new label integrated out too. Over a survey's
+        grid, that is the survey's index of abundance or occurrence.
         """
+        problem, kind = self._problem, checked_kind(kind)
         if points is None:
+            check_total(problem)
             cells = self.space._layout.cells
             sites, shares = cells.nodes, cells.weights.ravel()
             placed = Placed(sites, (), np.ones(1, bool))
-            if eqx.is_array(covariates) or isinstance(covariates, list | tuple):
-                covariates = as_floats(covariates, "covariates").reshape(1, -1)
+            if covariates is not None and names_in(covariates) is None:
+                covariates = host_namespace(covariates).reshape(
+                    as_floats(covariates, "covariates"), (1, -1)
+                )
         else:
             placed = place_inside(self.space.geometry, points)
             sites, shares = placed.sites, np.ones(len(placed.sites))
-        columns = self._columns(covariates, placed.shape, is_joint=True)
+        query = self._query(sites, self._term_values(covariates, placed.shape))
         offset = placed.flattened(0.0 if offset is None else offset, "offset") + 0 * shares
-        query = self._query(sites, None if columns is None else columns + 0 * shares[:, None])
-        over = Averaged(
-            query, offset, host_namespace(placed.valid).where(placed.valid, shares, np.nan)
-        )
-        options = (self.field, self._posterior, self._family_on(scale), checked_kind(kind))
-        found = evaluation.mean(over, points is None, *options)
+        shares = host_namespace(placed.valid).where(placed.valid, shares, np.nan)
+        given = (Averaged(query, offset, shares), points is None, self.field)
+        if isinstance(family := self._family_on(scale), Gaussian | Quantile):
+            found = linear_mean(*given, self._posterior, kind)
+        else:
+            own_offset = pad_rows(problem.data.offset_or_zeros, len(problem.system.points.weights))
+            found = response_mean(*given, self._exact_posterior, family, own_offset, kind)
         if points is not None:
             _warn_of_lost_mean(found.value)
         return found
@@ -504,14 +530,14 @@ class Fit(HashableModule):
     @batchable
     def force(self, kind: str = "bayes", *, faces: Any = None) -> Estimate:
         """The pressure force −∫ f n ds, with n outward, in the units of f times length squared."""
-        return self._total(PressureForce.on(self.space.geometry, faces), kind)
+        return self._total(PressureForce.on(self.space.geometry, faces), kind, faces)
 
     @batchable
     def moment(
         self, about: Any = (0.0, 0.0, 0.0), kind: str = "bayes", *, faces: Any = None
     ) -> Estimate:
         """The pressure's moment −∫ f (x − about) × n ds."""
-        return self._total(PressureMoment.around(about, self.space.geometry, faces), kind)
+        return self._total(PressureMoment.around(about, self.space.geometry, faces), kind, faces)
 
     def cut(self, origin: Any, normal: Any, kind: str = "bayes") -> Cut:
         """The field and the sectional force where the plane through `origin` cuts the surface.
@@ -576,18 +602,21 @@ class Fit(HashableModule):
     def term(self, name: str, at: Any, kind: str = "bayes") -> Estimate:
         """One named covariate's effect at a value or a label, or at a list of them.
 
-        A label that the fit has not seen has no effect, and the error of a new draw.
+        It is what the covariate adds to the field at the covariates' means. A random effect's new
+        label has no effect, and the effects' standard deviation as its error.
         """
-        if (terms := self._problem.data.terms) is None:
+        if (terms := self._problem.data.terms) is None or not terms.has_names:
             raise ValueError("the fit has no terms: name them, as in covariates={name: ...}")
-        term, place = terms.named(name)
-        values = term.read(at, is_joint=True)
+        index = terms.index(name)
+        values = terms.each[index].read(at)
         if values.ndim > 1:
             raise ValueError(f"at has shape {values.shape}, but must be one value or a list")
-        own = term.columns(values.reshape(-1))
+        given = [values.ravel() if k == index else None for k in range(len(terms.each))]
+        own, place = terms.matrix(given).toarray(), terms.places[index]
+        own = (own - self._problem.data.covariates.means[: own.shape[1]])[:, place]
         around = (place.start, len(self._all_beta) - place.stop)
         rows = host_namespace(own).pad(own, ((0, 0), around)).reshape(*values.shape, -1)
-        return evaluation.effect(self._posterior, rows, checked_kind(kind))
+        return evaluation.effect(self._posterior, rows, self._new_labels(given), checked_kind(kind))
 
     @batchable
     def leverages(self) -> Float[Array, " N"]:
@@ -624,10 +653,9 @@ class Fit(HashableModule):
     @property
     def field(self) -> FittedField:
         """The basis and the coefficients, which are all that a prediction needs."""
-        active = self._problem.observations.active
-        return FittedField(
-            self.space._basis(), active, *widened((self.coefficients, self._all_beta))
-        )
+        active, means = self._problem.observations.active, self._problem.data.covariates.means
+        numbers = widened((self.coefficients, self._all_beta))
+        return FittedField(self.space._basis(), active, *numbers, means)
 
     @property
     def _problem(self) -> Problem:
@@ -651,36 +679,6 @@ class Fit(HashableModule):
         private = ("problem", "readings", "solution", "response", "totals", "instant")
         own = {name: getattr(self, f"_{name}") for name in private}
         return Fit(**own | {"outliers": self.outliers, "tuning": self.tuning} | changes)
-
-    def _with_covariates_from(self, origin: Float[np.ndarray, " q"]) -> "Fit":
-        """The same fit with its linear covariates measured from `origin`, and its field there."""
-        if not len(origin):
-            return self
-        own, around = self._solution, (self._problem.term_width, len(self.beta) - len(origin))
-        shift = np.pad(origin, around)
-        problem = eqx.tree_at(
-            lambda of: (of.data.covariates, of.system.points.covariates, of.system.points.centre),
-            self._problem,
-            replace_fn=lambda columns: np.asarray(columns) - shift,
-        )
-        if (totals := self._totals) is not None:
-            of_field, of_beta = jax.device_get(
-                (totals.functional.of_field, totals.functional.of_beta)
-            )
-            moved = Combinations(of_field, of_beta - np.outer(shift, of_field.sum(axis=0)))
-            totals = totals._replace(functional=moved)
-        coefficients = jax.device_put(np.asarray(own.coefficients) + shift @ np.asarray(own.beta))
-        solution = own._replace(coefficients=coefficients)
-        return self._replace(problem=problem, solution=solution, totals=totals)
-
-    def _at_covariate_means(self, action: str) -> "Fit":
-        """The fit whose field is the one at the covariates' means, which is what a map shows."""
-        self._check_single(action)
-        data = jax.device_get(self._problem.data)
-        columns = data.covariates[
-            data.weights > 0, self._problem.term_width : self._problem.covariate_count
-        ]
-        return self._with_covariates_from(columns.mean(axis=0)) if columns.size else self
 
     def _made_finite(self) -> "Fit":
         """A copy with harmless numbers for a failed fit's NaN, which would spoil gradients."""
@@ -746,21 +744,41 @@ class Fit(HashableModule):
         if self._instant is not None:
             system = with_uncertain_readings(system, own.lam, self._instant)
             scale, dof = as_leaf(self._instant.scale, "scale"), as_leaf(count, "dof")
-        stiffer = (
-            with_stiffer_terms(system, own.lam, lam) if is_learned and system.term_count else None
-        )
         if self._totals is not None:
             system = with_totals(system, self._totals, scale)
-            stiffer = stiffer and with_totals(stiffer, self._totals, scale)
-        return Posterior(system, own.lam, lam, scale, dof, own.coefficients, own.beta, stiffer)
+        return Posterior(system, own.lam, lam, scale, dof, own.coefficients, own.beta)
 
-    def _query(self, sites: Sites, covariates: Float[AnyArray, "n q"] | None = None) -> Query:
+    def _query(self, sites: Sites, values: list[AnyArray] | None = None) -> Query:
+        """The query at the terms' `values`, in one row or in one for each site, or at their means."""
+        problem, new = self._problem, None
+        matrix, terms = ModelMatrix.zeros(len(sites), problem.covariate_count), problem.data.terms
+        if terms is not None and values is not None:
+            values = [host_namespace(each).broadcast_to(each, len(sites)) for each in values]
+            means = problem.data.covariates.means[: problem.covariate_count]
+            matrix, new = terms.matrix(values).less(means), self._new_labels(values)
+        if (baseline := problem.settings.baseline) is not None:
+            plain = Sites(sites.parameters, sites.patch)
+            matrix = matrix.with_column(baseline.at(self.space.geometry, plain))
+        return Query.of(sites, matrix, new)
+
+    def _term_values(self, covariates: Any, shape: tuple[int, ...]) -> list[AnyArray] | None:
         if covariates is None:
-            covariates = np.zeros((len(sites), self._problem.covariate_count))
-        sites = Sites(sites.parameters, sites.patch)
-        if (baseline := self._problem.settings.baseline) is None:
-            return Query(sites, covariates)
-        return Query(sites, with_column(covariates, baseline.at(self.space.geometry, sites)))
+            return None
+        if (terms := self._problem.data.terms) is None:
+            raise ValueError("the fit has no covariates, so it takes none to predict")
+        return terms.read(covariates, shape)
+
+    def _new_labels(self, values: Sequence[AnyArray | None]) -> NewLabels | None:
+        """The random effects among the terms' values that the fit has not seen."""
+        terms, stds, labels = self._problem.data.terms, [], []
+        for index, (term, codes) in enumerate(zip(terms.each if terms else (), values)):
+            is_random = isinstance(term, GroupTerm) and codes is not None
+            if is_random and (is_traced(codes) or (codes < 0).any()):
+                std = edf_and_std(self, index)[1]
+                stds.append((codes < 0) * (std if is_traced(std) else np.asarray(std)))
+                labels.append(-1 - codes)
+        xp = host_namespace(stds, labels)
+        return NewLabels(xp.stack(stds, axis=1), xp.stack(labels, axis=1)) if stds else None
 
     def _values_at(self, query: Query) -> Float[Array, " n"]:
         """The predictions, with NaN and no warning on the parts that were left out."""
@@ -781,31 +799,9 @@ class Fit(HashableModule):
         padded = pad_unless_traced(rows, len(system.points.weights), self)
         return trim_rows(_influence(system, lam, *padded), len(residuals))
 
-    def _asked(
-        self, points: Any, covariates: Any = None, is_joint: bool = False
-    ) -> tuple[Placed, Query]:
+    def _asked(self, points: Any, covariates: Any = None) -> tuple[Placed, Query]:
         placed = place_inside(self.space.geometry, points)
-        return placed, self._query(placed.sites, self._columns(covariates, placed.shape, is_joint))
-
-    def _columns(
-        self, covariates: Any, shape: tuple[int, ...], is_joint: bool
-    ) -> Float[AnyArray, "n q"] | None:
-        """The covariates' columns, for points of this shape."""
-        problem = self._problem
-        if covariates is None:
-            return None
-        is_matrix = eqx.is_array(covariates) or isinstance(covariates, list | tuple)
-        if problem.data.terms is not None and (problem.term_width or not is_matrix):
-            return problem.data.terms.columns(covariates, shape, is_joint)
-        if isinstance(covariates, Mapping):
-            raise ValueError("the fit's covariates have no names, so give them as columns")
-        columns = checked_covariates(covariates, math.prod(shape))
-        if columns.shape[1] != problem.covariate_count:
-            raise ValueError(
-                f"covariates has {columns.shape[1]} columns, but the fit has "
-                f"{problem.covariate_count}"
-            )
-        return columns
+        return placed, self._query(placed.sites, self._term_values(covariates, placed.shape))
 
     def _predictions(self, query: Query) -> Float[Array, " M"]:
         values = self._values_at(query)
@@ -815,7 +811,7 @@ class Fit(HashableModule):
 
     def _on_scale(self, field: Array, scale: str, offset: Any) -> Array:
         family = self._family_on(scale)
-        return family.mean(field if offset is None else field + as_floats(offset, "offset"))
+        return family.mean(field if offset is None else field + offset)
 
     def _family_on(self, scale: str) -> Family:
         """The family whose `mean` puts the field on this scale."""
@@ -823,10 +819,23 @@ class Fit(HashableModule):
             raise ValueError(f"scale is {scale!r}, but must be 'link' or 'response'")
         return self.family if scale == "response" else Gaussian()
 
-    def _pointwise(self, points: Any, covariates: Any, kind: str) -> tuple[Placed, Pointwise]:
+    def _pointwise(self, query: Query, kind: str) -> Pointwise:
+        return Pointwise(self._predictions(query), self._errors_at(query, checked_kind(kind)))
+
+    def _new_readings(
+        self, points: Any, covariates: Any, offset: Any, action: str
+    ) -> tuple[Placed, Pointwise]:
+        """The linear predictor of new readings, and its error."""
+        if offset is None and self._problem.data.offset is not None:
+            raise ValueError(f"the fit has an offset, so {action} needs the new readings' too")
         placed, query = self._asked(points, covariates)
-        errors = self._errors_at(query, checked_kind(kind))
-        return placed, Pointwise(self._predictions(query), errors)
+        if covariates is None and (terms := self._problem.data.terms) is not None:
+            unseen = [np.full(len(query.sites), -1)] * len(terms.each)
+            query = query._replace(new_labels=self._new_labels(unseen))
+        value, std = self._pointwise(query, "bayes")
+        return placed, Pointwise(
+            value if offset is None else value + placed.flattened(offset, "offset"), std
+        )
 
     def _noise_variance(self, placed: Placed, sigma: Any) -> Float[AnyArray, " M"]:
         """The noise variance of new readings."""
@@ -843,12 +852,13 @@ class Fit(HashableModule):
             raise ValueError("sigma must be a standard deviation, and so not negative or NaN")
         return sigma**2
 
-    def _intervals(self, points: Any, covariates: Any, kind: str, multiple: Array) -> Interval:
-        placed, pointwise = self._pointwise(points, covariates, kind)
-        return placed.restore(by_rows(evaluation.intervals, pointwise, multiple, np.zeros(())))
-
-    def _ends_on_scale(self, ends: Interval, scale: str, offset: Any) -> Interval:
-        low, high = (self._on_scale(end, scale, offset) for end in ends)
+    def _intervals(
+        self, points: Any, covariates: Any, kind: str, multiple: Array, scale: str, offset: Any
+    ) -> Interval:
+        placed, query = self._asked(points, covariates)
+        ends = by_rows(evaluation.intervals, self._pointwise(query, kind), multiple, np.zeros(()))
+        offset = placed.broadcast(offset, "offset")
+        low, high = (self._on_scale(end, scale, offset) for end in placed.restore(ends))
         if scale == "link":
             return low, high
         return jnp.minimum(low, high), jnp.maximum(low, high)  # A link may be a falling function.
@@ -856,7 +866,8 @@ class Fit(HashableModule):
     def _quantile(self, level: Any) -> Array:
         return evaluation.quantile(checked_level(level), self._posterior.dof)
 
-    def _total(self, density: Density, kind: str) -> Estimate:
+    def _total(self, density: Density, kind: str, faces: Any) -> Estimate:
+        check_total(self._problem, faces)
         return self._estimate(integral_of(self._problem, density), checked_kind(kind))
 
 

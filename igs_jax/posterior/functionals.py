@@ -1,16 +1,18 @@
 """Linear functions of the unknowns: values at points, integrals, and the covariates' effects."""
 
 import abc
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._arrays import AnyArray, select
+from .._arrays import AnyArray, split_rows
 from ..geometry.splines import take
+from ..model.model_matrix import ModelMatrix
 from ..model.system import System
 from ..runtime.compiling import compiled_for_single
 from ..selection.problem import Problem
@@ -41,30 +43,47 @@ class Functional(eqx.Module):
         """The same, from L times each of some independent modes, and their variances."""
         return variances @ of_modes**2
 
+    def covariance_of_modes(
+        self, fields: Float[Array, "modes dim"], betas: Float[Array, "modes q"], variances: Array
+    ) -> Array:
+        """The covariance if the unknowns are a sum of independent modes with these variances."""
+
+        def of_modes(rows: tuple[Array, Array, Array]) -> Array:
+            return self.covariance_from(jax.vmap(self.apply)(*rows[:2]), rows[2])
+
+        rows = (fields, betas, variances)
+        at_once = max(1, SHARED_PRODUCT // jax.eval_shape(self.apply, fields[0], betas[0]).size)
+        if at_once >= len(variances):
+            return of_modes(rows)
+        return jax.lax.map(jax.checkpoint(of_modes), split_rows(rows, at_once, "constant")).sum(0)
+
 
 class PointValues(Functional):
     """The field's values at some sites, with the covariates' part."""
 
     design: Design
-    covariates: Float[AnyArray, "n q"]
+    covariates: ModelMatrix
 
     def apply(
         self, coefficients: Float[Array, " dim"], beta: Float[Array, " q"]
     ) -> Float[Array, " n"]:
         field = self.design.apply(coefficients)
-        return field + self.covariates @ beta if len(beta) else field
+        return field + self.covariates.apply(beta) if len(beta) else field
 
     def unscaled_covariance(self, system: System, factor: Factor) -> Float[Array, " n"]:
-        design, centred = self.design, self.covariates - system.observations.centre
+        design, centred = self.design, self.covariates.less(system.observations.centre)
         inner = system.solver.inner if isinstance(system.solver, Bordered) else system.solver
-        if isinstance(inner, Spectral) and len(design.element) * system.dim <= SHARED_PRODUCT:
-            return factor.quadratic(jnp.concatenate([design.dense(), centred], axis=1))
+        if isinstance(inner, Spectral) and len(design.element) * system.size <= SHARED_PRODUCT:
+            return factor.quadratic(jnp.concatenate([design.dense(), centred.toarray()], axis=1))
         variance = design.quadratic(factor.entries(design.functions))
         if system.size == system.dim:
             return variance
         columns = factor.solve(jnp.eye(system.size, system.size - system.dim, -system.dim))
-        with_field = jax.vmap(design.apply, 1, 1)(columns[: system.dim])
-        return variance + (centred * (2 * with_field + centred @ columns[system.dim :])).sum(axis=1)
+        # Each row's share of ΨᵀWX and XᵀWX is the derivative in its weight.
+        _, by_row = jax.vjp(
+            functools.partial(centred.gram_blocks, design), jnp.zeros_like(variance)
+        )
+        return variance + by_row((2 * columns[: system.dim], columns[system.dim :]))[0]
 
 
 class Combinations(Functional):
@@ -72,10 +91,6 @@ class Combinations(Functional):
 
     of_field: Float[AnyArray, "dim *components"]
     of_beta: Float[AnyArray, "q *components"]
-
-    def on_live_parts(self, live: Bool[Array, " dim"]) -> "Combinations":
-        loads = jnp.asarray(self.of_field)
-        return Combinations(select(live, loads, jnp.zeros_like(loads)), self.of_beta)
 
     def columns(self, system: System) -> Float[Array, "size *components"]:
         shift = jnp.multiply.outer(system.observations.centre, self.of_field.sum(axis=0))

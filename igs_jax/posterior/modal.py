@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import AnyArray, Scalar, split_rows
+from .._arrays import AnyArray, Scalar
 from ..selection.single import AllModes
-from ..spaces.design import SHARED_PRODUCT
 from .functionals import Functional
 
 
@@ -33,11 +32,10 @@ class ModalPosterior(NamedTuple):
     def mean(self, functional: Functional) -> Array:
         return functional.apply(self.coefficients, self.beta)
 
-    def _variances(self, kind: str) -> Float[Array, " size"]:
-        """The variance of each mode's coefficient."""
-        mu = self.modes.mu
-        precision = mu + self.lam / self.modes.pivot * self.modes.nu
-        return self.scale / precision * (1.0 if kind == "bayes" else mu / precision)
+    @property
+    def _precisions(self) -> Float[Array, " size"]:
+        """Of each mode's coefficient, times the scale."""
+        return self.modes.mu + self.lam / self.modes.pivot * self.modes.nu
 
     def _uncentred(self) -> tuple[Float[Array, "size dim"], Float[Array, "size q"]]:
         """Each mode's coefficients and β."""
@@ -45,17 +43,17 @@ class ModalPosterior(NamedTuple):
         return field - (beta @ self.centre)[:, None], beta
 
     def covariance(self, functional: Functional, kind: str) -> Array:
-        def of_modes(rows: tuple[tuple[Array, Array], Array]) -> Array:
-            modes, variances = rows
-            return functional.covariance_from(jax.vmap(functional.apply)(*modes), variances)
-
-        rows = (self._uncentred(), self._variances(kind))
-        at_once = max(1, SHARED_PRODUCT // self.mean(functional).size)
-        if at_once >= len(rows[1]):
-            return of_modes(rows)
-        return jax.lax.map(jax.checkpoint(of_modes), split_rows(rows, at_once, "constant")).sum(0)
+        modes, precisions = self._uncentred(), self._precisions
+        variances = self.scale / precisions
+        if kind == "bayes":
+            return functional.covariance_of_modes(*modes, variances)
+        found = functional.covariance_of_modes(*modes, variances * self.modes.mu / precisions)
+        if (terms := self.modes.terms) is None:
+            return found
+        of_terms = (terms / precisions @ each for each in modes)
+        return found - self.scale * functional.covariance_of_modes(*of_terms, jnp.ones(len(terms)))
 
     def deviations(self, key: Array, count: int) -> Float[Array, "count size"]:
-        roots = jnp.sqrt(self._variances("bayes"))
+        roots = jnp.sqrt(self.scale / self._precisions)
         noise = roots * jax.random.normal(key, (count, len(roots)))
         return noise @ jnp.concatenate(self._uncentred(), axis=1)

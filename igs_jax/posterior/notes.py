@@ -141,16 +141,17 @@ def _wrong_dispersion(fit: "Fit") -> list[str]:
             f"{name} expects, so the errors are too wide. Weights are only relative: give "
             f"{advice if is_binomial else 'counts, with the log of their exposure as the offset'}."
         ]
-    if dispersion <= bound or (is_binomial and trials.max() == 1):
+    if family.scale is None or not float(fit.sigma2) > family.scale:
         return []
+    dispersion = float(fit.sigma2 / family.scale)
     advice = "Use the negative binomial family."
     if isinstance(family, NegativeBinomial):
         advice = "Give a smaller theta, or none, so that it is estimated."
     if is_binomial:
         advice = f"The trials are not independent: divide their numbers by {dispersion:.1f}."
     return [
-        f"The readings vary {dispersion:.1f} times as much as {name} expects, so the field is too "
-        f"rough and its errors are too narrow. {advice}"
+        f"The readings vary {dispersion:.1f} times as much as {name} expects. The errors allow "
+        f"for that, but the field is rougher than it need be. {advice}"
     ]
 
 
@@ -209,7 +210,7 @@ def notes_of(fit: "Fit") -> list[str]:
         )
     if active.any() and not active.all():
         faces = describe_left_out(problem.space, active)
-        notes.append(f"Left out of the fit and the integrals, for want of readings: {faces}.")
+        notes.append(f"Left out for want of readings, with every total that needs it: {faces}.")
     if (extension := extension_of(fit)) is not None:
         force = "" if extension.force is None else f", and {extension.force:.0%} of the force"
         notes.append(

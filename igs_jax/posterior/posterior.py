@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Scalar
 from ..model.system import System
-from ..runtime.compiling import compiled, compiled_for_single
+from ..runtime.compiling import compiled_for_single
 from ..runtime.precision import require_x64
 from .functionals import Functional
 
@@ -32,12 +32,6 @@ class Posterior(NamedTuple):
     dof: Scalar  # with which the noise was estimated
     coefficients: Float[Array, " dim"]
     beta: Float[Array, " q"]
-    # Only the field's variance is inflated, so with terms `bayes_lam` has a system of its own.
-    with_stiffer_terms: System | None = None
-
-    @property
-    def bayes_system(self) -> System:
-        return self.system if self.with_stiffer_terms is None else self.with_stiffer_terms
 
     @property
     def live(self) -> Bool[Array, " dim"]:
@@ -49,11 +43,11 @@ class Posterior(NamedTuple):
     def covariance(self, functional: Functional, kind: str) -> Array:
         """The functional's covariance, from A⁻¹ (Bayesian) or A⁻¹ΨᵀWΨA⁻¹ (frequentist).
 
-        The second is the derivative of λA⁻¹ in λ, so one jvp gives it.
+        The second is the derivative of λA⁻¹ in λ, less the share of any terms' own penalty.
         """
         require_x64("Under a transform or on a batch, this fit's covariance")
 
-        system = self.bayes_system if kind == "bayes" else self.system
+        system = self.system
 
         def unscaled_covariance(lam: Scalar) -> Array:
             return functional.unscaled_covariance(system, system.solver.at(lam))
@@ -63,16 +57,24 @@ class Posterior(NamedTuple):
         _, derivative = jax.jvp(
             lambda lam: lam * unscaled_covariance(lam), (self.lam,), (jnp.ones(()),)
         )
-        return self.scale * derivative
+        if not system.term_count:
+            return self.scale * derivative
+        units = jnp.eye(system.size, system.term_count, -system.dim)
+        modes = self._uncentred(system.solver.at(self.lam).solve(units).T)
+        of_terms = functional.covariance_of_modes(*modes, jnp.asarray(system.term_precisions))
+        return self.scale * (derivative - of_terms)
+
+    def _uncentred(self, unknowns: Float[Array, "n size"]) -> tuple[Array, Array]:
+        field, beta = jnp.split(unknowns, [self.system.dim], 1)
+        return field - (beta @ self.system.observations.centre)[:, None], beta
 
     def deviations(self, key: Array, count: int) -> Float[Array, "count size"]:
         """Normal draws of the coefficients and then β, less their mean."""
         require_x64("Under a transform or on a batch, drawing from this fit")
-        system, solver = self.bayes_system, self.bayes_system.solver
+        solver = self.system.solver
         noise = jax.random.normal(key, (count, solver.noise_size))
-        field, beta = jnp.split(solver.at(self.bayes_lam).sample(noise.T).T, [system.dim], 1)
-        field -= (beta @ system.observations.centre)[:, None]
-        return jnp.sqrt(self.scale) * jnp.concatenate([field, beta], axis=1)
+        parts = self._uncentred(solver.at(self.bayes_lam).sample(noise.T).T)
+        return jnp.sqrt(self.scale) * jnp.concatenate(parts, axis=1)
 
 
 @compiled_for_single
@@ -91,12 +93,6 @@ def error_terms(
         inflation = 1 + (VARIANCE_INFLATION - 1) * AMPLE_EDF / jnp.maximum(edf, AMPLE_EDF)
         return lam / inflation, scale, jnp.maximum(distinct - edf, FEWEST_DOF)
     return lam, scale, distinct - edf
-
-
-@compiled
-def with_stiffer_terms(system: System, lam: Scalar, bayes_lam: Scalar) -> System:
-    """The system whose terms have the same prior at `bayes_lam` as they had at λ."""
-    return system.with_terms_scaled(lam / bayes_lam)
 
 
 def checked_kind(kind: str) -> str:

@@ -10,8 +10,11 @@ import numpy as np
 from .._arrays import listing
 from ..model.families import NegativeBinomial, Quantile
 from ..model.status import Status
+from ..model.terms import LinearTerm
+from ..selection.checks import faces_without_field
 from ..selection.criteria import GCV
 from ..spaces.integrals import PressureForce, Uniform
+from ..times.dates import date_text
 from .effects import term_summaries
 from .formatting import labelled, unit_of, with_error
 from .functionals import integral_of
@@ -59,6 +62,8 @@ def total_rows(fit: "Fit", is_pressure: bool = True) -> list[SummaryRow]:
     A field on a link's scale has only the mean of its response.
     """
     geometry, rows = fit._problem.space.geometry, []
+    if faces_without_field(fit._problem):
+        return rows
     is_additive = fit._problem.likelihood.is_additive
     if not (is_pressure and is_additive):
         with contextlib.suppress(ValueError):  # A user's own family is not saved with its fit.
@@ -85,14 +90,15 @@ def _family_rows(fit: "Fit") -> list[SummaryRow]:
         name += f"({key}={float(getattr(family, key)):.4g})"
     deviance = np.nansum(np.square(fit.deviance_residuals()))
     rows = [("Family", name), ("Deviance", f"{deviance:.5g}")]
-    return rows + [("Scale", f"{float(fit.sigma2):.4g}")] * (family.scale is None)
+    is_estimated = family.scale is None or fit.sigma2 > family.scale
+    return rows + [("Scale", f"{float(fit.sigma2):.4g}")] * bool(is_estimated)
 
 
-def _effect_rows(fit: "Fit", names: Sequence[str]) -> list[SummaryRow]:
+def _effect_rows(fit: "Fit") -> list[SummaryRow]:
     problem, stds = fit._problem, np.asarray(fit.beta_std())
     linear = problem.covariate_count - problem.term_width
-    if (terms := problem.data.terms) is not None:
-        names = terms.linear_names
+    terms = problem.data.terms
+    names = terms.beta_names if terms is not None and terms.has_names else []
     effects = [with_error(*pair) for pair in zip(np.asarray(fit.beta), stds)]
     own = [f"{name} = {each}" for name, each in zip(names, effects)] or effects[:linear]
     rows = [("β", ", ".join(own))] if own else []
@@ -122,7 +128,24 @@ def _term_rows(fit: "Fit") -> list[SummaryRow]:
     ]
 
 
-def summary_rows(fit: "Fit", covariates: Sequence[str] = (), unit: str = "") -> list[SummaryRow]:
+def means_in_words(fit: "Fit") -> str:
+    """The covariates at which the field and its totals are given."""
+    data = fit._problem.data
+    if (terms := data.terms) is None:
+        return ""
+    means, phrases = np.asarray(data.covariates.means), []
+    for term, place in zip(terms.each, terms.places):
+        name = term.name if terms.has_names else f"column {term.name}"
+        if not isinstance(term, LinearTerm):
+            phrases.append(f"the mean effect of {name}")
+        elif term.kind == "date":
+            phrases.append(f"{name} = {date_text(round(means[place.start] * 1440) / 1440)}")
+        else:
+            phrases.append(f"{name} = {means[place.start]:.6g}" + " days" * (term.kind != "number"))
+    return ", ".join(phrases)
+
+
+def summary_rows(fit: "Fit", unit: str = "") -> list[SummaryRow]:
     """The summary's rows, but for the totals. `unit` is the readings'."""
     problem = fit._problem
     geometry = problem.space.geometry
@@ -165,7 +188,9 @@ def summary_rows(fit: "Fit", covariates: Sequence[str] = (), unit: str = "") -> 
     if fit._totals is not None:
         measured = np.any(np.asarray(fit._totals.functional.of_field), axis=0).sum()
         rows.append(("Measured totals", str(measured)))
-    return rows + _term_rows(fit) + (_effect_rows(fit, covariates) if len(fit.beta) else [])
+    if means := means_in_words(fit):
+        rows.append(("At the means", means))
+    return rows + _term_rows(fit) + (_effect_rows(fit) if len(fit.beta) else [])
 
 
 def summary_of(fit: "Fit") -> str:

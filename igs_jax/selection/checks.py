@@ -1,20 +1,27 @@
 """The errors and warnings of a problem whose points cannot fix its field."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool
 
-from .._arrays import first_index, listing, unless_traced
+from .._arrays import first_index, known_value, listing, unless_traced
 from .._errors import CovariateError, warn
+from ..model.data import Data
 from ..model.identifiability import fewest_points
 from ..model.status import Status
 from ..model.system import System
+from ..model.terms import FactorTerm, GroupTerm, LabelTerm
 from ..runtime.compiling import compiled
 from ..spaces.space import Space
 
 if TYPE_CHECKING:
-    from .problem import Problem
+    from .problem import Problem, Settings
+
+WAYS_TO_A_TOTAL = (
+    "Name the other faces (faces=, --load-faces), or use tune, which carries the field onto faces "
+    "with no readings. A larger crease_angle (--crease-angle) joins faces across sharper edges."
+)
 
 _spanned_covariates = compiled(System.spanned_covariates)
 
@@ -70,10 +77,9 @@ def check_problem(problem: "Problem", offered: int | None = None) -> None:
                 "at the readings the baseline is a constant, a plane trend or a sum of the "
                 "covariates, so its factor cannot be told. Leave it out."
             )
-        terms = problem.data.terms
-        linear = range(len(spanned)) if terms is None else terms.linear_names
+        terms, column = problem.data.terms, first_index(spanned)
         raise CovariateError(
-            linear[first_index(spanned)],
+            terms.beta_names[column] if terms is not None and terms.has_names else column,
             "is already spanned by the field's unpenalised part (an intercept or a linear trend) "
             "and the columns before it. Remove it.",
         )
@@ -83,13 +89,56 @@ def check_problem(problem: "Problem", offered: int | None = None) -> None:
     if not active.all():
         lost = offered - int(problem.observations.count)
         warn(
-            "left out of the fit and of the integrals: "
-            f"{describe_left_out(problem.space, active)}, "
+            f"left out of the fit: {describe_left_out(problem.space, active)}, "
             "which no join links to enough readings"
             + (f" ({lost} readings there are not used)" if lost else "")
-            + ". In tune, extend=True (--extend) carries the field onto it. A larger crease_angle "
-            "(--crease-angle) joins faces across sharper edges."
+            + f". No total over the whole geometry is given. {WAYS_TO_A_TOTAL}"
         )
+
+
+def faces_without_field(problem: "Problem", faces: Any = None) -> str:
+    """In words, those of these faces that the fit has left out, as far as that is known."""
+    if (active := known_value(problem.observations.active)) is None or active.ndim > 1:
+        return ""
+    space, chosen = problem.space, problem.space.geometry._chosen(faces)
+    is_spared = [
+        own or not chosen[space._layout.patches_of(k)].any() for k, own in enumerate(active)
+    ]
+    return "" if all(is_spared) else describe_left_out(space, np.array(is_spared))
+
+
+def check_total(problem: "Problem", faces: Any = None) -> None:
+    """Refuse a total over faces that have no field. If those are traced, the total is NaN."""
+    if lacking := faces_without_field(problem, faces):
+        raise ValueError(
+            f"the total needs the field on {lacking}, which has too few readings. {WAYS_TO_A_TOTAL}"
+        )
+
+
+def check_random_effects(data: Data, settings: "Settings") -> None:
+    """Refuse a random effect whose variance the readings cannot tell from something else."""
+    terms, used = data.terms, known_value(data.weights > 0)
+    if terms is None or used is None or terms.has_weights_in(settings.penalty._term_weights):
+        return
+    known = [(t, known_value(t.values)) for t in terms.each if isinstance(t, LabelTerm)]
+    labels = [(term, values[used]) for term, values in known if values is not None]
+    for term, own in (each for each in labels if isinstance(each[0], GroupTerm)):
+        subject, count = f"the random effect {term.name!r}", len(np.unique(own))
+        if count == 1:
+            raise ValueError(
+                f"{subject} has one label, which cannot tell its variance. Leave it out."
+            )
+        if count == len(own) and not settings.knows_scatter:
+            raise ValueError(
+                f"{subject} has a label for each reading, so its variance cannot be told from the "
+                "noise. Leave it out."
+            )
+        for factor, other in (each for each in labels if isinstance(each[0], FactorTerm)):
+            if len(np.unique(other * len(term.levels) + own)) == len(factor.levels):
+                raise ValueError(
+                    f"the factor {factor.name!r} sets the labels of {subject} apart, so its "
+                    "variance cannot be told. Leave one of them out."
+                )
 
 
 @unless_traced

@@ -1,4 +1,4 @@
-"""Fit a family, with its λ and any negative binomial θ chosen by a criterion on the deviance.
+"""Fit a family, with its λ, any negative binomial θ and any terms' weights chosen by a criterion.
 
 `REML` becomes Laplace's approximation to the restricted likelihood.
 """
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Number, Scalar, safe_sqrt, select, stop_gradient
+from ..model.dispersion import scale_of
 from ..model.families import Family, NegativeBinomial
 from ..model.pirls import (
     ROUGH_TOLERANCE,
@@ -20,6 +21,7 @@ from ..model.pirls import (
 )
 from ..model.status import Status, first_fault
 from ..model.system import LogRange, System
+from ..model.terms import TERM_LOG_STD, WeightLayout
 from ..runtime import loops
 from ..runtime.compiling import compiled
 from ..runtime.implicit import implicit_minimum
@@ -47,7 +49,7 @@ CERTAIN_LOGIT = 15.0  # A logit beyond this is a probability within 3e-7 of 0 or
 
 
 class _LaplaceProblem(NamedTuple):
-    """The search over log λ, and over θ's unconstrained number if that is estimated."""
+    """The search over log λ, any θ's unconstrained number, and the logs of any terms' weights."""
 
     glm: PenalisedGLM
     criterion: Criterion
@@ -55,6 +57,7 @@ class _LaplaceProblem(NamedTuple):
     bounds: LogRange
     start: PosteriorMode
     gain: Float[AnyArray, ""]  # at which to stop
+    terms: WeightLayout | None  # if their weights are to be found
 
     @property
     def estimates_theta(self) -> bool:
@@ -62,13 +65,26 @@ class _LaplaceProblem(NamedTuple):
         return isinstance(family, NegativeBinomial) and family.theta is None
 
     def numbers(self, log_lam: Scalar | float) -> Vector:
-        """The numbers to search from, for this log λ and with θ at 1."""
-        return jnp.zeros(1 + self.estimates_theta).at[0].set(log_lam)
+        """The numbers to search from: this log λ, θ at 1, and the system's own weights."""
+        numbers = jnp.zeros(1 + self.estimates_theta).at[0].set(log_lam)
+        if self.terms is None:
+            return numbers
+        weights = self.terms.from_columns(jnp.asarray(self.glm.system.penalty.term_weights))
+        return jnp.append(numbers, jnp.log(stop_gradient(weights)))
+
+    def prior(self, numbers: Vector) -> Scalar:
+        """−2 times the log of the faint priors, which give θ and each weight a finite optimum."""
+        of_theta, of_terms = jnp.split(numbers[1:], [int(self.estimates_theta)])
+        return THETA_PRECISION * (of_theta**2).sum() + ((of_terms / TERM_LOG_STD) ** 2).sum()
 
     def at(self, numbers: Vector) -> tuple[PenalisedGLM, Scalar]:
         glm = self.glm
         if self.estimates_theta:
             glm = glm._replace(family=NegativeBinomial.from_free(numbers[1]))
+        if self.terms is not None:
+            weights = jnp.exp(numbers[1 + self.estimates_theta :])
+            by_column = weights[np.array(self.terms.weight_of_column)]
+            glm = glm._replace(system=glm.system.with_term_weights(by_column))
         return glm, jnp.exp(numbers[0]) if self.lam is None else self.lam
 
 
@@ -95,9 +111,7 @@ def _evaluate(
     loss = trial.count * log_score(glm, trial, search.criterion)
     if not isinstance(search.criterion, REML):
         loss += trial.count * edf_barrier(score_of(trial, search.criterion))
-    return loss + range_barrier(numbers[0], search.bounds) + THETA_PRECISION * (
-        numbers[1:] ** 2
-    ).sum(), mode
+    return loss + range_barrier(numbers[0], search.bounds) + search.prior(numbers), mode
 
 
 def _loss(numbers: Vector, search: _LaplaceProblem) -> Scalar:
@@ -189,10 +203,10 @@ def _fine_search(search: _LaplaceProblem, start: _LaplaceStart) -> Minimum:
         scaled_loss,
         start.numbers,
         tolerance,
-        MAX_EVALUATIONS,
+        MAX_EVALUATIONS * (1 if search.terms is None else 2),
         patience=1,
         warm_start=start.mode,
-        memory=MEMORY,
+        memory=max(MEMORY, 2 * len(start.numbers)),
     )
     return found._replace(
         point=found.point + jnp.where(found.remaining < tolerance, found.step, 0.0),
@@ -204,7 +218,7 @@ class FamilyChoice(NamedTuple):
     """The λ and the family that the search chose, and how it ended."""
 
     lam: Scalar
-    family: Family  # with the θ that was estimated
+    glm: PenalisedGLM  # with the θ and the terms' weights that were estimated
     mode: PosteriorMode
     is_low: Bool[Array, ""]  # λ ended at its lower bound.
     is_high: Bool[Array, ""]
@@ -218,7 +232,7 @@ def _choice_at(
     mode = find_mode(glm, lam, search.start)
     return FamilyChoice(
         lam=lam,
-        family=glm.family,
+        glm=glm,
         mode=mode._replace(converged=mode.converged & converged),
         is_low=(search.lam is None) & (numbers[0] < search.bounds.low + 1),
         is_high=(search.lam is None) & (numbers[0] > search.bounds.high - 3),
@@ -258,10 +272,14 @@ def _with_reml_fallback(search: _LaplaceProblem) -> FamilyChoice:
 
 
 def _laplace_problem(
-    glm: PenalisedGLM, criterion: Criterion, lam: Scalar | None, gain: Float[AnyArray, ""]
+    glm: PenalisedGLM,
+    criterion: Criterion,
+    lam: Scalar | None,
+    gain: Float[AnyArray, ""],
+    terms: WeightLayout | None,
 ) -> _LaplaceProblem:
     start = stop_gradient(PosteriorMode.constant(glm))
-    search = _LaplaceProblem(glm, criterion, lam, glm.system.log_range, start, gain)
+    search = _LaplaceProblem(glm, criterion, lam, glm.system.log_range, start, gain, terms)
     # The system's range of λ is for weights with a mean of 1.
     first, _ = search.at(search.numbers(0.0))
     used = glm.weights > 0
@@ -276,12 +294,13 @@ def choose(
     lam: Scalar | None,
     guess: Guess | None,
     gain: Float[AnyArray, ""],
+    terms: WeightLayout | None,
 ) -> FamilyChoice:
-    """Choose λ, unless it is given, and any θ that is to be estimated.
+    """Choose λ, unless it is given, any θ that is to be estimated, and the weights of any `terms`.
 
     The search stops where it expects less than `gain`, or a guess's own, in its loss.
     """
-    search = _laplace_problem(glm, criterion, lam, gain if guess is None else guess.gain)
+    search = _laplace_problem(glm, criterion, lam, gain if guess is None else guess.gain, terms)
     if lam is None and isinstance(criterion, REML) and guess is not None:
         low, high = search.bounds
         log_lam = (
@@ -344,7 +363,6 @@ def _results(
     used = points.weights > 0
     information = trial.system.points.weights
     working = glm.score(trial.field) / jnp.where(used, information, 1.0)
-    pearson = information @ working**2 / (trial.count - trial.edf)
     affine = glm.system.affine
     unknowns = trial.solution if affine is None else trial.solution + affine.origin
     field, beta = jnp.split(unknowns, [system.dim])
@@ -353,7 +371,7 @@ def _results(
     solution = Solution(
         lam=trial.lam,
         edf=trial.edf,
-        sigma2=jnp.asarray(pearson if family.scale is None else family.scale, float),
+        sigma2=scale_of(family, information, working, trial.count, trial.edf),
         score=jnp.exp(log_score(glm, trial, criterion)),
         coefficients=field - points.centre @ beta,
         beta=beta,
@@ -382,6 +400,7 @@ def _solve_family(
     fault: Int[AnyArray, ""],
     guess: Guess | None,
     gain: Float[AnyArray, ""],
+    terms: WeightLayout | None,
 ) -> FamilyFit:
     if lam is not None:
         fault = first_fault(fault, {Status.BAD_VALUES: ~((lam > 0) & (lam < np.inf))})
@@ -395,8 +414,8 @@ def _solve_family(
     constant = jnp.where(jnp.isfinite(constant), constant, 0.0)
     level = constant[jnp.argmax(glm.system.live)]
     glm = glm._replace(offset=glm.offset + level)
-    choice = choose(glm, criterion, lam, guess, gain)
-    glm = glm._replace(family=choice.family)
+    choice = choose(glm, criterion, lam, guess, gain, terms)
+    glm = choice.glm
     trial = DevianceTrial(glm, choice.lam, choice.mode)
     found = _results(glm, trial, criterion, _status(fault, glm, trial, choice))
     solution = found.solution._replace(coefficients=found.solution.coefficients + constant)

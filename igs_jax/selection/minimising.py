@@ -240,8 +240,7 @@ def _with_best_lambda(
     def visit(state: tuple[Array, Array]) -> tuple[Array, Array]:
         pending, terms = state
         chosen = jnp.argmax(pending)
-        system = loss.system.with_terms_scaled(jnp.exp(at.theta[0] - grid[chosen]))
-        term = objective._data_term(system, grid[chosen])
+        term = objective._data_term(loss.system, grid[chosen])
         terms = jnp.where(index == chosen, jnp.where(jnp.isnan(term), jnp.inf, term), terms)
         pending &= index != chosen
         beside = jnp.isnan(terms) & (jnp.abs(index - jnp.nanargmin(terms)) == 1)

@@ -24,7 +24,7 @@ from ..geometry.nurbs import Nurbs
 from ..model.families import Family
 from ..model.observations import Observations, Readings, SufficientStatistics
 from ..model.system import LogRange, System, factorise, gram_solver, with_stiff_limit
-from ..model.terms import WeightLayout
+from ..model.terms import TERM_LOG_STD, WeightLayout
 from ..model.trial import PooledTrial, Trial, restricted_likelihood
 from ..penalties.base import Extent, Hyperparameter, Penalty, TuningScope, indexed
 from ..runtime.compiling import compiled
@@ -56,8 +56,6 @@ if TYPE_CHECKING:
 MAX_STEPS = 100
 # For each reading: a faint pull to the start gives flat directions a minimum, and so a derivative.
 ANCHOR_RIDGE = 1e-5
-# The prior on a term's log precision is so wide that one which does nothing keeps under 0.1 edf.
-TERM_LOG_STD = 20.0
 TIE_BREAK = 1e-6  # between nodes of equal weight
 
 
@@ -139,7 +137,7 @@ class Objective(HashableModule):
         offset: Any = None,
         baseline: Any = None,
         start: "Fit | None" = None,
-        extend: bool = False,
+        extend: bool | None = None,
         progress: bool | Callable[[str], Any] = False,
         tolerance: float | None = None,
         sigma: Any = None,
@@ -172,7 +170,7 @@ class Objective(HashableModule):
             _plan=plan_for(sparsity, direct_solver(sparsity, settings.solver), 0),
             _scope=None,
             _may_be_overdispersed=settings.knows_noise and not settings.likelihood.is_normal,
-            _terms=WeightLayout.of(problem.data.terms),
+            _terms=problem.data.term_layout,
             _start=None,
             _fit_at=None,
         )
@@ -249,20 +247,12 @@ class Objective(HashableModule):
         """The terms' entries of θ."""
         return slice(1, 1 + len(self._terms.names))
 
-    def _term_unit(self, lambda_ratio: Scalar) -> Scalar:
-        """The weight that gives a term the precision of a mean reading.
-
-        A term's entry of θ does not depend on λ, so that either can vanish and leave the other.
-        """
-        points = self._observations.points
-        return points.mean_weight / (lambda_ratio * points.mean_gram)
-
     def _penalty_at(self, at: Iterate, hyperparameters: list[Hyperparameter]) -> Penalty:
         penalty, owners = self._penalty, self._owners(hyperparameters)
         for index, each in enumerate(hyperparameters):
             moved = each.decode(at.theta[owners == index])
             penalty = _with_fields(penalty, select(jnp.asarray(at.moving[index]), moved, each.held))
-        weights = jnp.exp(at.theta[self._of_terms]) * self._term_unit(jnp.exp(at.theta[0]))
+        weights = jnp.exp(at.theta[self._of_terms])
         return penalty._with_term_weights(self._terms.by_name(weights))
 
     def _loss(self, at: Iterate, hyperparameters: list[Hyperparameter]) -> Loss:
@@ -332,9 +322,8 @@ class Objective(HashableModule):
         below = system.log_range.high - 1
         # The slope of log det A in log λ is the number of functions less the edf.
         logdet = system.solver_without_terms.at(jnp.exp(below)).logdet()
-        logdet += jnp.log(system.penalty.term_precisions).sum()
-        penalised = system.size - system.term_count - system.limit.nullity
-        beyond_nullity = logdet - penalised * below - system.limit.logdet
+        logdet += jnp.log(system.term_precisions).sum()
+        beyond_nullity = logdet - system.rank * below - system.limit.logdet
         trends = len(self._basis.splines.axes) * jnp.sum(system.observations.active)
         return jax.nn.softplus(BARRIER_RATE * (beyond_nullity - trends - 1)) ** 2
 

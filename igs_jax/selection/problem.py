@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._arrays import AnyArray, with_column, zeroed
+from .._arrays import AnyArray, known_value, zeroed
 from ..model.data import Data
 from ..model.duplicates import first_duplicates
+from ..model.families import shows_overdispersion
 from ..model.observations import Observations, Readings, observe
 from ..model.status import Fault, Status, first_fault
 from ..model.system import System, factorise
-from ..model.terms import Terms, WeightLayout
+from ..model.terms import WeightLayout
 from ..penalties.adaptive import AdaptivePlate, trend_of
 from ..penalties.base import Penalty
 from ..penalties.gaussian_processes import SmoothField
@@ -29,7 +30,7 @@ from ..spaces.baselines import Baseline
 from ..spaces.boundary import Boundary
 from ..spaces.space import Space
 from ..spaces.tables import Quadrature, tables_on_host
-from .checks import check_problem, check_reduced
+from .checks import check_problem, check_random_effects, check_reduced
 from .criteria import Criterion
 from .single import OrthonormalModes, modes_of, solve_single
 from .solution import Solution, solve_readings
@@ -74,6 +75,11 @@ class Settings(eqx.Module):
         )
 
     @property
+    def knows_scatter(self) -> bool:
+        """Whether a reading's variance is known, so that the readings can show an excess."""
+        return self.knows_noise or shows_overdispersion(self.likelihood.family)
+
+    @property
     def has_trend(self) -> bool:
         """Whether the penalty has a trend, or will have one when it is tuned."""
         learns_trend = self.learns_fields and "trend" not in self.fixed
@@ -95,16 +101,14 @@ class Settings(eqx.Module):
             return plan_for_modes(sparsity, length)
         return plan_for(sparsity, self.solver, length, self.criterion.needs_rows)
 
-    def penalty_matrix(self, space: Space, terms: Terms | None = None) -> PenaltyMatrix:
+    def penalty_matrix(self, space: Space, terms: WeightLayout | None = None) -> PenaltyMatrix:
         layout, basis = space._layout, space._basis()
         has_trend = trend_of(self.penalty) is not None
         quadrature = Quadrature.of(layout, self.boundary, has_trend)
         matrix = _assemble(
             basis, quadrature, self.penalty, tables_on_host(layout, basis, has_trend)
         )
-        return matrix._replace(
-            term_weights=WeightLayout.of(terms).by_column(self.penalty._term_weights)
-        )
+        return matrix._replace(term_weights=terms and terms.by_column(self.penalty._term_weights))
 
 
 class Problem(eqx.Module):
@@ -122,11 +126,13 @@ class Problem(eqx.Module):
         if not settings.likelihood.is_normal:
             settings = settings.with_direct_solver(space, data)
         settings.plan_for(space, data)  # Refuses what would not fit in memory.
+        check_random_effects(data, settings)
         if settings.baseline is not None:
             at_sites = settings.baseline.at(space.geometry, data.support.sites)
             column = data.support.mean(at_sites, len(data.weights))
-            data = data._replace(covariates=with_column(data.covariates, column))
-        problem = Problem.of_data(space, settings, data, settings.penalty_matrix(space, data.terms))
+            data = data._replace(covariates=data.covariates.with_column(column))
+        matrix = settings.penalty_matrix(space, data.term_layout)
+        problem = Problem.of_data(space, settings, data, matrix)
         check_problem(problem)
         return problem
 
@@ -151,10 +157,7 @@ class Problem(eqx.Module):
 
     @staticmethod
     def of_data(space: Space, settings: Settings, data: Data, penalty: PenaltyMatrix) -> "Problem":
-        padded = data.padded(settings.length_for(len(data.sites)))
-        free_trends = ignores_constants(settings.penalty, settings.boundary)
-        options = (free_trends, settings.extend, settings.mesh, settings.knows_noise)
-        observations = _observe(space._basis(), padded, *options)
+        observations = _observations(space, settings, data)
         return Problem.of_observations(space, settings, data, observations, penalty)
 
     @property
@@ -168,7 +171,7 @@ class Problem(eqx.Module):
     @property
     def covariate_count(self) -> int:
         """The number of the covariates' columns, which leaves out the baseline."""
-        return self.data.covariates.shape[-1] - (self.settings.baseline is not None)
+        return self.data.covariates.width - (self.settings.baseline is not None)
 
     @property
     def term_width(self) -> int:
@@ -208,8 +211,16 @@ class Problem(eqx.Module):
         settings = dataclasses.replace(
             self.settings, penalty=penalty, by_likelihood=False, fixed=(), is_basis_too_small=False
         )
-        matrix = settings.penalty_matrix(self.space, self.data.terms)
+        matrix = settings.penalty_matrix(self.space, self.data.term_layout)
         return Problem.of_observations(self.space, settings, self.data, self.observations, matrix)
+
+    def with_term_weights(self, weights: dict[str, Any] | None) -> "Problem":
+        """The problem with these weights. With None, the present ones are only a start."""
+        penalty, system = self.settings.penalty._with_term_weights(weights), self.system
+        if (by_column := weights and self.data.term_layout.by_column(weights)) is not None:
+            system = _with_term_weights(system, by_column)
+        settings = dataclasses.replace(self.settings, penalty=penalty)
+        return dataclasses.replace(self, settings=settings, system=system)
 
     def with_solver(self, solver: str) -> "Problem":
         return self.with_settings(dataclasses.replace(self.settings, solver=solver))
@@ -229,7 +240,7 @@ class Problem(eqx.Module):
         if data.members is not None or not self.settings.may_have_duplicates:
             return None
         basis = self.space._basis()
-        return first_duplicates(basis, data.sites, data.covariates, data.weights > 0, values)
+        return first_duplicates(basis, data.sites, data.covariates.keys, data.weights > 0, values)
 
     def padded(self, readings: Readings) -> Readings:
         return pad_unless_traced(readings, self.settings.length_for(len(readings.values)), self)
@@ -248,6 +259,21 @@ class Problem(eqx.Module):
             fitted = jnp.where(jnp.isnan(fitted), jnp.nan, fitted + self.data.offset)
             fitted = fitted.astype(residuals.dtype)
         return solution._replace(fitted=fitted, residuals=residuals)
+
+
+def leaves_parts_out(space: Space, settings: Settings, data: Data) -> bool:
+    """Whether some part is known to have too few readings for a field of its own."""
+    if space._layout.parts == 1:
+        return False
+    active = known_value(_observations(space, settings, data).active)
+    return active is not None and bool(active.any() and not active.all())
+
+
+def _observations(space: Space, settings: Settings, data: Data) -> Observations:
+    padded = data.padded(settings.length_for(len(data.sites)))
+    free_trends = ignores_constants(settings.penalty, settings.boundary)
+    options = (free_trends, settings.extend, settings.mesh, settings.knows_noise)
+    return _observe(space._basis(), padded, *options)
 
 
 @jax.tree_util.register_static
@@ -303,6 +329,7 @@ def _agree(pair: list[Any], tolerance: float) -> bool:
 _assemble = compiled(assemble)
 _solve = compiled(solve_readings)
 _observe = compiled(observe)
+_with_term_weights = compiled(System.with_term_weights)
 
 
 @compiled

@@ -18,7 +18,7 @@ from ..model.data import placeholder_values
 from ..model.observations import Readings, log_of_used
 from ..model.status import Status
 from ..model.system import BARELY_SEEN, LogRange, System, joint_spectrum
-from ..model.trial import SpectralTrial, Spectrum
+from ..model.trial import SpectralTrial, Spectrum, TermsInModes
 from ..runtime.compiling import compiled
 from ..runtime.precision import InSingle
 from ..solvers.spectral import Spectral
@@ -31,6 +31,7 @@ LEAST_RSS = 1e-12  # for each reading, when the largest deviation is 1
 # A fitted value is off by about a rounding of the level, and a few of the largest deviation.
 SUMMED_ROUNDING = 4.0
 MOST_ROUNDING = 0.02  # of the noise: twice the error that is promised, since half a step is lost
+MOST_DECADES = 15  # between σ and 1. Further off, a variance would underflow or overflow.
 
 
 def in_single(tree: Any) -> Any:
@@ -45,6 +46,7 @@ class AllModes(NamedTuple):
     nu: Float[Array, " size"]
     pivot: Scalar
     live: Bool[Array, " dim"]
+    terms: Float[Array, "term_columns size"] | None  # see `RidgedSpectral.ridge_in_modes`
 
 
 class OrthonormalModes(NamedTuple):
@@ -61,7 +63,17 @@ class OrthonormalModes(NamedTuple):
     centre: Float[Array, " q"]
     is_lost: Bool[Array, " N"]  # It has no fitted value.
     noise: Scalar | None  # If it is known, the standard deviation of a reading of mean weight.
+    at_terms: Float[Array, "term_columns modes"] | None  # see `TermsInModes`
+    log_ratio_at_top: Scalar
     every: AllModes  # for the errors
+
+
+def _log_ratio_at_top(system: System) -> Scalar:
+    """What uneven weights and the terms add to REML's log determinant."""
+    if system.limit is None:
+        return jnp.zeros(())
+    top = system.log_range.high
+    return system.solver.at(jnp.exp(top)).joint_logdet() - system.rank * top - system.limit.logdet
 
 
 @compiled
@@ -70,13 +82,16 @@ def modes_of(system: System) -> OrthonormalModes:
     points = system.points
     solver: Any = system.solver
     if not isinstance(solver, Spectral):  # The covariates join the spectrum.
-        solver = joint_spectrum(solver, system.size, solver.inner.pivot)
-    every = AllModes(solver.vectors, solver.mu, 1 - solver.mu, solver.pivot, system.live)
-    seen = slice(-len(points.weights), None)  # The values of μ rise, and N rows see at most N.
+        solver = joint_spectrum(solver, solver.inner.pivot)
+    terms = solver.ridge_in_modes() if system.term_count else None
+    every = AllModes(solver.vectors, solver.mu, 1 - solver.mu, solver.pivot, system.live, terms)
+    # The values of μ rise, and N rows see at most N modes.
+    seen = slice(-len(points.weights) - system.term_count, None)
     vectors, mu = solver.vectors[:, seen], solver.mu[seen]
     is_seen = mu > BARELY_SEEN
     level = points.mean_weight  # Known weights may be far from 1.
-    unknowns = vectors * jnp.where(is_seen, jnp.sqrt(level / mu), 0.0)
+    lengths = jnp.where(is_seen, jax.lax.rsqrt(mu), 0.0)
+    unknowns = vectors * lengths * jnp.sqrt(level)
     at_rows = jax.vmap(points.apply, 1, 1)(unknowns)
     is_lost = ~jnp.isfinite(at_rows).all(axis=1) | ~points.design.lies_on(system.live)
     log_pivot = jnp.log(solver.pivot)
@@ -92,6 +107,8 @@ def modes_of(system: System) -> OrthonormalModes:
         centre=jnp.asarray(points.centre),
         is_lost=is_lost,
         noise=jax.lax.rsqrt(level) if points.knows_noise else None,
+        at_terms=None if terms is None else terms[:, seen] * lengths,
+        log_ratio_at_top=_log_ratio_at_top(system),
         every=every,
     )
     return in_single(modes)
@@ -124,16 +141,20 @@ def _solve(given: _Given, modes: OrthonormalModes, fault: Int[AnyArray, ""]) -> 
     deviations = offsets / unit
     shares = deviations @ (weights[:, None] * at_rows)
     log_weights = log_of_used(weights, is_distinct).sum()
+    unreached = (weights * (deviations - shares @ at_rows.T) ** 2).sum()
+    terms = None if modes.at_terms is None else TermsInModes(modes.at_terms, shares)
     spectrum = Spectrum(
         mu=modes.mu,
         nu=modes.nu,
         energy=shares**2,
-        unreached=(weights * (deviations - shares @ at_rows.T) ** 2).sum(),
+        unreached=unreached + (((shares @ terms.rows.T) ** 2).sum() if terms else 0),
         least_rss=LEAST_RSS * rows,
         count=count,
         log_weights=log_weights if modes.noise is None else log_weights - 2 * count * jnp.log(unit),
         log_top=modes.log_range.high,
         known_scale=None if modes.noise is None else jnp.ones((), SINGLE),
+        terms=terms,
+        log_ratio_at_top=modes.log_ratio_at_top,
     )
     dim = len(modes.unknowns) - len(modes.centre)
     if lam is None:
@@ -156,7 +177,9 @@ def _solve(given: _Given, modes: OrthonormalModes, fault: Int[AnyArray, ""]) -> 
     else:
         sigma2 = 1 + 0 * score  # NaN if that is
     rounding = np.finfo(SINGLE).eps * (abs(level).astype(SINGLE) + SUMMED_ROUNDING * largest) / unit
-    status = jnp.where(rounding**2 > MOST_ROUNDING**2 * sigma2, Status.LOW_PRECISION, status)
+    is_rounded = rounding**2 > MOST_ROUNDING**2 * sigma2
+    is_out_of_range = jnp.abs(jnp.log10(unit) + jnp.log10(sigma2) / 2) > MOST_DECADES
+    status = jnp.where(is_rounded | is_out_of_range, Status.LOW_PRECISION, status)
     change = jnp.where(is_lost, jnp.nan, unit * (kept @ at_rows.T))
     field, beta = jnp.split(unit * (kept @ modes.unknowns.T), [dim])
     solution = Solution(

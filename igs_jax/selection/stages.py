@@ -154,8 +154,7 @@ def _warm_start(
         [prior or has_moved(each) for prior, each in zip(has_prior, hyperparameters)]
     )
     ended = [each.encode(penalty) if each.encode else each.starts[0] for each in hyperparameters]
-    unit = objective._term_unit(lambda_ratio)
-    of_terms = jnp.log(objective._terms.flat(penalty._term_weights, unit) / unit)
+    of_terms = jnp.log(objective._terms.flat(penalty._term_weights))
     theta = jnp.concatenate([jnp.log(lambda_ratio)[None], of_terms, *ended])
     # A tuning of mere noise ends where the loss has no slope, and no descent would leave there.
     rivals = len(hyperparameters[0].starts) * (is_foreign and all(has_prior))

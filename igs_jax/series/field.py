@@ -13,6 +13,7 @@ from ..model.observations import Readings
 from ..model.system import System
 from ..posterior.conditioning import Instant, weighted_design
 from ..posterior.estimates import Estimate
+from ..posterior.evaluation import where_covered
 from ..posterior.functionals import Combinations
 from ..posterior.influence import Influence
 from ..posterior.posterior import Posterior
@@ -196,7 +197,7 @@ def snapshot(
 def totals_at(mean: Posterior, state: SeriesState, taps: TapValues, of: Combinations) -> Estimate:
     """What the fit at each t would give, without making those fits."""
     (modes, _, scaling), system = state.scaled, mean.system
-    columns = of.on_live_parts(system.live).columns(system)
+    columns = of.columns(system)
     design = weighted_design(system, len(modes.vectors))
     weights = modes.vectors.T @ (design.T @ system.solver.at(mean.lam).solve(columns))
     ordinary = columns.T @ system.solver.at(mean.bayes_lam).solve(columns)
@@ -205,4 +206,5 @@ def totals_at(mean: Posterior, state: SeriesState, taps: TapValues, of: Combinat
     covariance += by_gaps.swapaxes(1, 2) @ by_gaps + taps.scale[:, None, None] * ordinary
     std = safe_sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
     dof = jnp.full(len(std), system.observations.count)
-    return Estimate(scaling.origin @ columns + taps.mean @ weights, std, covariance, dof)
+    found = Estimate(scaling.origin @ columns + taps.mean @ weights, std, covariance, dof)
+    return where_covered(found, of, system.live)

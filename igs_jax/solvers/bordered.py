@@ -1,7 +1,7 @@
 """Add a few dense unknowns to any solver, through their Schur complement.
 
 They are a trend's coefficients a, and then the covariates' β, of which the first may have a
-diagonal penalty.
+diagonal penalty that λ does not multiply.
 
 With a trend the field is a sum, c = w + Ua. The inner penalty is P = R + B, where R acts on w
 alone, and B holds the whole field at boundaries. The first of the columns U is the constant, which
@@ -70,10 +70,6 @@ def _above(upper: AnyArray, lower: AnyArray) -> Array:
     return jnp.concatenate([upper, lower])
 
 
-def _diagonal(entries: AnyArray) -> AnyArray:
-    return entries * np.eye(len(entries))
-
-
 def _mirrored(matrix: Schur) -> Schur:
     """The symmetric matrix with this lower triangle, which is the one that cancels least."""
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
@@ -100,11 +96,15 @@ class Bordered(Solver):
         return Bordered(solver, TrendColumns.none(dim), border, corner, np.zeros(0))
 
     @property
-    def prior(self) -> Float[AnyArray, " dense"]:
-        """The diagonal penalty on all dense unknowns."""
-        free = np.zeros(len(self.corner) - len(self.precisions))
-        parts = [np.diagonal(_prior(self.trend.count)), self.precisions, free]
-        return jnp.concatenate(parts) if len(self.precisions) else np.concatenate(parts[::2])
+    def prior(self) -> Float[np.ndarray, "dense dense"]:
+        """The penalty on the dense unknowns that λ multiplies."""
+        return np.pad(_prior(self.trend.count), (0, len(self.corner)))
+
+    @property
+    def ridge(self) -> Float[AnyArray, "dense dense"] | float:
+        """The penalty on them that it does not."""
+        around = (self.trend.count, len(self.corner) - len(self.precisions))
+        return jnp.diag(jnp.pad(self.precisions, around)) if len(self.precisions) else 0.0
 
     def without_penalised(self) -> Solver:
         """The solver without the covariates that have a penalty."""
@@ -186,7 +186,7 @@ class Bordered(Solver):
         if self.trend.count:
             root = low_rank_downdate(self.trend.columns, self.trend.by_penalty)
             product -= root @ (root.T @ head)
-        return jnp.concatenate([product, (tail.T * self.prior[self.trend.count :]).T])
+        return jnp.concatenate([product, jnp.zeros_like(tail)])
 
 
 def _responses(solver: Bordered, response: Float[Array, "dim dense"]) -> Float[Array, "size dense"]:
@@ -203,7 +203,7 @@ def _energies(
     rows = trend.columns.T @ head
     if trend.by_boundary is not None:
         rows += lam * trend.by_boundary.T @ response
-    return _mirrored(_above(rows, tail)) + lam * _diagonal(solver.prior), head
+    return _mirrored(_above(rows, tail)) + lam * solver.prior + solver.ridge, head
 
 
 @eqx.filter_custom_jvp
@@ -233,12 +233,13 @@ def _schur_jvp(primals: Any, tangents: Any) -> tuple[Schur, Schur]:
         """The terms of the energy that move, each with the other factors held."""
         moved, moved_lam = inputs
         columns = padded(moved.trend.columns)
-        penalty = plate.T @ slope + _diagonal(moved.prior)
+        penalty = plate.T @ slope + moved.prior
         penalty -= 2 * slope.T @ (columns - padded(trend.columns))
         if moved.trend.by_boundary is not None:  # B acts on c, and not on w.
             penalty += padded(moved.trend.by_boundary).T @ (2 * response - columns)
         of_plate = lam * plate.T @ moved.inner.apply_penalty(plate)
-        return unknowns.T @ moved.apply_gram(unknowns) + of_plate + moved_lam * penalty
+        of_data = unknowns.T @ moved.apply_gram(unknowns) + moved.ridge
+        return of_data + of_plate + moved_lam * penalty
 
     change = eqx.filter_jvp(energy, primals[:1], tangents[:1])[1]
     return schur, jnp.zeros_like(schur) if change is None else (change + change.T) / 2

@@ -234,3 +234,49 @@ class SpectralFactor(Factor):
         matrix = self.solver.gram + self.lam * self.solver.penalty
         # At a huge λ, rounding can leave the sum just short of definite.
         return sample(matrix + RIDGE * jnp.diag(jnp.diagonal(matrix)), noise)
+
+
+class RidgedSpectral(Spectral):
+    """The spectrum of A(λ) = G + D + λR, where D is a diagonal penalty on some of the unknowns.
+
+    D acts as further readings of zero, so `gram` holds G + D. What concerns the true readings alone
+    is corrected by a term of D's rank.
+    """
+
+    precisions: Float[Array, " ridged"]
+    start: int = eqx.field(static=True)  # the first unknown that has a precision
+
+    @staticmethod
+    def with_ridge(
+        gram: Matrix,
+        penalty: Matrix,
+        pivot: Scalar,
+        precisions: Float[Array, " ridged"],
+        start: int,
+    ) -> "RidgedSpectral":
+        ridge = jnp.pad(precisions, (start, len(gram) - start - len(precisions)))
+        spectrum = Spectral.of(gram + jnp.diag(ridge), penalty, pivot)
+        return RidgedSpectral(**vars(spectrum), precisions=precisions, start=start)
+
+    @property
+    def ridged(self) -> slice:
+        return slice(self.start, self.start + len(self.precisions))
+
+    def ridge_in_modes(self) -> Float[Array, "ridged modes"]:
+        """The matrix E with VᵀDV = EᵀE."""
+        return jnp.sqrt(self.precisions)[:, None] * self.vectors[self.ridged]
+
+    def apply_gram(self, vectors: Vectors) -> Vectors:
+        product = self.gram @ vectors
+        return product.at[self.ridged].add(-(self.precisions * vectors[self.ridged].T).T)
+
+    def at(self, lam: Scalar) -> Factor:
+        return RidgedFactor(self, lam)
+
+
+class RidgedFactor(SpectralFactor):
+    def edf(self) -> Scalar:
+        solver = self.solver
+        assert isinstance(solver, RidgedSpectral)
+        units = jnp.eye(len(solver.precisions), len(solver.gram), solver.start)
+        return super().edf() - solver.precisions @ self.quadratic(units)

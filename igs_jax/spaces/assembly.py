@@ -43,12 +43,8 @@ class PenaltyMatrix(NamedTuple):
     # The geometric mean of R's diagonal, without the stiff terms of joins and boundaries.
     typical: Float[AnyArray, ""]
     trend: TrendBasis | None = None  # With one, R is less than the sum of the blocks.
-    # Of the first covariates. Each one's coefficient costs its square times this times `typical`.
+    # Of the first covariates: each one's prior precision, over that of a reading of mean weight.
     term_weights: Float[AnyArray, " columns"] | None = None
-
-    @property
-    def term_precisions(self) -> Float[AnyArray, " columns"]:
-        return np.zeros(0) if self.term_weights is None else self.term_weights * self.typical
 
     def less_trend(self, summed: Matrix, live: Bool[AnyArray, " dim"]) -> Matrix:
         """The matrix R: the sum of the blocks, less the trend's low-rank downdate."""

@@ -146,12 +146,21 @@ class Design(eqx.Module):
         """Whether each row needs only these functions, which fill whole parts."""
         return take(live[self.functions[:, 0]], self.element)
 
+    def _values(
+        self,
+        element: Int[Array, " n"],
+        local: Float[Array, "n d"],
+        scale: Float[Array, " n"] | None,
+    ) -> Float[Array, "n k"]:
+        """The values of each row's own functions."""
+        monomials = _monomials(local, self.degrees, scale).reshape(len(local), 1, -1)
+        return (take(self.matrices, element) * monomials).sum(-1)
+
     def dense(self) -> Float[Array, "N dim"]:
         """The matrix Ψ itself, for the few uses where N x dim numbers are cheap."""
         if self.table is not None:
             return self.table
-        monomials = _monomials(self.local, self.degrees, self.scale).reshape(len(self.local), 1, -1)
-        values = (take(self.matrices, self.element) * monomials).sum(-1)
+        values = self._values(self.element, self.local, self.scale)
         rows = jnp.arange(len(values))[:, None]
         columns = take(self.functions, self.element)
         return (
@@ -181,6 +190,24 @@ class Design(eqx.Module):
             axis=-1
         )
         return jnp.zeros(self.dim).at[self.functions].add(local, mode="promise_in_bounds")
+
+    def transpose_by_group(
+        self, values: Float[Array, " N"], groups: Int[AnyArray, "N groupings"], count: int
+    ) -> Float[Array, "dim count"]:
+        """Ψᵀy over the rows of each group. A number from `count` up stands for no group."""
+        if self.table is not None:
+            rows = (values[:, None] * self.table)[:, None]
+            return jnp.zeros((count, self.dim)).at[groups].add(rows, mode="drop").T
+
+        def add(total: Float[Array, "dim count"], rows: tuple[Array, ...]) -> Array:
+            element, local, value, group = rows
+            entries = (take(self.functions, element)[:, :, None], group[:, None])
+            return total.at[entries].add(
+                self._values(element, local, value)[..., None], mode="drop"
+            )
+
+        rows = (self.element, self.local, self._scaled(values), jnp.asarray(groups))
+        return sharded_sum(add, jnp.zeros((self.dim, count)), rows, CHUNK, self.mesh)
 
     def gram(self, weights: Float[Array, " N"]) -> Float[Array, "elements k k"]:
         """Each element's block of ΨᵀWΨ."""

@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Keyed, safe_sqrt, split_rows
 from ..estimation.tuning import learn
 from ..geometry.locating import place_inside
 from ..geometry.sites import Sites
+from ..model.model_matrix import ModelMatrix
 from ..model.status import Status
-from ..posterior.evaluation import AnyPosterior, FittedField
+from ..posterior.evaluation import AnyPosterior
 from ..posterior.fitted import Fit
 from ..posterior.functionals import Concatenation, PointValues, SeparateCombinations
+from ..posterior.queries import FittedField
 from ..runtime import loops, user_code
 from ..runtime.compiling import compiled, compiled_for_single
 from ..runtime.precision import InSingle
@@ -188,7 +189,7 @@ def _fit_all(
     design = _design_at(problem.space._basis(), placed.sites, experiment.shares_system)
     if experiment.shares_system and problem.modes is None:
         experiment = experiment._replace(held=_with_dense_design(problem))
-    at = PointValues(design, np.zeros((len(placed.sites), problem.covariate_count)))
+    at = PointValues(design, ModelMatrix.zeros(len(placed.sites), problem.covariate_count))
     shared = (experiment, at, placed.valid)
 
     def add(sums: FieldSums, batch: Chunk) -> tuple[FieldSums, Records]:

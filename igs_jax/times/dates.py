@@ -6,19 +6,48 @@ from typing import Any
 import numpy as np
 
 from .._arrays import is_traced
-from .grammar import DAY, EPOCH, read_dates
+from .grammar import DAY, EPOCH, TimeError, read_dates
 
 LONGEST_ELAPSED = 100  # days
+MICROSECONDS = 86_400_000_000  # in a day
+
+
+def is_missing(item: Any) -> bool:
+    return item is None or str(item) in ("", "nan", "<NA>", "NaT")
+
+
+def as_moments(item: datetime.date | np.datetime64) -> np.datetime64:
+    """A date or a time as NumPy's, in UTC and in days or a finer unit."""
+    if isinstance(item, datetime.datetime):
+        item = item.replace(tzinfo=None) - (item.utcoffset() or 0 * DAY)
+    return np.datetime64(getattr(item, "asm8", item)) + np.timedelta64(0, "D")  # pandas has ns.
 
 
 def _days(item: Any, form: str | None) -> Any:
+    if is_missing(item):
+        return np.nan
     if isinstance(item, str):
         return read_dates([item], form).t[0]
     if isinstance(item, datetime.timedelta):
         return item / DAY
-    if isinstance(item, datetime.datetime):
-        return (item.replace(tzinfo=None) - EPOCH - (item.utcoffset() or 0 * DAY)) / DAY
-    return (item - EPOCH.date()) / DAY if isinstance(item, datetime.date) else item
+    if isinstance(item, datetime.date | np.datetime64):
+        return as_days(as_moments(item))
+    return as_days(item) if isinstance(item, np.timedelta64) else item
+
+
+def kind_of_time(t: Any) -> str | None:
+    """Whether these are of the kind "date", "duration" or "text", or None for plain numbers."""
+    if not is_in_days(t):
+        return None
+    array = np.asarray(t)
+    items = (item for item in array.flat if array.dtype != object or not is_missing(item))
+    first = next(items, None)
+    kinds = {
+        "date": datetime.date | np.datetime64,
+        "duration": datetime.timedelta | np.timedelta64,
+        "text": str,
+    }
+    return next((name for name, kind in kinds.items() if isinstance(first, kind)), None)
 
 
 def is_date(t: Any) -> bool:
@@ -41,9 +70,19 @@ def as_days(t: Any, form: str | None = None) -> Any:
         origin = np.datetime64(EPOCH) if array.dtype.kind == "M" else np.timedelta64(0, "us")
         return (array - origin) / np.timedelta64(1, "D")
     items = array.ravel().tolist()
-    if items and all(isinstance(item, str) for item in items):
-        return read_dates(items, form).t.reshape(array.shape)
+    texts = list(dict.fromkeys(item for item in items if not is_missing(item)))
+    if texts and all(isinstance(item, str) for item in texts):
+        try:
+            days = dict(zip(texts, read_dates(texts, form).t))
+        except TimeError as error:
+            raise TimeError(items.index(texts[error.index]), str(error)) from None
+        return np.reshape([days.get(item, np.nan) for item in items], array.shape)
     return np.reshape([_days(item, form) for item in items], array.shape)
+
+
+def moments_of(days: np.ndarray) -> np.ndarray:
+    """The inverse of `as_days`, for dates."""
+    return np.datetime64(EPOCH) + np.round(days * MICROSECONDS) * np.timedelta64(1, "us")
 
 
 def are_clocks(days: Any) -> bool:
