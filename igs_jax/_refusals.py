@@ -32,6 +32,7 @@ REFUSED = {
     ("sigma", "a varying noise"): "a known noise is not learned, so give relative ones as weights",
     ("along", "a varying noise"): "a series learns one noise for all taps",
     ("several runs", "a varying noise"): "tune each run alone",
+    ("degrees", "a function of position"): "in a penalty or a boundary it needs planar=True",
     ("tune", "lam"): "tuning chooses λ",
 }
 

@@ -73,6 +73,7 @@ def fit(
     )
     lam = inputs.checked_lam(lam)
     problem = inputs.problem_of(where, settings, points, weights, covariates, max_distance, offset)
+    problem = inputs.without_copies(problem, values)
     return problem.likelihood.fit(problem, values, lam)._checked()
 
 

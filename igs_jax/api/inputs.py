@@ -19,7 +19,7 @@ from .._arrays import (
     listing,
     zeroed,
 )
-from .._errors import RowError, warn
+from .._errors import RowError, RowsWarning, warn
 from .._refusals import REFUSED, refuse
 from ..estimation.likelihoods import likelihood_for
 from ..geometry.geometry import Geometry, as_geometry
@@ -27,6 +27,7 @@ from ..geometry.locating import WARNED_DISTANCE, place_inside
 from ..geometry.nurbs import Nurbs
 from ..geometry.sites import Sites
 from ..geometry.skins import report_doubtful_skins
+from ..io.sentinels import sentinels
 from ..model.additive import Terms
 from ..model.data import Data
 from ..model.families import Family, NegativeBinomial, trials_of
@@ -70,7 +71,7 @@ def adaptive_space(
     sites, used = jax.device_get((data.sites, data.weights > 0))
     is_near = np.asarray(data.is_on_surface)
     if sites.distance is not None:
-        is_near = is_near & (sites.distance <= WARNED_DISTANCE * geometry._topology.size)
+        is_near = is_near & (sites.distance <= WARNED_DISTANCE * geometry._shown._topology.size)
     # Unless most rows are left out, the knots follow them all. Then folds share their code.
     sites = sites[used | is_near if 2 * used.sum() >= is_near.sum() else used]
     return space_for_tuning(geometry, len(sites), sites, size=size)
@@ -228,9 +229,10 @@ def checked_values(values: Any, count: int, keep_single: bool = False) -> Float[
 def missing_rows(
     values: Float[AnyArray, " N"], weights: Float[AnyArray, " N"]
 ) -> Bool[np.ndarray, " N"]:
-    """The rows in use whose value is NaN, with a warning if there are any."""
-    if is_traced(values) or np.isfinite(values).all():
+    """The rows in use whose value is NaN, or a mark such as −9999. A warning tells of any."""
+    if is_traced(values):
         return np.zeros(len(values), bool)
+    values = np.asarray(values)
     used = np.ones(len(values), bool) if is_traced(weights) else np.asarray(weights) > 0
     if (infinite := np.isinf(values) & used).any():
         raise RowError("the value", first_index(infinite), "is infinite")
@@ -239,7 +241,10 @@ def missing_rows(
         warn(
             f"{missing.sum()} NaN values were dropped, at index {listing(np.flatnonzero(missing))}"
         )
-    return missing
+    if (marked := sentinels(np.where(used, values, np.nan))).any():
+        text = f"{values[marked][0]:g} is taken as a mark for a missing reading, and left out"
+        warn(RowsWarning(text, np.flatnonzero(marked).tolist()))
+    return missing | marked
 
 
 def values_and_weights(
@@ -256,6 +261,22 @@ def values_and_weights(
     weights = checked_weights(weights, count, family)
     weights = zeroed(missing_rows(values, weights), weights)  # A missing reading needs no σ.
     return values, weights if sigma is None else _precisions(weights, sigma)
+
+
+def without_copies(problem: Problem, values: Float[AnyArray, " N"]) -> Problem:
+    """The problem without the rows that are listed twice, if the noise is known.
+
+    Each would count as a new reading. With an unknown noise, the criterion allows for them.
+    """
+    if not problem.settings.knows_noise or is_traced(problem, values):
+        return problem
+    is_constant = not np.ptp(np.asarray(values)[np.asarray(problem.data.weights) > 0])
+    if is_constant or (first := problem.duplicates(values)) is None:
+        return problem
+    is_copy = first != np.arange(len(values))
+    text = f"{is_copy.sum()} of the rows repeat an earlier row's place and value, and are left out"
+    warn(RowsWarning(text, np.flatnonzero(is_copy).tolist()))
+    return problem.without(is_copy)
 
 
 def checked_lam(lam: Any) -> Float[AnyArray, ""] | None:
@@ -298,7 +319,7 @@ def _located(
     given = support_of(points)
     used = given.at_sites(weights > 0)
     placed = place_inside(geometry, given.sites, used, max_distance, mesh)
-    report_doubtful_skins(geometry, given.sites, placed.sites, used)
+    report_doubtful_skins(geometry._shown, given.sites, placed.sites, used)
     faults = {
         Status.UNKNOWN_TOPOLOGY: ~geometry._topology_holds() if is_traced(geometry) else np.False_,
         Status.BAD_WEIGHTS: ~((weights >= 0) & (weights < np.inf)).all(),

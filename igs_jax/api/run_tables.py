@@ -17,6 +17,7 @@ from .._arrays import (
     zeroed,
 )
 from .._errors import RowError, warn
+from ..io.sentinels import sentinels
 from ..model.duplicates import first_agreeing_rows, first_duplicates, first_equal_rows
 from ..selection.problem import Problem
 from ..series.table import ByRun, TimeAxis
@@ -25,6 +26,16 @@ from ..times.grammar import checked_form, read_period
 from .inputs import checked_weights
 
 MOST_TAPS = 5000  # Their modes are a dense matrix.
+
+
+def _without_marks(values: ByRun, used: Any) -> ByRun:
+    """A copy with NaN for each mark of a missing reading, such as −9999."""
+    marked = sentinels(np.where(used, values, np.nan).ravel()).reshape(values.shape)
+    if marked.any():
+        warn(
+            f"{values[marked][0]:g} is taken as a mark for a missing reading, {marked.sum()} times"
+        )
+    return np.where(marked, np.nan, values)
 
 
 def checked_runs(
@@ -38,13 +49,14 @@ def checked_runs(
     if is_traced(values, weights):
         return values, weights
     used = np.asarray(weights)[:, None] > 0
+    values = _without_marks(values, used)
     if (infinite := np.isinf(values) & used).any():
         row, run = first_index(infinite)
         raise RowError(f"in run {run}, the value", row, "is infinite")
     if (missing := np.isnan(values) & used).any():
         runs = listing(np.flatnonzero(missing.any(axis=0)))
         warn(f"{missing.sum()} NaN values were dropped, in runs {runs}")
-    return values.copy(), zeroed(missing.all(axis=1), weights)
+    return values, zeroed(missing.all(axis=1), weights)
 
 
 def gaps_in(values: ByRun, weights: Float[AnyArray, " N"]) -> Bool[np.ndarray, "N runs"]:
@@ -83,7 +95,7 @@ def checked_table(
         weights = checked_weights(weights, count)[:, None] * np.ones(len(t))
     if (weights := as_floats(weights, "weights")).shape != values.shape:
         raise ValueError(f"weights has shape {weights.shape}, but must be (N,) or {values.shape}")
-    values = values if is_traced(values) else values.copy()
+    values = values if is_traced(values) else _without_marks(values, np.True_)
     offered, weights = weights, zeroed(namespace(values).isnan(values), weights)
     if not is_traced(t, period, values, weights):
         _check_cells(t if period is None else t % period, values, weights)

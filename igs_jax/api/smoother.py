@@ -1,7 +1,7 @@
 """The work of a fit that does not depend on the values, done once."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Array, UInt64
 from .._arrays import (
     HashableModule,
     is_traced,
+    known_value,
     listing,
     outside_transforms,
     stop_gradient,
@@ -20,7 +21,9 @@ from .._arrays import (
 )
 from ..geometry.sites import Sites
 from ..model.families import Family
+from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
+from ..penalties.plates import ThinPlate
 from ..posterior.fitted import Fit
 from ..runtime.compiling import compiled
 from ..runtime.precision import has_x64, in_double, require_x64
@@ -166,6 +169,12 @@ class Smoother(HashableModule):
             "space": lambda of: of.space,
             "sites": lambda of: of._problem.data.support.sites.parameters,
         }
+        if set(names) <= {"penalty"} and _is_stationary(self.penalty):
+            raise ValueError(
+                f"{type(self.penalty).__name__}() as it stands has a gradient of 0. Give it a "
+                "curvature_length above 0 or a direction to start from, or take a tuned fit's "
+                "penalty. To learn all that tune learns with your own optimiser, use Objective."
+            )
         chosen = jax.tree.map(lambda _: False, self)
         for name in names or ("penalty",):
             if name not in parts:
@@ -228,7 +237,14 @@ class Smoother(HashableModule):
         missing = inputs.missing_rows(values, problem.data.weights)
         if missing.any():
             problem = problem.without(missing)
+        problem = inputs.without_copies(problem, values)
         return problem.likelihood.fit(problem, values, inputs.checked_lam(lam))._checked()
+
+
+def _is_stationary(penalty: Penalty) -> bool:
+    """Whether it is a plate with only a curvature length of 0, and a stretch with no direction."""
+    is_bare = type(penalty) in (ThinPlate, AdaptivePlate) and len(jax.tree.leaves(penalty)) == 2
+    return is_bare and known_value(cast(ThinPlate, penalty).curvature_length) == 0
 
 
 def _parameters(problem: Problem) -> tuple[Any, ...]:

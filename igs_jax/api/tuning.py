@@ -296,6 +296,9 @@ def _prepare(
             geometry, points, values, weights, family, sigma
         )
     problem, data = problem_with(weights)
+    if values.ndim == 1:
+        problem = inputs.without_copies(problem, values)
+        data = data._replace(weights=problem.data.weights)
     model = VaryingNoise() if noise == "varying" else problem.likelihood
     if values.ndim == 2:
         model = SeveralRuns(run_tables.gaps_in(values, weights), solver == "auto")

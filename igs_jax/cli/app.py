@@ -102,6 +102,7 @@ def fit(
     unit: o.Unit = None,
     crease_angle: o.CreaseAngle = None,
     tolerance: o.Tolerance = None,
+    planar: o.Planar = False,
     tune: Annotated[
         bool | None,
         option("Learn the penalty from the readings. Default: yes.", "Model", "--tune/--no-tune"),
@@ -354,6 +355,7 @@ def info(
     unit: o.Unit = None,
     crease_angle: o.CreaseAngle = None,
     tolerance: o.Tolerance = None,
+    planar: o.Planar = False,
     xyz: o.Xyz = None,
     lonlat: o.LonLat = None,
     uv: o.Uv = None,

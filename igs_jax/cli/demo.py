@@ -10,20 +10,32 @@ from ..io.tables import write_csv
 from ..studies import cases
 from .fitting import run_fit
 from .options import ModelFlags, Request
-from .screen import Screen, check_outputs
+from .ownership import check_outputs, results
+from .screen import Screen
 
 
 def run_demo(screen: Screen, out: Path) -> None:
     shape = out / "winglet.json"
     table = out / "taps.csv"
-    check_outputs([shape, table], [])
+    fitted = (
+        "report.html",
+        "summary.json",
+        "fitted.csv",
+        "loads.csv",
+        "cp.png",
+        "cp.vtu",
+        "cp.npz",
+    )
+    check_outputs([shape, table, *(out / name for name in fitted)], [])
     screen.step("Generating a winglet with synthetic pressures")
     winglet = Geometry(cases.winglet(), unit="m")
     (sites, pressures) = cases.winglet_readings()
-    out.mkdir(parents=True, exist_ok=True)
-    write_geometry(winglet, shape)
     points = winglet._chart().position(sites.parameters, sites.patch)
-    write_csv(table, [*zip("xyz", points.T.round(6)), ("cp", pressures.round(5))])
+    with results(out, "demo") as scratch:
+        write_geometry(winglet, scratch / shape.name)
+        write_csv(
+            scratch / table.name, [*zip("xyz", points.T.round(6)), ("cp", pressures.round(5))]
+        )
     model = ModelFlags(value=("cp",))
     run_fit(screen, read_geometry(shape), Request(table, (shape,), out, model=model))
     force = ", ".join(f"{part:.5g}" for part in cases.winglet_force())

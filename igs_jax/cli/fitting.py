@@ -13,10 +13,10 @@ from ..api.smoother import Smoother
 from ..api.tuning import shared_penalty, tune
 from ..estimation.runs import goes_in_batches, in_batches, usual_weights
 from ..geometry.geometry import Geometry
-from ..io.files import together
 from ..model.status import Status
 from ..posterior.fitted import Fit
 from ..runtime.padding import member_of
+from . import ownership
 from .loads import load_case
 from .modelling import Recipe, recipe_of, will_tune
 from .options import NoiseName, Request
@@ -166,7 +166,7 @@ def run_fit(screen: Screen, geometry: Geometry, request: Request) -> None:
         if line is None
         else SeriesOutputs(screen, runs, request, line)
     )
-    with together(request.out) as outputs.out:
+    with ownership.results(request.out, "fit", request.inputs) as outputs.out:
         recipe = recipe_of(screen, runs, geometry, request)
         wanted = (outputs.shown, outputs.detailed, outputs.take)
         results = RunResults(screen, runs, recipe, loads, request, *wanted)

@@ -18,8 +18,9 @@ from ..plots.charts import save_figure
 from ..plots.diagnostics import thinned
 from ..plots.geometry_views import GeometryPicture, geometry_figure, write_geometry_figure
 from .options import Source
-from .reading import load_table, locate_rows, point_columns
-from .screen import Screen, check_outputs
+from .ownership import check_outputs, record
+from .reading import load_table, locate_rows, point_columns, unit_of_points
+from .screen import Screen
 
 GEOMETRY_SUFFIXES = (".igs", ".iges", ".stp", ".step", ".json", ".geojson", ".p3d", ".x", ".g")
 
@@ -140,11 +141,13 @@ def _readings(screen: Screen, geometry: Geometry, path: Path, source: Source) ->
     sites, known = locate_rows(screen, table, geometry, source, np.ones(len(table), bool))
     kind, names = point_columns(table, geometry, source)
     points = np.asarray(
-        geometry._chart().position(*map(np.asarray, (sites.parameters, sites.patch)))
+        geometry._shown._chart().position(*map(np.asarray, (sites.parameters, sites.patch)))
     )
     if kind == "xyz":
-        is_far = known & (np.asarray(sites.distance) > WARNED_DISTANCE * geometry._topology.size)
-        points[is_far, : len(names)] = table.coordinates(names, geometry.unit)[is_far]
+        is_far = known & (
+            np.asarray(sites.distance) > WARNED_DISTANCE * geometry._shown._topology.size
+        )
+        points[is_far, : len(names)] = table.coordinates(names, unit_of_points(geometry))[is_far]
         if is_far.any():
             lines = listing(table.lines[is_far])
             screen.warn(f"{is_far.sum()} of {len(table)} points lie off these faces: line {lines}")
@@ -178,6 +181,7 @@ def write_model(
     if paths[0].suffix.lower() == ".json":
         out.parent.mkdir(parents=True, exist_ok=True)
         write_geometry(geometry, out)
+        record(out)
         screen.say(f"Wrote {out}")
         return
     screen.step("Drawing the model")
@@ -189,4 +193,5 @@ def write_model(
             save_figure(geometry_figure(picture), path)
         else:
             write_geometry_figure(picture, path)
+        record(path)
     screen.say(f"Wrote {' and '.join(map(str, paths))}")

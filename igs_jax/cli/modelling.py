@@ -113,13 +113,13 @@ def _baseline(screen: Screen, path: Path, geometry: Geometry, model: ModelFlags,
         & located
         & (
             np.asarray(0 if sites.distance is None else sites.distance)
-            <= WARNED_DISTANCE * geometry._topology.size
+            <= WARNED_DISTANCE * geometry._shown._topology.size
         )
     )
     spread = np.ptp(geometry.position(sites), axis=0)
     if (
         is_near.sum() < known.sum() / 2
-        or np.linalg.norm(spread) < LEAST_EXTENT * geometry._topology.size
+        or np.linalg.norm(spread) < LEAST_EXTENT * geometry._shown._topology.size
     ):
         locate_rows(screen, table, geometry, Source(), known)  # It raises the usual hint.
     if (far := known & located & ~is_near).any():
@@ -221,6 +221,14 @@ class Recipe(NamedTuple):
             "covariates": {name: each.at(places) for name, each in self.covariates.items()},
             "offset": None if self.offset is None else self.offset[places],
         }
+
+    @property
+    def offset_in_words(self) -> str:
+        """What the field's mean is per, since it is the one at an offset of 0."""
+        if (text := self.model.offset) is None:
+            return ""
+        logged = re.fullmatch(r"\s*log\((.*)\)\s*", text)
+        return f"per unit of {logged[1]}" if logged and not self.has_loads else f"at {text} = 0"
 
     @property
     def is_normal(self) -> bool:

@@ -92,6 +92,9 @@ Tolerance = Annotated[
         "The widest gap to join: 0.1% of the size. Or how closely to follow a mesh.", "Geometry"
     ),
 ]
+Planar = Annotated[
+    bool, option("An outline's coordinates are lengths, and not degrees.", "Geometry", "--planar")
+]
 Xyz = Annotated[
     str | None, option("The coordinates' columns. Default: x,y,z.", "Table", metavar="X,Y,Z")
 ]
@@ -138,6 +141,7 @@ class GeometryChoice:
     unit: str | None = None
     crease_angle: float | None = None
     tolerance: float | None = None
+    planar: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -231,6 +235,10 @@ class Request:
     campaign: Campaign = Campaign()
     loads: Loads = Loads()
     picks_faces: bool = False
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [self.table, *self.geometry, *filter(None, [self.model.baseline])]
 
 
 @dataclasses.dataclass(frozen=True)

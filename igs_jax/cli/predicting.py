@@ -19,9 +19,10 @@ from ..posterior.formatting import with_error
 from ..times.dates import as_days
 from .covariates import new_covariates, rows_of
 from .options import Prediction, SolverName, Source
+from .ownership import check_outputs, record
 from .predicting_meshes import predict_on_mesh
 from .reading import at_line, load_table, locate_rows, offset_column
-from .screen import Screen, check_outputs
+from .screen import Screen
 from .timelines import times_in
 
 
@@ -92,6 +93,7 @@ def run_predict(
                 "--covariate, --offset, --stations and --face need a table, not a mesh"
             )
         predict_on_mesh(screen, fit, labels, path, output, out)
+        record(out)
         return
     if output.forces or output.dynamic_pressure is not None or output.solver:
         raise ValueError("--forces, --dynamic-pressure and --solver need a mesh, not a table")
@@ -129,6 +131,7 @@ def run_predict(
     table._write(
         out, {f"{labels.get('value', 'field')}_{key}": column for key, column in results.items()}
     )
+    record(out)
     rows = np.flatnonzero(np.isfinite(results["fitted"]))
     screen.say(f"Wrote {len(rows)} predictions to {out}")
     has_terms = any(isinstance(column, Labels) for column in columns.values())

@@ -54,7 +54,13 @@ def load_geometry(files: Sequence[Path], choice: GeometryChoice) -> Geometry:
     def read() -> Geometry:
         angle, tolerance = choice.crease_angle, choice.tolerance
         return read_geometry(
-            files, faces, choice.unit, crease_angle=angle, tolerance=tolerance, flip=flip
+            files,
+            faces,
+            choice.unit,
+            crease_angle=angle,
+            tolerance=tolerance,
+            flip=flip,
+            planar=choice.planar,
         )
 
     return read() if files[1:] else stored_model(files[0], choice, read)
@@ -155,6 +161,10 @@ def point_columns(table: Table, geometry: Geometry, source: Source) -> tuple[str
     )
 
 
+def unit_of_points(geometry: Geometry) -> str | None:
+    return geometry.unit if geometry._map is None else "deg"
+
+
 def _on_sphere(geometry: Geometry, angles: np.ndarray) -> AnyArray:
     topology = geometry._topology
     radii = np.linalg.norm(topology.chart.position(*topology.coarse_nodes[:2]), axis=1)
@@ -219,7 +229,9 @@ def locate_rows(
     if kind == "uv" and source.face is not None:
         raise ValueError("with --uv, name the faces' column there, and not with --face")
     width = geometry._topology.d if kind == "uv" else len(names)
-    columns = table.coordinates(names, {"xyz": geometry.unit, "lonlat": "deg", "uv": ""}[kind])
+    columns = table.coordinates(
+        names, {"xyz": unit_of_points(geometry), "lonlat": "deg", "uv": ""}[kind]
+    )
     if source.face is not None:
         names = [*names, source.face]
         columns = np.column_stack([columns, table[source.face]])
@@ -240,7 +252,7 @@ def locate_rows(
         with warnings.catch_warnings(record=True) as caught:
             placed = place_inside(geometry, points, used & known, source.max_distance, faces=faces)
             if faces is None and source.max_distance != np.inf:
-                report_doubtful_skins(geometry, points, placed.sites, used & known)
+                report_doubtful_skins(geometry._shown, points, placed.sites, used & known)
     except ValueError as error:
         raise ValueError(f"{table.path}: {at_line(error, table)}") from None
     for warning in caught:

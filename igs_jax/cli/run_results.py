@@ -29,7 +29,7 @@ from ..posterior.functionals import Combinations
 from ..posterior.notes import extension_of, notes_of
 from ..posterior.summary import summary_rows
 from ..runtime.padding import member_of
-from ..selection.checks import left_out_faces
+from ..selection.checks import faces_without_field, left_out_faces
 from ..spaces.layout import Layout
 from ..spaces.space import Space
 from .loads import are_pressures, as_flags, cuts_of, phrases_of, titles_of
@@ -118,18 +118,21 @@ class RunResults:
         return run in self.detailed or run in self.shown
 
     def _quantities(self, runs: Any, like: int, totals: Estimate) -> dict[str, Quantity]:
-        """The loads of runs that are in the same unit as the run `like`."""
+        """The loads of runs with the unit of the run `like`, and like it pressures or not."""
         if not self.recipe.has_loads:
             return {}
         unit, load_unit = self.runs.each[like].unit, self.runs.each[like].load_unit
         factor = conversion(unit, load_unit) or 1.0
         totals = Estimate(factor * totals.value, factor * totals.std, factor**2 * totals.covariance)
         with as_flags():
-            return self.loads._replace(alpha=self.loads.alpha[runs]).quantities(totals, load_unit)
+            found = self.loads._replace(alpha=self.loads.alpha[runs]).quantities(totals, load_unit)
+        return found if self.is_pressure[like] else {"integral": found["integral"]}
 
     def quantities(self) -> dict[str, Quantity]:
-        """The loads of all runs, with NaN in a run whose unit gives no such load."""
-        units = np.array([run.unit for run in self.runs.each])
+        """The loads of all runs, with NaN in a run that has no such load."""
+        units = np.array(
+            [f"{run.unit}, {own}" for run, own in zip(self.runs.each, self.is_pressure)]
+        )
         std = np.sqrt(np.abs(np.diagonal(self.covariance, axis1=1, axis2=2)))
         totals = Estimate(self.totals, std, self.covariance)
         found: dict[str, Quantity] = {}
@@ -144,12 +147,12 @@ class RunResults:
 
     def _mean(self, runs: Any, like: int) -> Quantity:
         value, std = np.split(self.means[runs], 2, axis=-1)
-        return Quantity(
-            ("mean",), Estimate(value, std, std[..., None] ** 2), self.runs.each[like].unit
-        )
+        unit = " ".join(filter(None, [self.runs.each[like].unit, self.recipe.offset_in_words]))
+        return Quantity(("mean",), Estimate(value, std, std[..., None] ** 2), unit)
 
     def _record_means(self, runs: Any, fits: Fit, totals: Estimate, rows: Any) -> None:
-        if self.is_pressure[runs].all():
+        faces = self.loads.faces if self.recipe.has_loads else None
+        if self.is_pressure[runs].all() or faces_without_field(fits._problem, faces):
             return
         if self.recipe.has_loads:
             first = fits[0] if np.ndim(fits.lam) else fits
@@ -235,11 +238,9 @@ class RunResults:
         unit = runs.each[run].unit
         length = self.loads.geometry.unit
         quantities = self._quantities(run, run, totals)
-        shown = quantities
         if not (is_pressure := self.is_pressure[run]):
-            shown = {"mean": self._mean(run, run)} | {
-                k: quantities[k] for k in {"integral"} & {*quantities}
-            }
+            quantities = {"mean": self._mean(run, run)} | quantities
+        shown = {} if faces_without_field(fit._problem, self.loads.faces) else quantities
         load_rows = [
             row for key, each in shown.items() for row in _rows(self.titles[key], phrases_of(each))
         ]
@@ -248,10 +249,11 @@ class RunResults:
             phrases = labelled(TOTALS[1:4], force.value, force.std, unit_of(length, 1, unit))
             if is_pressure:
                 load_rows += _rows(f"Force per length at {plane_name(plane, length)}", phrases)
-            cuts.append({**plane._asdict(), "force": {"value": force.value, "std": force.std}})
+            numbers = {"value": force.value, "std": force.std} if is_pressure else None
+            cuts.append({**plane._asdict(), "force": numbers})
         lines = runs.table.lines[runs.rows_of(run)[places]]
         statistics = summary_rows(fit, unit)
-        summary = self._summary(run, fit, lines, quantities | shown) | {"cuts": cuts}
+        summary = self._summary(run, fit, lines, shown) | {"cuts": cuts}
         if len(distrusted := summary["distrusted_lines"]):
             statistics.append(("Distrusted lines", listing(distrusted, 40)))
         # The answer is in the most finished form that the options allow.
@@ -259,12 +261,16 @@ class RunResults:
         forms += [("force",), ("mean",), ("integral",)]
         keys = next((form for form in forms if set(form) & set(shown)), ())
         survey = self.survey(fit.space)
+        scene = scene_of(fit, survey if is_pressure else survey._replace(span=None))
+        caption = scene.caption
+        if per := self.recipe.offset_in_words:
+            caption = f"{caption} The field and the readings are shown {per}.".strip()
         chapter = Chapter(
             name=runs.each[run].name,
             field=runs.each[run].field,
             fit=fit,
             answers=[p for key in keys if key in shown for p in phrases_of(shown[key])],
-            scene=scene_of(fit, survey if is_pressure else survey._replace(span=None)),
+            scene=scene._replace(caption=caption),
             statistics=load_rows + statistics,
             checks=Checks.of(fit, lines),
             field_unit=unit,
@@ -311,6 +317,7 @@ class RunResults:
                 for name, effect, mean in zip(names, effects, means)
             ],
             "terms": [each._asdict() for each in term_summaries(fit)],
+            "offset": self.recipe.model.offset,
             "quantity": "pressure" if self.is_pressure[run] else "other",
             "baseline_factor": None if fit._problem.settings.baseline is None else effects[-1],
             "distrusted_lines": [] if fit.outliers is None else lines[np.asarray(fit.outliers)],

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from .._arrays import first_index, listing
 from .._errors import warn
+from ..engineering.quantities import is_like_cp
 from ..geometry.geometry import Geometry
 from ..io.table_units import Measure, parse_unit
 from ..io.tables import Table
@@ -245,9 +246,9 @@ def _report_gaps(screen: Screen, table: Table, gaps: dict[str, np.ndarray]) -> N
 def _units(table: Table, columns: Iterable[int], is_campaign: bool) -> dict[int, tuple[str, str]]:
     """The units of each column's readings, and of its loads."""
     units = {k: table._unit_of(k) for k in columns}
-    units = {
-        k: "" if parse_unit(unit) == Measure("ratio", 1) else unit for k, unit in units.items()
-    }
+    for k, unit in units.items():  # After Cp, brackets with no known unit hold a remark.
+        is_remark = parse_unit(unit) is None and is_like_cp(table.names[k])
+        units[k] = "" if is_remark or parse_unit(unit) == Measure("ratio", 1) else unit
     known = {k: found for k, unit in units.items() if (found := parse_unit(unit))}
     pressures = {k for k, unit in known.items() if unit.kind == "pressure"}
     in_pascals = pressures if len({known[k] for k in pressures}) > 1 else set()

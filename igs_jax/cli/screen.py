@@ -3,12 +3,12 @@
 import contextlib
 import json
 import math
-import os
 import re
+import signal
+import threading
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import typer
@@ -135,6 +135,21 @@ def _configured_jax() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def _stopping_in_order() -> Iterator[None]:
+    """Take a request to end, as from a job's scheduler or a closed terminal, for Ctrl-C."""
+    with contextlib.ExitStack() as stack:
+        names = (
+            ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+        )
+        for number in filter(None, (getattr(signal, name, None) for name in names)):
+            if signal.getsignal(number) == signal.SIG_DFL:  # nohup has SIGHUP ignored.
+                stack.callback(
+                    signal.signal, number, signal.signal(number, signal.default_int_handler)
+                )
+        yield
+
+
+@contextlib.contextmanager
 def running(as_json: bool) -> Iterator[Screen]:
     screen = Screen(as_json)
     try:
@@ -143,7 +158,7 @@ def running(as_json: bool) -> Iterator[Screen]:
             warnings.simplefilter("always", UserWarning)
             warnings.simplefilter("ignore", DeprecationWarning)  # Other libraries' affairs.
             screen.step("Starting")
-            with _configured_jax():
+            with _stopping_in_order(), _configured_jax():
                 yield screen
     except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
         screen.done()
@@ -155,27 +170,3 @@ def running(as_json: bool) -> Iterator[Screen]:
         raise
     finally:
         screen.done()
-
-
-def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
-    """Refuse, before any work, to write over an input, into a file, or where none can be made."""
-    inputs = [path for path in inputs if path.exists()]
-    for output in outputs:
-        if blocked := next(
-            (folder for folder in output.parents if folder.exists() and not folder.is_dir()), None
-        ):
-            raise ValueError(
-                f"{blocked} is a file, but the output needs a folder there. Choose another --out."
-            )
-        nearest = next(folder for folder in output.absolute().parents if folder.exists())
-        if not os.access(nearest, os.W_OK | os.X_OK):
-            raise ValueError(f"the folder {nearest} cannot be written. Choose another --out.")
-        if output.is_dir():
-            raise ValueError(
-                f"{output} is a folder, but the output needs a file there. Choose another --out."
-            )
-        for path in inputs:
-            if output.exists() and output.samefile(path):
-                raise ValueError(
-                    f"the output {output} would overwrite the input {path}. Choose another --out."
-                )

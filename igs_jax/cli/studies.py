@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..io.files import together
 from ..io.tables import write_csv
 from ..plots import comparison, paper
 from ..plots.charts import save_figure
@@ -12,7 +11,8 @@ from ..studies import simulations, subsampling
 from ..studies.comparison import Comparison, compare
 from ..studies.simulations import TableRows
 from .options import StudyName
-from .screen import Screen, check_outputs
+from .ownership import check_outputs, results
+from .screen import Screen
 
 MEASURES = ("mise", "coverage")
 REMARKS = {
@@ -57,8 +57,8 @@ def _run(
 def run_study(
     screen: Screen, name: StudyName, repetitions: int | None, seed: int, out: Path
 ) -> None:
-    check_outputs([out / f"{name}_repetitions.csv"], [])
-    with together(out) as scratch:
+    check_outputs([out / f"{name}_repetitions.csv", *out.glob(f"{name}_table_*.csv")], [])
+    with results(out, name) as scratch:
         tables, figures, table = _run(screen, name, repetitions, seed)
         screen.step("Drawing")
         if table is not None:

@@ -25,10 +25,11 @@ from ..posterior.formatting import with_error
 from ..posterior.summary import means_in_words
 from .modelling import offset_unit
 from .options import Request
+from .ownership import check_outputs
 from .reading import offset_name
 from .run_results import RunDetails, RunResults
 from .runs import Runs
-from .screen import Screen, check_outputs, to_json
+from .screen import Screen, to_json
 
 FORMAT = "igs_jax.summary"
 VERSION = 1
@@ -80,8 +81,7 @@ class Outputs:
         names = ["summary.json", "fitted.csv", "report.html", *self.own_files]
         names += ["loads.csv"] * self.has_loads + ["loads.png"] * runs.is_campaign
         names += [stem + ending for stem in stems for ending in self.endings]
-        inputs = [request.table, *request.geometry, *filter(None, [request.model.baseline])]
-        check_outputs([self.out / name for name in names], inputs)
+        check_outputs([self.out / name for name in names], request.inputs)
 
     def choose_runs(self) -> tuple[set[int], set[int]]:
         """Choose the runs that the report shows, and those that get files of their own."""

@@ -2,13 +2,14 @@
 
 import itertools
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from .._arrays import listing
 from .._errors import warn
-from ..io.decks.abaqus_keywords import AbaqusText, Keyword, fields_of, numbers_of
+from ..io.decks.abaqus_keywords import AbaqusText, Keyword, fields_of
 from ..io.decks.abaqus_model import AbaqusModel
 from ..io.decks.axes import GLOBAL
 from ..io.decks.text import Changes, name_from
@@ -21,7 +22,12 @@ FIELDS_HEAD = "** Field variable 1 is the smoothed field, and 2 is its standard 
 COMMENTS_HEAD = "** CalculiX has no field variables, so these are comments: node, field, error."
 COMMENTED_FIELD = "** field: "
 
-LOADS = ("BOUNDARY", "CLOAD", "DLOAD", "DSLOAD", "TEMPERATURE", "CONNECTORLOAD", "INERTIARELIEF")
+RESETS = {
+    name.replace(" ", ""): f"*{name}, OP=NEW"
+    for name in ("DLOAD", "DSLOAD", "TEMPERATURE", "CONNECTOR LOAD")
+}
+LOADS = ("BOUNDARY", "CLOAD", *RESETS)
+ZERO = r"[-+]?0*\.?0*([eEdD][-+]?\d+)?"
 PERTURBATIONS = ("FREQUENCY", "BUCKLE", "MODALDYNAMIC", "STEADYSTATEDYNAMICS")
 ELEMENT_TYPES = {
     "triangle": "S3", "triangle6": "STRI65", "quad": "S4", "quad8": "S8R",
@@ -40,6 +46,7 @@ def _node_line(number: int, point: list[float]) -> str:
 
 class AbaqusDeck(Deck):
     types = ELEMENT_TYPES
+    resets = RESETS
 
     def __init__(self, path: Path, text: str | None = None) -> None:
         self.text = AbaqusText(path, text)
@@ -80,22 +87,17 @@ class AbaqusDeck(Deck):
                 warn(f"{own[0].line.place}: the forces of an earlier fit stay in this step")
             return self.text.written(changes, out)
         forces = self.model.in_own_axes(results.forces)
-        loads = ["*CLOAD"]
+        loads = ["*CLOAD, OP=NEW"]
         loads += [f"{labels[k]}, {a + 1}, {forces[k, a]:.9e}" for k, a in np.argwhere(forces)]
-        replaced = {(self.labels[k], str(a + 1)) for k, a in np.argwhere(forces)}
         if own is None:
-            changes.before[end] += self._step(loads)
-            self._report_loads(steps, [], replaced)
+            changes.before[end] += self._step(self._without_earlier_loads(steps, []) + loads)
             return self.text.written(changes, out)
         # The step itself stays, since the user may have added to it.
         earlier = next((keyword for keyword in own if keyword.name == "CLOAD"), None)
-        if earlier is None:
-            changes.before[own[-1].head[0]] += loads
-        else:
-            changes.remove(earlier.data)
-            changes.before[earlier.head[-1] + 1] += loads[1:]
         others = [keyword for keyword in own if keyword is not earlier]
-        self._report_loads(steps[: steps.index(own)], others, replaced)
+        changes.remove(earlier.head + earlier.data if earlier else [])
+        resets = self._without_earlier_loads(steps[: steps.index(own)], others)
+        changes.before[(earlier or own[-1]).head[0]] += resets + loads
         return self.text.written(changes, out)
 
     def _adapted(self, changes: Changes) -> list[str]:
@@ -142,40 +144,50 @@ class AbaqusDeck(Deck):
             elif variable in ("1", "2"):
                 warn(f"{keyword.line.place}: field variable {variable} is needed for the fit too")
 
-    def _still_acts(self, keyword: Keyword, replaced: set[tuple[str, str]]) -> bool:
-        """Whether any line loads the model, once new forces have replaced those on their axes."""
-        rows = [(line, fields_of(line)) for line in self.model.text.data_of(keyword)]
-        try:
-            if keyword.name == "BOUNDARY":
-                is_moved = any(numbers_of(line, fields[3:], 1)[0] for line, fields in rows)
-                return is_moved or "FIXED" in keyword.parameters
-            return keyword.name != "CLOAD" or any(
-                (label, "".join(fields[1:2])) not in replaced
-                for line, fields in rows
-                if numbers_of(line, fields[2:], 1)[0]
-                for label in self.model.nodes_named(fields[0], line)
-            )
-        except ValueError:  # A parameter or a set that is not read may be anything.
-            return True
+    def _moved_supports(self, keyword: Keyword) -> list[list[str]]:
+        """The rows of a *BOUNDARY that prescribe a displacement other than 0."""
+        rows = [fields_of(line) for line in self.model.text.data_of(keyword)]
+        return [row for row in rows if not re.fullmatch(ZERO, "".join(row[3:4]))]
 
-    def _report_loads(
-        self, steps: list[list[Keyword]], own: list[Keyword], replaced: set[tuple[str, str]]
-    ) -> None:
-        """Warn of the loads that earlier steps pass on, and of the others in our `own` step."""
+    def _acting(self, keywords: Iterable[Keyword]) -> list[Keyword]:
+        """The loads that are in force after these keywords."""
+        acting: list[Keyword] = []
+        for keyword in (each for each in keywords if each.name in LOADS):
+            if keyword.get("OP") == "NEW":
+                acting = [each for each in acting if each.name != keyword.name]
+            is_support = keyword.name == "BOUNDARY" and not self._moved_supports(keyword)
+            acting += [keyword] if keyword.data and not is_support else []
+        return acting
+
+    def _without_earlier_loads(self, steps: list[list[Keyword]], own: list[Keyword]) -> list[str]:
+        """The lines that end the loads which earlier steps would pass on to ours.
+
+        `own` holds what our step has already. A load that the user has put there stays.
+        """
         model = itertools.takewhile(lambda keyword: keyword.name != "STEP", self.keywords)
-        acting = [keyword for keyword in model if keyword.name == "BOUNDARY"]
-        for keyword in itertools.chain(*filter(self._passes_loads_on, steps), own):
-            if keyword.name in LOADS:
-                if keyword.get("OP") == "NEW":
-                    acting = [each for each in acting if each.name != keyword.name]
-                acting += [keyword] if keyword.data else []
-        # Within one step, forces add up.
-        acting = [
-            each for each in acting if self._still_acts(each, set() if each in own else replaced)
-        ]
-        if acting:
-            places = listing(f"*{each.name} ({each.line.place})" for each in acting)
-            warn(f"an earlier load still acts in the step that has the new forces: {places}")
+        supports = [keyword for keyword in model if keyword.name == "BOUNDARY"]
+        acting = self._acting(itertools.chain(supports, *filter(self._passes_loads_on, steps), own))
+        lines, kept = [], []
+        for keyword in acting:
+            is_restated = any(each.name == keyword.name for each in own)
+            if keyword in own:
+                kept.append(keyword)
+            elif keyword.name == "BOUNDARY" and not is_restated:
+                held = (
+                    f"{row[0]}, {row[1]}, {row[2] or row[1]}, 0"
+                    for row in self._moved_supports(keyword)
+                )
+                lines += ["*BOUNDARY", *held]
+            elif keyword.name not in ("BOUNDARY", "CLOAD") and is_restated:
+                kept.append(keyword)
+            elif keyword.name in self.resets and self.resets[keyword.name] not in lines:
+                lines.append(self.resets[keyword.name])
+        if kept:
+            places = listing(f"*{each.name} ({each.line.place})" for each in kept)
+            warn(
+                f"the step that has the new forces was given other loads too, which stay: {places}"
+            )
+        return lines
 
     def _repoint_inputs(self, changes: Changes, out: Path) -> None:
         """Point the keywords' input files at their old folder.
@@ -197,6 +209,7 @@ class AbaqusDeck(Deck):
 
 class CalculixDeck(AbaqusDeck):
     types = CALCULIX_TYPES
+    resets = RESETS | {"DSLOAD": RESETS["DLOAD"]}  # It keeps both kinds in one list.
 
     def _adapted(self, changes: Changes) -> list[str]:
         """Flatten the parts, instances and systems of coordinates, which CalculiX passes over."""

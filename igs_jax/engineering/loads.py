@@ -48,7 +48,10 @@ def _check_coefficients(unit: str, option: str) -> None:
     if known is not None and known != ("ratio", 1):
         raise ValueError(f"{option} needs pressure coefficients, but the readings are in {unit}")
     if known is None and unit:
-        warn(f"{unit!r} is no known unit, so the readings are taken as pressure coefficients")
+        raise ValueError(
+            f"{option} needs pressure coefficients or pressures, but the unit {unit!r} is "
+            "not known. Name one such as Pa, kPa or psi, or none for coefficients."
+        )
 
 
 def newtons_per_unit(geometry: Geometry, dynamic_pressure: Any, unit: str = "") -> Any:

@@ -27,6 +27,7 @@ NOT_STATIC = re.compile(r"(C?METH|STATSUB|FREQ|TSTEP\b|SUBSEQ|SYMSEQ|ANAL[A-Z]*\
 NOT_KEPT = re.compile(
     r"([CD]?LOAD|P2G|DEFO|LABE|SUBT|TITL|(SUB)?STEP\b|TEMP[A-Z]*\s*(\(\s*(LOAD|BOTH)\s*\))?\s*=)"
 )
+OTHER_LOAD = re.compile(r"(TEMP[A-Z]*\s*(\(\s*(LOAD|BOTH)\s*\))?|DEFORM)\s*=")
 SUPPORT = re.compile(r"(SPC|MPC|SUPORT1?)\s*=\s*\d+")
 CARD_NAMES = {
     "triangle": "CTRIA3", "triangle6": "CTRIA6", "quad": "CQUAD4", "quad8": "CQUAD8",
@@ -130,15 +131,20 @@ class NastranDeck(Deck):
             solution = re.match(r"SOL\s+(\w+)", text)
             if solution and solution[1] not in STATIC_SOLUTIONS and "STAT" not in solution[1]:
                 warn(f"{lines[index].place}: {text} is not static, and may ignore the new forces")
-            if re.match(r"(TEMP[A-Z]*\s*(\(\s*(LOAD|BOTH)\s*\))?|DEFORM)\s*=", text):
-                warn(
-                    f"an earlier load still acts in the new subcase: {text} ({lines[index].place})"
-                )
         if any(re.fullmatch(rf"LOAD\s*=\s*{force_set}", text) for text in control.values()):
             return
         numbers = list(starts.values())
-        if not starts and any(re.match(r"(D?LOAD|METH|TEMP)", text) for text in for_all.values()):
-            changes.before[end].append("SUBCASE 1")  # The deck's own case stays a case.
+        # A load above the subcases would act in ours too, so it moves into each of the deck's own.
+        shared = {k: text for k, text in for_all.items() if OTHER_LOAD.match(text)}
+        changes.remove(list(shared))
+        for start, stop in itertools.pairwise([*starts, end]):
+            own = {text[:4] for text in self._commands(start, stop) if OTHER_LOAD.match(text)}
+            changes.before[start + 1] += [f"  {t}" for t in shared.values() if t[:4] not in own]
+        if not starts and any(
+            re.match(r"(D?LOAD|METH|TEMP|DEFO)", text) for text in for_all.values()
+        ):
+            # The deck's own case stays a case.
+            changes.before[end] += ["SUBCASE 1", *(f"  {text}" for text in shared.values())]
             numbers = [1]
         changes.before[end] += [
             f"SUBCASE {max(numbers, default=0) + 1}",

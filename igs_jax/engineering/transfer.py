@@ -17,6 +17,7 @@ from ..geometry.skins import ON_SURFACE, foot_points_facing
 from ..io.element_faces import Skin, quadrature_of, skin_of
 from ..io.elements import ABSENT, ElementMesh
 from ..io.files import PathLike
+from ..io.table_units import parse_unit
 from ..posterior.estimates import checked_level
 from ..posterior.fitted import Fit
 from ..selection.checks import check_total
@@ -209,8 +210,10 @@ def transfer(
     forces = forces or dynamic_pressure is not None
     if forces:
         check_is_pressure(fit)
-        if geometry._topology.d != 2:
-            raise ValueError("nodal forces need a fit on a surface")
+        if geometry._topology.d != 2 or geometry._map is not None:
+            raise ValueError("nodal forces need a fit on a surface whose coordinates are lengths")
+        if (known := parse_unit(unit)) is not None and known.kind not in ("pressure", "ratio"):
+            raise ValueError(f"nodal forces need pressures, but the readings are in {unit}")
     factor = 1.0 if dynamic_pressure is None else newtons_per_unit(geometry, dynamic_pressure, unit)
     out = None if out is None else Path(out)
     destination = Destination.of(mesh, out, solver)
@@ -218,7 +221,7 @@ def transfer(
         raise ValueError(f"the output {out} would overwrite an input. Choose another name.")
     elements = destination.mesh
     try:
-        located = _locate_mesh(geometry, elements, max_distance)
+        located = _locate_mesh(geometry._shown, elements, max_distance)
         nodal = factor * _nodal_forces(fit, elements, located) if forces else None
     except ValueError as error:
         place = "".join(f"{path}: " for path in destination.inputs[:1])

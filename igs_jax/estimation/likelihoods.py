@@ -46,8 +46,10 @@ from ..posterior.densities import (
     laplace_log_likelihood,
     normal_log_density,
     normal_log_likelihood,
+    normal_scores,
 )
 from ..posterior.fitted import Fit, Response, Tuning
+from ..posterior.influence import studentised
 from ..runtime.compiling import compiled, running_seldom
 from ..runtime.padding import by_rows, pad_rows, trim_rows
 from ..selection.criteria import REML
@@ -121,6 +123,9 @@ class Likelihood(eqx.Module, WorkingModel):
     def deviance_residuals(self, fit: Fit) -> Float[Array, " N"]:
         weights = fit._problem.weights
         return jnp.where(weights > 0, safe_sqrt(weights) * fit.residuals, jnp.nan)
+
+    def quantile_residuals(self, fit: Fit, key: Array) -> Float[Array, " N"]:
+        return fit.standardized_residuals()
 
     def log_likelihood(self, fit: Fit) -> Scalar:
         problem = fit._problem
@@ -284,6 +289,14 @@ class FromFamily(Likelihood):
 
     def deviance_residuals(self, fit: Fit) -> Float[Array, " N"]:
         return jnp.asarray(cast(Response, fit._response).deviance_residuals)
+
+    def quantile_residuals(self, fit: Fit, key: Array) -> Float[Array, " N"]:
+        family = self.family
+        if type(family).cdf is Family.cdf:
+            return fit.standardized_residuals()
+        scale, weights = self._scale(fit), fit._problem.weights
+        scores = normal_scores(family, self.values(fit), fit.fitted, weights, scale, key)
+        return studentised(scores, fit.leverages(), fit.sigma2 / scale)
 
     def log_likelihood(self, fit: Fit) -> Scalar:
         problem, count = fit._problem, len(fit.fitted)

@@ -25,10 +25,10 @@ from .._errors import warn
 from ..model.status import Status
 from ..posterior.fitted import Fit, Tuning
 from ..runtime.loops import map_members
+from ..runtime.memory import available_bytes
 from ..selection.checks import check_problem
 from ..selection.minimising import Optimum
 from ..selection.problem import Problem, Settings
-from ..solvers.plan import available_bytes
 from .likelihoods import Likelihood, Normal
 from .tuning import WorkingData, WorkingModel, reference_problem, with_tuning
 

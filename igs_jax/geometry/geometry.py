@@ -1,15 +1,18 @@
 """A geometry: patches with their trims, joins and outward orientation."""
 
+import copy
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import (
     AnyArray,
     HashableModule,
+    Keyed,
     as_floats,
     as_leaf,
     first_index,
@@ -22,7 +25,7 @@ from .._arrays import (
 )
 from .._errors import RowError, warn
 from ..runtime.compiling import compiled, compiled_for_single
-from ..runtime.padding import by_rows
+from ..runtime.padding import by_rows, rearranged
 from . import validity
 from .calculus import Frame
 from .chart import Chart
@@ -45,6 +48,12 @@ SITES_AT_ONCE = 4096
 NORMAL_POLE_STEP = 1e-8  # A normal needs only first derivatives, so less will do.
 
 _traced_chart = compiled(Chart.of)
+
+
+class _HeldMap(Keyed):
+    def __init__(self, flat: "Geometry") -> None:
+        self.flat = flat
+        self.key = flat._topology.content
 
 
 class Geometry(HashableModule):
@@ -83,6 +92,7 @@ class Geometry(HashableModule):
     # The signs that pointed away from the body then, by which a mirror image is told. It is None
     # for a sheet so flat that bending it through its plane would look the same.
     _handedness: tuple[float, ...] | None = eqx.field(static=True)
+    _held_map: "_HeldMap | None" = eqx.field(static=True, default=None)  # see `earth.py`
 
     def __init__(
         self,
@@ -172,16 +182,16 @@ class Geometry(HashableModule):
         return place(self, points, max_distance=np.inf, faces=faces).shaped()
 
     def position(self, sites: Any) -> Float[Array, "*N D"]:
-        """The sites' coordinates."""
+        """The sites' coordinates, which on the Earth are longitude and latitude."""
         placed = place(self, sites)
         return placed.restore(
-            by_rows(_jet, placed.sites, self._chart(), self._coordinates, 0).value
+            by_rows(_jet, placed.sites, self._shown._chart(), self._coordinates, 0).value
         )
 
     def derivatives(self, sites: Any) -> tuple[Float[Array, "*N D d"], Float[Array, "*N D d d"]]:
         """The first and second derivatives of the position in the parameters."""
         placed = place(self, sites)
-        jet = by_rows(_jet, placed.sites, self._chart(), self._coordinates, 2)
+        jet = by_rows(_jet, placed.sites, self._shown._chart(), self._coordinates, 2)
         return placed.restore((jet.first, jet.second))
 
     def frame(self, sites: Any) -> Frame:
@@ -202,7 +212,45 @@ class Geometry(HashableModule):
     @property
     def _coordinates(self) -> int:
         """How many coordinates a point has."""
-        return self.patches[0].control_points.shape[-1]
+        return self._shown.patches[0].control_points.shape[-1]
+
+    @property
+    def _map(self) -> "Geometry | None":
+        """The flat map in degrees, if this is a region of the Earth."""
+        return self._held_map and self._held_map.flat
+
+    @property
+    def _shown(self) -> "Geometry":
+        """The geometry in the coordinates of users' points and pictures."""
+        return self._map or self
+
+    def _with_map(self, flat: "Geometry") -> "Geometry":
+        curved = copy.copy(self)
+        vars(curved)["_held_map"] = _HeldMap(flat)
+        return curved
+
+    def _in_own_axes(self, vectors: Float[Array, "N 3 *more"], sites: Sites) -> Array:
+        """Vectors in the user's axes, which on the Earth are east and north."""
+        if self._map is None:
+            return rearranged(vectors, lambda array: array[:, : self._coordinates])
+        first = by_rows(_jet, sites, self._chart(), 3, 1).first
+        return jnp.einsum(
+            "nia,ni...->na...", first / jnp.linalg.norm(first, axis=1)[:, None], vectors
+        )
+
+    def _distortion(self) -> Float[AnyArray, ""]:
+        """The most that one direction or patch has stretched against another since it was built."""
+        topology = self._topology
+        if topology.was_traced or self._is_as_built:
+            return np.ones(())
+        parameters, patch, weights = topology.coarse_nodes
+        by_patch = (patch == np.arange(len(self.patches))[:, None]) * weights
+
+        def lengths(chart: Chart) -> AnyArray:
+            return by_patch @ (chart.jet(parameters, patch, 1).first ** 2).sum(axis=1) ** 0.5
+
+        stretches = lengths(self._chart_without_gradient()) / lengths(topology.chart)
+        return stretches.max() / stretches.min()
 
     @property
     def _has_normal(self) -> bool:

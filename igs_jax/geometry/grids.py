@@ -136,7 +136,8 @@ def _check(patch: Nurbs, points: np.ndarray, sites: list[np.ndarray], size: floa
         faults.append(
             f"a distance of {distances[worst]:.3g} from it at {place_name(centres[worst])}"
         )
-    checks.report("the grid", faults, "Use a finer or more even grid.")
+    if faults:
+        raise ValueError(f"{checks.in_words('the grid', faults)} Use a finer or more even grid.")
 
 
 def patch_of_grid(grid: Any, crease_angle: float) -> Nurbs:

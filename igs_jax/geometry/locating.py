@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from .._arrays import TINY, AnyArray, as_floats, first_index, is_traced, namespace
 from .._errors import RowError, RowWarning, warn
 from ..runtime.padding import by_rows, rearranged
+from ..runtime.precision import has_x64, in_double
 from ..runtime.sharding import Devices
 from . import trims
 from .projection import Targets, closest
@@ -78,6 +79,17 @@ class Placed(NamedTuple):
         return jax.tree.map(self._reshaped, self.sites)
 
 
+def _near_the_map(points: Float[AnyArray, "..."], flat: "Geometry") -> Float[AnyArray, "..."]:
+    """The points, with each longitude turned to within half a turn of the map's middle."""
+    if not points.ndim:
+        return points
+    edges, xp = flat._topology.domains[:, 0], namespace(points)
+    turns = xp.round((points - (edges.min() + edges.max()) / 2) / 360)
+    return points - 360 * xp.where(
+        (np.arange(points.shape[-1]) == 0) & xp.isfinite(turns), turns, 0
+    )
+
+
 def place(
     geometry: "Geometry",
     points: Any,
@@ -95,6 +107,8 @@ def place(
             raise ValueError("faces is for coordinates: Sites name their patches already")
         return _given(geometry, points, used)
     points = as_floats(points, "points")
+    if geometry._map is not None:
+        geometry, points = geometry._map, _near_the_map(points, geometry._map)
     width = geometry._coordinates
     if width == 1 and (points.ndim == 0 or (points.ndim == 1 and len(points) > 1)):
         points = points[..., None]
@@ -112,7 +126,12 @@ def place(
     chart = geometry._chart()
     topology = geometry._topology
     patch = None if faces is None else geometry._patches_of(faces, shape)
-    sites = by_rows(closest, Targets(points, patch), chart, topology.tiles, mesh)
+    search = (closest, Targets(points, patch), chart, topology.tiles, mesh)
+    if has_x64() or is_traced(search):
+        sites = by_rows(*search)
+    else:  # In single precision, map coordinates would lose half a metre.
+        with in_double():
+            sites = jax.device_get(by_rows(*search))
     assert sites.distance is not None
     size = chart.diagonal * (
         1.0 if topology.was_traced else topology.size / topology.chart.diagonal
@@ -164,6 +183,27 @@ def _rows_to_check(used: Bool[AnyArray, " rows"] | None, count: int) -> Bool[Any
     return used
 
 
+def _wrapped(
+    parameters: Float[AnyArray, "N d"],
+    low: AnyArray,
+    high: AnyArray,
+    slack: AnyArray,
+    periodic: Bool[AnyArray, "N d"],
+    poles: Bool[AnyArray, "N d 2"],
+) -> Float[AnyArray, "N d"]:
+    """Parameters past a seam go round. Those past a pole come down its other side."""
+    xp = namespace(parameters, periodic)
+    has_seam = periodic.any(axis=1, keepdims=True)
+    below = has_seam & poles[..., 0] & (parameters < low - slack)
+    above = has_seam & poles[..., 1] & (parameters > high + slack)
+    parameters = xp.where(
+        below, 2 * low - parameters, xp.where(above, 2 * high - parameters, parameters)
+    )
+    turned = parameters + (periodic & (below | above).any(axis=1, keepdims=True)) * (high - low) / 2
+    is_past = periodic & ((turned < low - slack) | (turned > high + slack))
+    return xp.where(is_past, low + (turned - low) % (high - low), turned)
+
+
 def _given(geometry: "Geometry", sites: Sites, used: Bool[AnyArray, " rows"] | None) -> Placed:
     topology = geometry._topology
     parameters = sites.parameters
@@ -187,6 +227,10 @@ def _given(geometry: "Geometry", sites: Sites, used: Bool[AnyArray, " rows"] | N
     low = domain[..., 0]
     high = domain[..., 1]
     slack = RANGE_SLACK * (high - low)  # Room for rounding, and for finite differences at an edge.
+    if topology.periodic.any():
+        periodic = xp.take(topology.periodic, patch, axis=0, mode="clip")
+        poles = xp.take(topology.has_pole, patch, axis=0, mode="clip")
+        parameters = _wrapped(parameters, low, high, slack, periodic, poles)
     valid = exists
     for column, least, most in zip(parameters.T, (low - slack).T, (high + slack).T):
         valid = valid & (column >= least) & (column <= most)

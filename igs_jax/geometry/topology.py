@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from .._arrays import Keyed, digest, known_value
 from . import bspline, joins, quadrature, seams, sides, tiles, trims
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
     from .nurbs import Nurbs
 
 WIDEST_GAP = 1e-3  # of the size, by default: CAD faces seldom meet exactly
+
+
+SEAM_OFFSET = 1e-3  # of the parameters' range
 
 
 class HostPatch(NamedTuple):
@@ -169,6 +173,29 @@ class Topology(Keyed):
         for side in (side for join in self.joins for side in (join.first, join.second)):
             joined[side.patch, side.name] += length(side)
         return [side for side in self.sides if joined[side.patch, side.name] < length(side) / 2]
+
+    @functools.cached_property
+    def periodic(self) -> Bool[np.ndarray, "patches d"]:
+        """Whether each direction of each patch closes on itself, in a smooth seam."""
+        found = np.zeros(self.domains.shape[:2], bool)
+        for first, second, *_ in self.joins:
+            names = {first.name, second.name}
+            for axis, letter in enumerate("uvw"[: self.d]):
+                is_seam = first.patch == second.patch and names == {f"{letter}0", f"{letter}1"}
+                if is_seam:  # A twisted band's seam is none.
+                    offsets = np.delete(first.corners - second.corners, axis, axis=1)
+                    found[first.patch, axis] |= (
+                        np.abs(offsets).max(initial=0)
+                        < SEAM_OFFSET * np.ptp(self.domains[first.patch], axis=1).max()
+                    )
+        return found
+
+    @functools.cached_property
+    def has_pole(self) -> Bool[np.ndarray, "patches d 2"]:
+        found = np.zeros(self.domains.shape, bool)
+        for pole in self.poles:
+            found[pole.patch, pole.axis, pole.end] = True
+        return found
 
     @functools.cached_property
     def profiles(self) -> list[list[Profile]]:

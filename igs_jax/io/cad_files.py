@@ -157,7 +157,8 @@ def _blanked_faces(path: Path, reader: Any) -> set[int]:
     return blanked
 
 
-def read(path: Path, kind: str) -> CadFile:
+def read(path: Path, kind: str, has_choice: bool) -> CadFile:
+    """Read a file. A face may be lost only if the user has a choice of faces."""
     with reading_settings():
         reader = _parsed(path, kind)
         roots = reader.NbRootsForTransfer()
@@ -165,10 +166,14 @@ def read(path: Path, kind: str) -> CadFile:
     if not transferred:
         raise ValueError(f"{path}: the file holds no face that OpenCASCADE can read")
     if lost := _lost_faces(reader):
-        warn(
-            f"{path}: {lost} face{'s' * (lost > 1)} could not be read. The geometry has a hole "
-            "there, which forces and integrals leave out."
-        )
+        fault = f"{path}: {lost} face{'s' * (lost > 1)} could not be read"
+        if not has_choice:
+            last = len(Numbered(parts_of(reader.OneShape(), "Face")).shapes) - 1
+            raise ValueError(
+                f"{fault}, so a total would leave a hole. Export the model again, or name the "
+                f"faces to take among the others, as in faces=range({last + 1}) (--faces 0-{last})."
+            )
+        warn(f"{fault}. The faces that remain are numbered without it.")
     elif transferred < roots:
         warn(f"{path}: {roots - transferred} of {roots} top-level entities gave no shape")
     if kind == "iges":

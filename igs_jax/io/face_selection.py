@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import listing
 from .._errors import warn
+from ..geometry.earth import on_the_earth
 from ..geometry.geometry import Geometry
 from ..geometry.nurbs import Nurbs
 from ..geometry.orientation import shells_of
@@ -23,6 +24,7 @@ class Choice(NamedTuple):
     faces: Sequence[int] | None
     flip: Sequence[int]
     options: dict[str, Any]  # for `Geometry`
+    planar: bool = False  # An outline's coordinates are then never degrees.
 
     @property
     def crease_angle(self) -> float:
@@ -71,6 +73,12 @@ def from_parts(parts: Sequence[Geometry], choice: Choice) -> Geometry:
 
     The faces are numbered on from part to part, in the unit of the first part that has one.
     """
+    if maps := [part._map for part in parts if part._map is not None]:
+        if len(maps) < len(parts):
+            raise ValueError(
+                "only some of the files are in degrees. For lengths, give planar=True."
+            )
+        return on_the_earth(from_parts(maps, choice))
     units = [part.unit for part in parts]
     unit = next(filter(None, units), None)
     if unit and None in units:

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from uuid import uuid4
 
@@ -50,10 +50,11 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def together(folder: Path) -> Iterator[Path]:
+def together(folder: Path, stale: Sequence[str] = ()) -> Iterator[Path]:
     """Yield a scratch folder, whose files all move into `folder` if the block succeeds.
 
-    Otherwise `folder` stays as it was, or is not made.
+    The files that `stale` names by then are removed. After a failure `folder` stays as it was, or
+    is not made.
     """
     made = [each for each in (folder, *folder.parents) if not each.exists()]
     scratch = folder / f".igs-{uuid4().hex[:8]}"
@@ -62,7 +63,7 @@ def together(folder: Path) -> Iterator[Path]:
         new.mkdir(parents=True)
         old.mkdir()
         yield new
-        _exchange(new, folder, old)
+        _exchange(new, folder, old, stale)
         made = []
     except OSError as error:
         cause = error.__cause__ if isinstance(error.__cause__, OSError) else error
@@ -75,19 +76,21 @@ def together(folder: Path) -> Iterator[Path]:
                 each.rmdir()
 
 
-def _exchange(new: Path, folder: Path, old: Path) -> None:
+def _exchange(new: Path, folder: Path, old: Path, stale: Sequence[str]) -> None:
     """Move the new files in. If that is cut short, even by Ctrl-C, the old ones come back."""
     names = sorted(each.name for each in new.iterdir())
+    affected = [*names, *sorted(set(stale) - set(names))]
     try:
-        for name in names:
+        for name in affected:
             if os.path.lexists(folder / name):
                 os.replace(folder / name, old / name)
-            os.replace(new / name, folder / name)
+            if name in names:
+                os.replace(new / name, folder / name)
     except BaseException:
-        for name in names:
+        for name in affected:
             if os.path.lexists(old / name):
                 os.replace(old / name, folder / name)
-            elif not (new / name).exists():
+            elif name in names and not (new / name).exists():
                 (folder / name).unlink()
         raise
 

@@ -39,7 +39,7 @@ MAX_GEOMETRY_BYTES = 500 * 2**20
 def _read_cad(path: Path, kind: str, choice: Choice) -> Geometry:
     opencascade.require_opencascade()
     with opencascade.quietly():
-        file = cad_files.read(path, kind)
+        file = cad_files.read(path, kind, choice.faces is not None)
         unit = choice.options.get("unit") or file.unit
         options = choice.options | {"unit": unit}
         scale = METRES["mm"] / METRES[unit]
@@ -54,7 +54,7 @@ def _read_json(path: Path, choice: Choice) -> Geometry:
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"the JSON is damaged or truncated: {error}") from None
     if "type" in document and "format" not in document:
-        return face_selection.from_whole(region_in(document), choice)
+        return region_in(document, choice)
     unit = choice.options.get("unit")
     return geometry_json.from_document(document, choice.faces, unit, choice.flip, choice.options)
 
@@ -74,8 +74,8 @@ def _read_file(path: Path, choice: Choice) -> Geometry:
         return _from_grids(tecplot_blocks(decode(path, None)), choice)
     if (blocks := plot3d_blocks(path.read_bytes())) is not None:
         return _from_grids(blocks, choice)
-    if (region := region_in_table(path)) is not None:
-        return face_selection.from_whole(region, choice)
+    if (region := region_in_table(path, choice)) is not None:
+        return region
     raise ValueError(
         "this is not an IGES, STEP or JSON geometry file, nor a Plot3D or Tecplot grid, nor an "
         "outline in GeoJSON or in two columns, and its "
@@ -100,6 +100,7 @@ def read_geometry(
     crease_angle: float | None = None,
     tolerance: float | None = None,
     flip: Sequence[int] = (),
+    planar: bool = False,
 ) -> Geometry:
     """Read a CAD file, a mesh, a structured grid, an outline, or geometry JSON.
 
@@ -115,6 +116,9 @@ def read_geometry(
         tolerance: See `Geometry`. For a mesh, it is how far the patches may lie from the mesh.
         flip: The faces whose normals to turn around, or "all". A solid's normals point out of its
             material, so a model of the fluid needs this.
+        planar: Whether an outline's coordinates are lengths, even if they could be degrees. A
+            `unit` says so too. Otherwise GeoJSON in degrees, or a table of longitudes and
+            latitudes, lies on the Earth: its lengths are in km, and its points stay in degrees.
 
     Examples:
         >>> igs.write_geometry(shell, "shell.json")
@@ -127,7 +131,7 @@ def read_geometry(
     unit = None if unit is None else check_unit(unit)
     given = {"crease_angle": crease_angle, "tolerance": tolerance, "unit": unit}
     options = {name: value for name, value in given.items() if value is not None}
-    choice = Choice(faces, () if flip is None else flip, options)
+    choice = Choice(faces, () if flip is None else flip, options, planar)
     if len(paths) == 1:
         with _naming(*paths):
             return _read_file(paths[0], choice)
@@ -139,7 +143,7 @@ def read_geometry(
     parts = []
     for each in paths:
         with _naming(each):
-            parts.append(_read_file(each, Choice(None, (), options)))
+            parts.append(_read_file(each, Choice(None, (), options, planar)))
     with _naming(*paths):
         return face_selection.from_parts(parts, choice)
 

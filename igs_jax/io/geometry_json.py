@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import listing
+from ..geometry.earth import on_the_earth
 from ..geometry.geometry import Geometry, as_geometry
 from ..geometry.nurbs import Nurbs
 from ..geometry.seams import Edge, MeshFace, MeshTrim
@@ -16,7 +17,8 @@ from .face_numbers import chosen_faces
 from .files import PathLike, write_text
 
 FORMAT = "igs_jax.geometry"
-VERSION = 2  # It adds "mesh" to a patch. Other geometries are still written as version 1.
+# Version 2 adds "mesh" to a patch, and 3 "in_degrees". A file gets the lowest that it needs.
+VERSION = 3
 
 
 def check_version(document: Any, name: str, newest: int) -> None:
@@ -31,6 +33,8 @@ def check_version(document: Any, name: str, newest: int) -> None:
 
 
 def to_document(geometry: Geometry) -> dict[str, Any]:
+    if geometry._map is not None:
+        return to_document(geometry._map) | {"version": 3, "in_degrees": True}
     topology = geometry._topology
     orientation = geometry.orientation
     patches = []
@@ -55,7 +59,7 @@ def to_document(geometry: Geometry) -> dict[str, Any]:
         "crease_angle": topology.crease_angle,
         "tolerance": topology.tolerance,
     }
-    version = 1 if topology.mesh_distance is None else VERSION
+    version = 1 if topology.mesh_distance is None else 2
     return {"format": FORMAT, "version": version, **options, "patches": patches}
 
 
@@ -108,6 +112,11 @@ def from_document(
     `options` go to `Geometry`, and overrule the document's own.
     """
     entries = _entries_of(document)
+    if document.get("in_degrees"):
+        if unit not in (None, "km"):
+            raise ValueError(f"the region is in degrees, and its lengths in km, not {unit}")
+        flat = document | {"in_degrees": False}
+        return on_the_earth(from_document(flat, faces, None, flip, options))
     own_unit = document.get("unit")
     if unit is not None and own_unit is None:
         raise ValueError(f"the file names no unit, so it cannot be converted to {unit}")

@@ -135,6 +135,18 @@ def _add_data(data: dict[str, np.ndarray], section: _GmshSection, tags: np.ndarr
     column.reshape(len(tags), width)[_rows_of(tags, own[:, 0])] = values
 
 
+def _first_listings(blocks: list[CellBlock]) -> list[np.ndarray]:
+    """For each block, whether each cell is the first of its kind on its nodes."""
+    kept = [np.zeros(len(block.nodes), bool) for block in blocks]
+    for kind in {block.kind for block in blocks}:
+        own = [k for k, block in enumerate(blocks) if block.kind == kind]
+        nodes = np.sort(np.vstack([blocks[k].nodes for k in own]), axis=1)
+        is_first = np.isin(np.arange(len(nodes)), np.unique(nodes, axis=0, return_index=True)[1])
+        for k, part in zip(own, np.split(is_first, np.cumsum([len(kept[k]) for k in own]))):
+            kept[k] = part
+    return kept
+
+
 def _mesh_in(content: bytes, is_old: bool, byte_order: str | None, size_t: str) -> ElementMesh:
     def sections(name: bytes) -> Iterator[_GmshSection]:
         for found in re.finditer(rb"\n\$" + name + rb"\r?\n", content):
@@ -150,13 +162,17 @@ def _mesh_in(content: bytes, is_old: bool, byte_order: str | None, size_t: str) 
         _block(TYPES[run[0][0]][0], _rows_of(tags[:, 0], np.vstack([each[2] for each in run])))
         for run in runs
     ]
-    mesh, by_cell = ElementMesh(points, blocks), {}
+    # Version 2 lists a cell once for each physical group that it is in.
+    kept = _first_listings(blocks) if is_old else [slice(None)] * len(blocks)
+    once = [CellBlock(block.kind, block.nodes[rows]) for block, rows in zip(blocks, kept)]
+    mesh, by_cell = ElementMesh(points, once), {}
     for section in sections(b"NodeData"):
         _add_data(mesh.point_data, section, tags[:, 0])
     for section in sections(b"ElementData"):
         _add_data(by_cell, section, np.vstack([each[1] for each in found])[:, 0])
     ends = np.cumsum([len(block.nodes) for block in blocks], dtype=int)[:-1]
-    mesh.cell_data = {name: np.split(each, ends) for name, each in by_cell.items()}
+    for name, column in by_cell.items():
+        mesh.cell_data[name] = [part[rows] for part, rows in zip(np.split(column, ends), kept)]
     return mesh
 
 

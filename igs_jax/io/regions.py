@@ -8,11 +8,15 @@ from typing import Any
 import numpy as np
 
 from .._errors import warn
+from ..geometry.earth import on_the_earth
 from ..geometry.geometry import Geometry
 from ..geometry.polygons import checked_region, polygon
+from .face_selection import Choice, from_whole
+from .table_units import parse_unit
 from .tables import read_table
 
-GEOGRAPHIC = re.compile(r"CRS:?(84|83|27)|WGS ?84$|EPSG:+(?:[\d.]+:)?4\d{3}\b", re.IGNORECASE)
+# From 4000 to 9999, EPSG has projected systems too, but their coordinates are far too large.
+GEOGRAPHIC = re.compile(r"(?i)CRS:?(84|83|27)|WGS ?84\W*$|EPSG[:/]+(?:[\d.]+[:/])?[4-9]\d{3}\b")
 HAIRLINE = 1e-5  # of the extent: rounding leaves such gaps between two districts
 FAR_EAST = 150  # degrees. A region that lies wholly beyond this, east or west, may cross 180°.
 
@@ -34,21 +38,19 @@ def _could_be_degrees(shapes: list[Any]) -> bool:
     return bool(west >= -180 and east <= 360 and south >= -90 and north <= 90)
 
 
-def _across_the_antimeridian(polygons: list[Any]) -> list[Any]:
-    """Put a region that is cut at 180°, or leaps across it, in one piece."""
+def _across_the_antimeridian(polygons: list[Any], may_leap: bool) -> list[Any]:
+    """Put a region that is cut at 180° in one piece.
+
+    In GeoJSON an edge never leaps across 180° (RFC 7946, 3.1.1). In a table it `may_leap`.
+    """
     import shapely
 
     x = shapely.get_coordinates(polygons)[:, 0]
-    is_cut = x.min() == -180 and x.max() == 180 and (np.abs(x) < 180).any()
-    if not (x.min() < 0 < x.max() <= 180 and np.abs(x).min() > (0 if is_cut else FAR_EAST)):
+    is_cut = x.min() == -180 and x.max() == 180
+    is_cut &= not any(each.bounds[0] < 0 < each.bounds[2] for each in shapely.get_parts(polygons))
+    leaps = may_leap and x.min() < 0 < x.max() <= 180 and FAR_EAST < np.abs(x).min() < 180
+    if not (is_cut and np.abs(x).min() > 0) and not leaps:
         return polygons
-    parts = shapely.get_parts(polygons)
-    if is_cut and any(each.bounds[0] < 0 < each.bounds[2] for each in parts):
-        return polygons  # It goes round the world.
-    warn(
-        "the region is taken to cross 180°, so its longitudes run from 0 to 360. Give the "
-        "points' in that way too."
-    )
     return list(shapely.transform(polygons, lambda xy: np.where(xy < [0, -np.inf], xy + 360, xy)))
 
 
@@ -67,21 +69,16 @@ def _joined(polygons: list[Any]) -> Any:
     return closed.simplify(width / 100)
 
 
-def _region_of(polygons: list[Any], is_projected: bool) -> Geometry:
-    in_degrees = not is_projected and _could_be_degrees(polygons)
-    polygons = _across_the_antimeridian(polygons) if in_degrees else polygons
-    region = _joined([checked_region(each) for each in polygons])
-    if in_degrees:
-        shortening = np.cos(np.radians(np.mean(region.bounds[1::2])))
-        warn(
-            "the outline's coordinates are taken as flat x and y. If they are longitude and "
-            f"latitude, a degree east is {shortening:.2f} of a degree north there, and areas are "
-            "in square degrees: for true ones, project it first."
-        )
-    return polygon(region)
+def _region_of(polygons: list[Any], in_degrees: bool, choice: Choice, may_leap: bool) -> Geometry:
+    """`in_degrees` is what the file says. The user's `planar` or `unit` overrules that."""
+    are_lengths = choice.planar or "unit" in choice.options
+    in_degrees = in_degrees and not are_lengths and _could_be_degrees(polygons)
+    polygons = _across_the_antimeridian(polygons, may_leap) if in_degrees else polygons
+    flat = from_whole(polygon(_joined([checked_region(each) for each in polygons])), choice)
+    return on_the_earth(flat) if in_degrees else flat
 
 
-def region_in(document: dict[str, Any]) -> Geometry:
+def region_in(document: dict[str, Any], choice: Choice) -> Geometry:
     import shapely
     from shapely.geometry import shape
 
@@ -95,10 +92,10 @@ def region_in(document: dict[str, Any]) -> Geometry:
     if others := len(shapes) - len(polygons):
         warn(f"the GeoJSON's points and lines are left out, since they have no area: {others}")
     system = document.get("crs")
-    return _region_of(polygons, bool(system) and not GEOGRAPHIC.search(str(system)))
+    return _region_of(polygons, not system or bool(GEOGRAPHIC.search(str(system))), choice, False)
 
 
-def region_in_table(path: Path) -> Geometry | None:
+def region_in_table(path: Path, choice: Choice) -> Geometry | None:
     """The region whose corners a table of two columns lists, or None for any other file."""
     import shapely
 
@@ -114,4 +111,10 @@ def region_in_table(path: Path) -> Geometry | None:
         line = table.lines[breaks][0]
         raise ValueError(f"the outline breaks off at line {line}. For several rings, use GeoJSON.")
     is_latitude_first = table.names[0].lower().startswith(("y", "lat", "north"))
-    return _region_of([shapely.Polygon(corners[:, ::-1] if is_latitude_first else corners)], False)
+    in_degrees = sorted(name.lower()[:3] for name in table.names) in (
+        ["lat", "lon"],
+        ["lat", "lng"],
+    )
+    in_degrees |= all(parse_unit(table._unit_of(k)) == parse_unit("deg") for k in (0, 1))
+    outline = shapely.Polygon(corners[:, ::-1] if is_latitude_first else corners)
+    return _region_of([outline], in_degrees, choice, True)

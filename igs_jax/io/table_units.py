@@ -12,10 +12,10 @@ PSI = POUND_FORCE / METRES["in"] ** 2
 SIZES: dict[str, dict[str, float]] = {
     "pressure": {
         "pa": 1, "pascal": 1, "n/m2": 1, "hpa": 100, "kpa": 1e3, "kn/m2": 1e3, "mpa": 1e6,
-        "n/mm2": 1e6, "gpa": 1e9, "dapa": 10, "bar": 1e5, "barg": 1e5, "bara": 1e5, "mbar": 100,
+        "n/mm2": 1e6, "gpa": 1e9, "dapa": 10, "bar": 1e5, "mbar": 100,
         "atm": 101_325, "torr": 101_325 / 760, "mmhg": 133.322387, "inhg": 3386.389,
         "mmh2o": 9.80665, "cmh2o": 98.0665, "inh2o": 249.0889, "ksi": 1e3 * PSI,
-        **dict.fromkeys(("psi", "psig", "psia", "psid", "lbf/in2", "lb/in2"), PSI),
+        **dict.fromkeys(("psi", "lbf/in2", "lb/in2"), PSI),
         **dict.fromkeys(("psf", "lbf/ft2", "lb/ft2"), PSI / 144),
     },
     "angle": {
@@ -38,7 +38,7 @@ SIZES: dict[str, dict[str, float]] = {
 }  # fmt: skip
 # Without brackets, as in p_kPa, only a word that is unlikely to mean anything else is a unit.
 BARE_UNIT = re.compile(
-    r"(?i)\w(?:_|\s+|\s*/\s*)((?:[hkm]?pa|mbar|ps[if]|psi[agd]|rad(?:ians)?|deg(?:rees)?))$"
+    r"(?i)\w(?:_|\s+|\s*/\s*)((?:(?:[hkm]?pa|mbar|ps[if])[agd]?(?<!_pad)|bar[ag]|rad(?:ians)?|deg(?:rees)?))$"
 )
 
 
@@ -60,6 +60,15 @@ def parse_unit(text: str) -> Measure | None:
     if length := unit_named(text):
         return Measure("length", METRES[length])
     symbol = re.sub(r"^(degrees?|deg|°)_?(east|north|e|n)$", r"\1", symbol.lower())
+    # Gauge, absolute and differential pressures differ only in their zero.
+    if (bare := re.sub(r"[-_,]?\(?(g|gauge|gage|a|abs|d|diff)\)?$", "", symbol)) in SIZES[
+        "pressure"
+    ]:
+        return (
+            cased["mPa"]
+            if text.strip().startswith("mPa")
+            else Measure("pressure", SIZES["pressure"][bare])
+        )
     return next((Measure(k, each[symbol]) for k, each in SIZES.items() if symbol in each), None)
 
 

@@ -86,7 +86,7 @@ class Table:
 
     A name matches whatever its case, its spaces and a unit in brackets. A column can also be picked
     by its position: `table["#4"]` and `table[3]` are both the fourth. The name of a mesh's vector
-    gives a column for each of its components.
+    gives a column for each of its components, and that of a Tecplot variable one for each time.
 
     Attributes:
         names: The columns' headers. Without a header row they are "1", "2" and so on.
@@ -137,14 +137,13 @@ class Table:
             return np.column_stack([self[k] for k in components])
         index = self._find(name)
         column = self._numbers(index)
-        if index not in self._checked and (odd := sentinels(column)).any():
+        if (odd := sentinels(column)).any() and index not in self._checked:
             warn(
-                f"{self.path}, column {self.names[index]!r}: {column[odd][0]:g} looks like a mark "
-                "for a missing reading, but is taken as a number. If it is one, empty the cell: "
-                f"line {listing(self.lines[odd], 24)}"
+                f"{self.path}, column {self.names[index]!r}: {column[odd][0]:g} is taken as a mark "
+                f"for a missing reading: line {listing(self.lines[odd], 24)}"
             )
         self._checked.add(index)
-        return column
+        return np.where(odd, np.nan, column)
 
     def text(self, name: Column) -> np.ndarray:
         """A column as text."""
@@ -215,7 +214,10 @@ class Table:
         """The columns U:0, U:1 and so on of the vector U, unless the name is one column's."""
         if not isinstance(name, str) or self._matches(name):
             return []
-        return [k for k, own in enumerate(self.names) if re.sub(r":\d+$", "", own) == name]
+        stems = [re.fullmatch(r"(.*):-?\d[\d.e+-]*", _name_and_unit(own)[0]) for own in self.names]
+        wanted = _key(_name_and_unit(name)[0])
+        exact = [k for k, stem in enumerate(stems) if stem and stem[1] == name]
+        return exact or [k for k, stem in enumerate(stems) if stem and _key(stem[1]) == wanted]
 
     def _search(self, name: str) -> list[int]:
         own_unit = _name_and_unit(name)[1]
@@ -377,7 +379,7 @@ def read_table(
                 "this is an old or encrypted Excel file. Save it as plain xlsx or CSV."
             )
         if head == b"PK\x03\x04":
-            names, units, rows = find_table(sheet_rows(path, sheet), keeps_places=True)
+            names, units, rows = find_table(sheet_rows(path, sheet, decimal), keeps_places=True)
         elif is_tecplot(text := decode(path, encoding)):
             names, rows = tecplot_table(text)
             units = [""] * len(names)

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from .table_numbers import marks_of, parse_column
 from .table_rows import Row
 
 MAX_NUMBERS = 10**8  # in a zone, once repeats are written out
+FEWEST_POINTS = 4  # With fewer, either packing is more alike by chance.
+BLOCK_EVIDENCE = 0.8
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _QUOTED = r'"(?:[^"\\]|\\.)*"'
 _RECORD = re.compile(
     rf"(?i){_QUOTED}|(?<![\w=])(TITLE(?=\s*=)|FILETYPE(?=\s*=)|VARIABLES(?=\s*=)|ZONE|TEXT|GEOMETRY"
@@ -39,6 +42,7 @@ class _Zone(NamedTuple):
     columns: list[list[_Cell] | None]  # None for a variable that has no values at the nodes
     count: int
     shape: list[int] | None  # I, J and K, as far as they are given; None with finite elements
+    time: float | None
 
 
 def is_tecplot(text: str) -> bool:
@@ -173,9 +177,10 @@ def _zone(record: _Record, width: int, earlier: list[_Zone]) -> _Zone:
                 f"zone {number} shares variable {k + 1} with zone {source}, which does not fit it"
             )
         columns[k] = earlier[source - 1].columns[k]
-    return _Zone(
-        re.sub(r'^"|"$', "", options.get("T", "")).strip(), columns, count, None if nodes else grid
-    )
+    title = re.sub(r'^"|"$', "", options.get("T", "")).strip()
+    time = options.get("SOLUTIONTIME", "").strip('"').lower().replace("d", "e")
+    is_static = not time or options.get("STRANDID") == "0" and not float(time)
+    return _Zone(title, columns, count, None if nodes else grid, None if is_static else float(time))
 
 
 def _is_packed_by_point(options: dict[str, str], lines: list[Row], width: int, number: int) -> bool:
@@ -187,12 +192,27 @@ def _is_packed_by_point(options: dict[str, str], lines: list[Row], width: int, n
     if "POINT" in packing or "BLOCK" in packing:
         return "POINT" in packing
     lengths = [len(_cells([line])) for line in lines[:20]]
-    if lengths and lengths[0] != width and width > 1:
+    if lengths and width > 1 and (lengths[0] != width or _could_be_blocks(_cells(lines), width)):
         raise ValueError(
-            f"zone {number} does not say how it is packed, and its lines do not hold one point "
+            f"zone {number} does not say how it is packed, and its lines need not hold one point "
             "each. Add DATAPACKING=POINT or DATAPACKING=BLOCK to it."
         )
     return True
+
+
+def _could_be_blocks(cells: list[_Cell], width: int) -> bool:
+    """Whether the numbers are more alike in blocks than in columns, by their ranks' variance."""
+    from scipy.stats import rankdata
+
+    numbers = [float(cell.text) if _PLAIN.fullmatch(cell.text) else 0.0 for cell in cells]
+    ranks = rankdata(numbers[: len(numbers) // width * width])
+    if len(ranks) < FEWEST_POINTS * width:
+        return False
+    in_blocks, in_columns = (
+        ranks.reshape(width, -1).var(axis=1),
+        ranks.reshape(-1, width).var(axis=0),
+    )
+    return in_blocks.mean() < BLOCK_EVIDENCE * in_columns.mean()
 
 
 def _rows(zone: _Zone, labels: list[str]) -> list[Row]:
@@ -223,13 +243,48 @@ def _zones(text: str) -> tuple[list[str], list[_Zone]]:
             raise ValueError(f"line {record.lines[0][0]} holds numbers that belong to no zone")
     if not any(zone.count for zone in zones):
         raise ValueError("the Tecplot file has no variables or no points")
-    return names, zones
+    return _with_a_column_for_each_time(names, zones)
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"coordinate|[\[(].*|\W", "", name.lower())
+
+
+def _with_a_column_for_each_time(
+    names: list[str], zones: list[_Zone]
+) -> tuple[list[str], list[_Zone]]:
+    """Zones at several times are runs on one surface, so p becomes p:0, p:0.5 and so on."""
+    times = sorted({zone.time for zone in zones if zone.time is not None})
+    if len(times) < 2:
+        return names, zones
+    runs = [[zone for zone in zones if zone.time in (None, time)] for time in times]
+    axes = [k for k, name in enumerate(names) if _bare(name) in ("x", "y", "z")]
+
+    def points(run: list[_Zone]) -> list[Any]:
+        return [(z.count, [[cell.text for cell in z.columns[k] or ()] for k in axes]) for z in run]
+
+    for time, run in zip(times, runs):
+        if points(run) != points(runs[0]):
+            raise ValueError(
+                f"the zones at SOLUTIONTIME={time:g} have other points than those at {times[0]:g}. "
+                "Save each time in a file of its own."
+            )
+    picked = [(k, t) for k in range(len(names)) for t in range(1 if k in axes else len(times))]
+
+    def name_of(k: int, t: int) -> str:
+        stem, unit = re.split(r"(?=\s*[\[(]|$)", names[k], maxsplit=1)
+        return names[k] if k in axes else f"{stem}:{times[t]:.12g}{unit}"
+
+    joined = [
+        same[0]._replace(columns=[same[t].columns[k] for k, t in picked]) for same in zip(*runs)
+    ]
+    return [name_of(*each) for each in picked], joined
 
 
 def tecplot_blocks(text: str) -> list[np.ndarray]:
     """The coordinates of each zone, (I, J, K, 2 or 3)."""
     names, zones = _zones(text)
-    bare = [re.sub(r"coordinate|[\[(].*|\W", "", name.lower()) for name in names]
+    bare = [*map(_bare, names)]
     if "x" not in bare or "y" not in bare:
         raise ValueError(f"a grid needs the variables X and Y, but there are {listing(names)}")
     blocks = []

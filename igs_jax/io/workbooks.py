@@ -1,11 +1,12 @@
 """From an xlsx workbook to numbered rows of text cells."""
 
+import functools
 import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
 
-from .table_numbers import UNCOMPUTED, marks_of
+from .table_numbers import UNCOMPUTED, evident_marks, marks_of
 from .table_rows import Row
 
 
@@ -22,15 +23,20 @@ def _open(path: Path, stored_values: bool) -> Any:
         raise ValueError(f"this is not an xlsx workbook, or it is damaged ({error})") from None
 
 
-def _text(stored: Any, written: Any) -> str:
+def _text(stored: Any, written: Any, decimal: str) -> str:
+    if isinstance(stored.value, float):
+        return str(stored.value).replace(".", decimal)
     if stored.value is None:
         # A formula whose result is empty text has a stored type, unlike one that never ran.
         return UNCOMPUTED if written.data_type == "f" and stored.data_type == "n" else ""
     return "" if stored.data_type == "e" and stored.value == "#N/A" else str(stored.value).strip()
 
 
-def _rows(stored: Any, written: Any) -> list[Row]:
-    table = [list(map(_text, *pair)) for pair in zip(stored.iter_rows(), written.iter_rows())]
+def _rows(stored: Any, written: Any, decimal: str | None) -> list[Row]:
+    """The cells as text. A number gets the decimal mark that the text cells are read with."""
+    texts = (cell for row in stored.values for cell in row if isinstance(cell, str))
+    text_of = functools.partial(_text, decimal=decimal or min(evident_marks(texts), default="."))
+    table = [list(map(text_of, *pair)) for pair in zip(stored.iter_rows(), written.iter_rows())]
     for merged in stored.merged_cells.ranges:
         top = table[merged.min_row - 1]
         text = top[merged.min_col - 1]
@@ -43,7 +49,7 @@ def _rows(stored: Any, written: Any) -> list[Row]:
     return list(enumerate(table, 1))
 
 
-def sheet_rows(path: Path, sheet: str | None) -> list[Row]:
+def sheet_rows(path: Path, sheet: str | None, decimal: str | None) -> list[Row]:
     formulas = _open(path, stored_values=False)
     has_formulas = any(
         cell.data_type == "f"
@@ -52,7 +58,7 @@ def sheet_rows(path: Path, sheet: str | None) -> list[Row]:
         for cell in row
     )
     values = _open(path, stored_values=True) if has_formulas else formulas
-    sheets = {each.title: _rows(each, formulas[each.title]) for each in values.worksheets}
+    sheets = {each.title: _rows(each, formulas[each.title], decimal) for each in values.worksheets}
     filled = [
         name
         for name, rows in sheets.items()

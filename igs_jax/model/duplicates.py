@@ -29,6 +29,11 @@ ROUNDED_VALUE = 1e-3  # of the values' range: the most that rounding is taken to
 SINGLE_PRECISION = 1e-7  # of the range
 INTEGER_TOLERANCE = 1e-6  # A number so near an integer is one.
 NO_NOISE = 1e-4  # of the range: readings so close differ by rounding, however short
+STEP_TOLERANCE = 1.1  # A gap up to this many times the least is one step of a logger.
+FEWEST_STEPS = 3
+LEAST_STEPS_TO_TIES = (
+    0.2  # With fewer, the noise is under a quarter of a step, and never averages out.
+)
 SUBSAMPLE_ROWS = 20_000  # rows that stand for a longer table
 
 
@@ -81,13 +86,34 @@ def _agree_with_next(values: Float[AnyArray, " n"], extent: Any) -> Bool[AnyArra
     return (gap <= SINGLE_PRECISION * extent) | (is_close & is_rounded)
 
 
+def _are_ties_by_chance(
+    values: Float[AnyArray, " n"],
+    same_keys: Bool[AnyArray, " pairs"],
+    agree: Bool[AnyArray, " pairs"],
+) -> Any:
+    """Whether the rows that agree are replicates from a logger that rounds. They come sorted.
+
+    Replicates at one place then differ by the logger's one step about as often as they agree.
+    """
+    xp = namespace(values, same_keys)
+    if len(values) < 2:
+        return np.False_
+    gaps = xp.where(same_keys & ~agree & (xp.diff(values) > 0), xp.diff(values), np.inf)
+    is_step = gaps < STEP_TOLERANCE * gaps.min()
+    group = xp.concatenate([np.zeros(1, int), xp.cumsum(~agree)])
+    sizes = (xp.bincount(group) if xp is np else xp.bincount(group, length=len(group)))[group]
+    steps, ties = (is_step * sizes[1:] * sizes[:-1]).sum(), (sizes - 1).sum() / 2
+    return (is_step.sum() >= FEWEST_STEPS) & (steps >= LEAST_STEPS_TO_TIES * ties)
+
+
 def _first_duplicates(
     keys: Float[AnyArray, "n k"], values: Float[AnyArray, " n"], extent: Any
 ) -> Any:
     order = namespace(keys, values).lexsort((values, *keys.T))
     ordered = keys[order]
     same_keys = (ordered[1:] == ordered[:-1]).all(axis=1)
-    return _first_of_groups(order, same_keys & _agree_with_next(values[order], extent))
+    agree = same_keys & _agree_with_next(values[order], extent)
+    return _first_of_groups(order, agree & ~_are_ties_by_chance(values[order], same_keys, agree))
 
 
 def first_agreeing_rows(keys: Float[AnyArray, "n k"], values: Float[AnyArray, " n"]) -> Any:

@@ -5,13 +5,14 @@ the penalty.
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
+from jax.scipy.special import betainc, gammainc, gammaincc, gammaln
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import AnyArray, Scalar, as_leaf, host_namespace, is_traced, safe_sqrt
@@ -26,6 +27,12 @@ MAX_LOG_THETA = 12.0  # A larger θ is Poisson's family to any data.
 
 def _x_log_x(x: Numbers) -> Numbers:
     return x * jnp.log(jnp.where(x > 0, x, 1.0))
+
+
+def _steps(up_to: Callable[[Numbers], Numbers], counts: Numbers) -> tuple[Numbers, Numbers]:
+    """A distribution function of whole numbers, below each count and at it."""
+    counts = jnp.round(counts)
+    return jnp.where(counts > 0, up_to(jnp.maximum(counts - 1, 0)), 0.0), up_to(counts)
 
 
 class Family(eqx.Module):
@@ -82,6 +89,10 @@ class Family(eqx.Module):
         `scale` is the family's, over the reading's weight.
         """
         raise ValueError(f"{type(self).__name__} has no method `log_density`, and so no likelihood")
+
+    def cdf(self, values: Numbers, mean: Numbers, scale: Any) -> tuple[Numbers, Numbers] | None:
+        """P(Y < value) and P(Y ≤ value), which only `Fit.quantile_residuals` needs."""
+        return None
 
     def information(self, field: Numbers) -> Numbers:
         """Fisher's information about the field in one reading, times the scale."""
@@ -167,6 +178,9 @@ class Poisson(_LogLink):
         saturated = _x_log_x(values) - values - gammaln(values + 1)
         return (saturated - self.deviance(values, field) / 2) / scale
 
+    def cdf(self, values: Numbers, mean: Numbers, scale: Any) -> tuple[Numbers, Numbers]:
+        return _steps(lambda count: gammaincc(count + 1, mean), values)
+
     def information(self, field: Numbers) -> Numbers:
         return jnp.exp(field)
 
@@ -225,6 +239,10 @@ class NegativeBinomial(Poisson):
             + self.saturated_log_likelihood(values) / scale
         )
 
+    def cdf(self, values: Numbers, mean: Numbers, scale: Any) -> tuple[Numbers, Numbers]:
+        theta = self._theta
+        return _steps(lambda count: betainc(theta, count + 1, theta / (theta + mean)), values)
+
     def information(self, field: Numbers) -> Numbers:
         return self._theta * jax.nn.sigmoid(field - jnp.log(self._theta))
 
@@ -280,6 +298,13 @@ class Binomial(Family):
         ways = gammaln(self.trials + 1) - gammaln(hits + 1) - gammaln(misses + 1)
         return (ways - hits * jax.nn.softplus(-field) - misses * jax.nn.softplus(field)) / scale
 
+    def cdf(self, values: Numbers, mean: Numbers, scale: Any) -> tuple[Numbers, Numbers]:
+        def up_to(hits: Numbers) -> Numbers:
+            misses = self.trials - hits
+            return jnp.where(misses > 0, betainc(jnp.maximum(misses, 1), hits + 1, 1 - mean), 1.0)
+
+        return _steps(up_to, self.trials * values)
+
     def information(self, field: Numbers) -> Numbers:
         return jax.nn.sigmoid(field) * jax.nn.sigmoid(-field)
 
@@ -309,6 +334,10 @@ class Gamma(_LogLink):
     def log_density(self, values: Numbers, field: Numbers, scale: Any) -> Numbers:
         saturated = -(1 + jnp.log(scale)) / scale - gammaln(1 / scale) - jnp.log(values)
         return saturated - self.deviance(values, field) / (2 * scale)
+
+    def cdf(self, values: Numbers, mean: Numbers, scale: Any) -> tuple[Numbers, Numbers]:
+        lower = gammainc(1 / scale, values / (mean * scale))
+        return lower, lower
 
 
 class Quantile(Family):

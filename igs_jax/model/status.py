@@ -41,6 +41,7 @@ class Status(enum.IntEnum):
     OUT_OF_RANGE = 17
     ALL_ZERO = 18
     SEPARATED = 19
+    OTHER_SHAPE = 20
 
     @property
     def advice(self) -> str:
@@ -129,6 +130,10 @@ _ADVICE = {
         "The system is singular: the points are too few, or too close to one curve, to fix "
         "what the penalty "
         "leaves free, or the penalty is not finite. Add readings or boundary conditions."
+    ),
+    Status.OTHER_SHAPE: (
+        "The knots were chosen for a geometry of quite another shape, as when jit reuses a trace. "
+        "Build a Geometry and a Space for each shape outside the transform, and pass the Space."
     ),
     Status.UNKNOWN_TOPOLOGY: (
         "The traced control points have other seams, poles or joins than were assumed. Build a "

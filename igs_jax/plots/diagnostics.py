@@ -85,7 +85,7 @@ class Residuals(NamedTuple):
             rows,
             *(
                 np.asarray(a)[rows]
-                for a in (fit.fitted, fit.residuals, fit.standardized_residuals())
+                for a in (fit.fitted, fit.residuals, fit.quantile_residuals(jax.random.key(0)))
             ),
         )
 

@@ -39,6 +39,7 @@ class GeometryPicture(NamedTuple):
 
     @staticmethod
     def of(geometry: Geometry, readings: np.ndarray) -> "GeometryPicture":
+        geometry = geometry._shown
         topology = geometry._topology
         chart = geometry._chart()
         mesh = mesh_of(Space(geometry), 8000)

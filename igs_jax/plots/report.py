@@ -197,7 +197,7 @@ def add_chapter(page: html.Page, chapter: Chapter, limits: Limits | None = None)
     parts = [f'<h2>{escape(chapter.name)}</h2><ul class="answer">{answers}</ul>']
     parts += [html.paragraph(note, "note") for note in notes_of(chapter.fit) if limits is None]
     if chapter.scene.caption:
-        parts.append(html.paragraph(f"{chapter.scene.caption} So are the integrals."))
+        parts.append(html.paragraph(f"{chapter.scene.caption} So are the totals."))
     parts.append(_surface(page, chapter.scene, chapter.field, limits))
     parts.append(html.paragraph("Each ± is one standard error. Drag a surface to turn it."))
     if effects := effect_charts(chapter.fit):

@@ -56,7 +56,7 @@ class SectionPlan(NamedTuple):
         space: Space, taps: Sites, cuts: Sequence[Plane], lift: np.ndarray | None
     ) -> "SectionPlan":
         """Plan sections along the `cuts`, or else the rows of taps. A load needs a `lift`."""
-        geometry = space.geometry
+        geometry = space.geometry._shown
         if geometry._topology.d != 2 and not cuts:
             return SectionPlan([], [])
         mesh = mesh_of(space)
@@ -196,7 +196,7 @@ def _profile(
 
     `field` holds the values and errors at the corners, on the link's scale.
     """
-    geometry = fit.space.geometry
+    geometry = fit.space.geometry._shown
     corners = section.corners
     frame = geometry._chart().frame(corners.parameters, corners.patch)
     value, std = on_scale(fit, *field)
@@ -220,7 +220,7 @@ def _profile(
 def scene_of(fit: Fit, survey: SectionPlan | None = None) -> Scene:
     fit._check_single("a picture")
     mesh = mesh_of(fit.space)
-    geometry = fit.space.geometry
+    geometry = fit.space.geometry._shown
     survey = survey or SectionPlan([], [])
     rows = jax.device_get(fit._problem.data)
     # One evaluation serves all places with no covariates, so that it is compiled once.
@@ -263,7 +263,7 @@ def scene_of(fit: Fit, survey: SectionPlan | None = None) -> Scene:
         profiles=profiles,
         span_load=_span_load(fit, survey, multiple),
         fitted_std=_fitted_std(fit, row_errors),
-        unit=geometry.unit,
+        unit=fit.space.geometry.unit,
         caption=AT_MEANS if fit._problem.covariate_count else "",
         limits=fit.family._limits,
     )

@@ -51,7 +51,7 @@ def sectional_force(fit: "Fit", section: Section, factors: np.ndarray) -> Combin
 def cut_of(fit: "Fit", section: Section, kind: str) -> Cut:
     geometry = fit._problem.space.geometry
     corners = section.corners
-    points = geometry._chart().position(corners.parameters, corners.patch)
+    points = geometry._shown._chart().position(corners.parameters, corners.patch)
     query = fit._query(corners)
     return Cut(
         points=jax.device_put(points[:, : geometry._coordinates]),

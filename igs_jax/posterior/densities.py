@@ -19,6 +19,7 @@ from ..runtime.compiling import compiled
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 NEWTON_STEPS = 40
 LONGEST_STEP = 1.0  # on the link's scale
+LEAST_PROBABILITY = 1e-15  # which is a normal score of 8
 
 
 def _trial(system: System, readings: Readings, lam: Scalar) -> Trial:
@@ -115,3 +116,17 @@ def family_log_density(new: NewReadings, family: Family) -> Float[Array, " M"]:
     terms += (np.log(_WEIGHTS) + _NODES**2 / 2)[:, None]
     found = jax.nn.logsumexp(terms, axis=0) + jnp.log(width)
     return jnp.where(family.allows(new.values) | jnp.isnan(new.values), found, -jnp.inf)
+
+
+@compiled
+def normal_scores(
+    family: Family, values: Array, means: Array, information: Array, scale: Scalar, key: Array
+) -> Float[Array, " N"]:
+    """The normal quantile of each reading's probability. A row with no `information` gets NaN."""
+    own_scale = scale * family.information(family.link(means)) / information
+    probabilities = family.cdf(values, means, own_scale)
+    assert probabilities is not None
+    lower, upper = probabilities
+    drawn = lower + (upper - lower) * jax.random.uniform(key, values.shape)
+    scores = stats.norm.ppf(jnp.clip(drawn, LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
+    return jnp.where(information > 0, scores, jnp.nan)

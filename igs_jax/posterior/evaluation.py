@@ -36,8 +36,8 @@ def predictions(query: Query, field: FittedField) -> Float[Array, " n"]:
 
 
 @compiled_for_single
-def gradients(sites: Sites, field: FittedField, coordinates: int) -> Float[Array, "n D"]:
-    in_space = field_gradients(sites, field.basis, field.coefficients)[:, :coordinates]
+def gradients(sites: Sites, field: FittedField) -> Float[Array, "n 3"]:
+    in_space = field_gradients(sites, field.basis, field.coefficients)
     return field.where_fitted(field.basis.find(sites.parameters, sites.patch), in_space)
 
 

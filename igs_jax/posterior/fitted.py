@@ -37,12 +37,14 @@ from ..model.terms import GroupTerm
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..runtime.compiling import compiled
+from ..runtime.memory import COPIES_OF_A_RESULT, check_bytes, check_result
 from ..runtime.padding import by_rows, member_of, pad_rows, pad_unless_traced, rearranged, trim_rows
 from ..runtime.precision import has_x64, widened
 from ..selection.checks import check_total
 from ..selection.criteria import Criterion
 from ..selection.problem import Problem, StaticProblem
 from ..selection.solution import Solution, unless_failed
+from ..spaces.design import exact_places
 from ..spaces.integrals import Density, PressureForce, PressureMoment, Uniform
 from ..spaces.sections import Plane, section_of
 from ..spaces.space import Space
@@ -55,7 +57,7 @@ from .effects import edf_and_std
 from .estimates import Estimate, Interval, checked_level
 from .evaluation import Pointwise
 from .functionals import Combinations, integral_of
-from .influence import Influence, influence, standardised
+from .influence import Influence, influence, standardised, studentised
 from .means import Averaged, linear_mean, response_mean
 from .modal import ModalPosterior
 from .notes import notes_of, warnings_of
@@ -65,6 +67,7 @@ from .summary import summary_of, summary_rows, total_rows
 
 ENDLESS_DOF = 1e12  # for a known scale
 SAME_LAMBDA = 1e-9  # relative
+LARGE_BATCH = 2**26  # numbers, in a square result for each fit
 
 
 class Tuning(eqx.Module):
@@ -94,8 +97,14 @@ class Response(NamedTuple):
     deviance_residuals: Float[AnyArray, "*batch N"]
 
 
-def _for_each(function: Callable[..., Any], *batches: Any) -> Any:
-    return eqx.filter_vmap(function)(*batches)
+def _for_each(function: Callable[..., Any], given: Any, *batches: Any) -> Any:
+    """Map over a batch of fits. Its result is sized first if the `given` arguments are many."""
+    mapped = eqx.filter_vmap(function)
+    counts = [leaf if type(leaf) is int else np.size(leaf) for leaf in jax.tree.leaves(given)]
+    largest = max([batches[0].coefficients.shape[-1], sum(counts)])
+    if not is_traced(batches) and batches[0].lam.size * largest**2 > LARGE_BATCH:
+        check_result(eqx.filter_eval_shape(mapped, *batches))
+    return mapped(*batches)
 
 
 def batchable(method: Function) -> Function:
@@ -104,7 +113,7 @@ def batchable(method: Function) -> Function:
     @functools.wraps(method)
     def mapped(self: "Fit", *args: Any, **kwargs: Any) -> Any:
         if jnp.ndim(self.lam):
-            return _for_each(lambda member: mapped(member, *args, **kwargs), self)
+            return _for_each(lambda member: mapped(member, *args, **kwargs), (args, kwargs), self)
         if not is_traced(self.status):
             return method(self, *args, **kwargs)
         result = method(self._made_finite(), *args, **kwargs)
@@ -285,7 +294,8 @@ class Fit(HashableModule):
         """The field f with any baseline, plus the effects of any `covariates`, plus any `offset`.
 
         `covariates` are columns, or for named ones a dict, a data frame or a table with those
-        names. With a family the result is on the link's scale, and `scale="response"` gives the mean.
+        names. With a family the result is on the link's scale, and `scale="response"` gives the
+        mean.
         """
         placed, query = self._asked(points, covariates)
         field = placed.restore(self._predictions(query))
@@ -293,10 +303,12 @@ class Fit(HashableModule):
 
     @batchable
     def gradient(self, points: Any) -> Float[Array, "*M D"]:
-        """The field's surface gradient, as vectors in space."""
+        """The field's surface gradient, as vectors in space, or on the Earth east and north."""
         geometry = self.space.geometry
         placed = place_inside(geometry, points)
-        found = by_rows(evaluation.gradients, placed.sites, self.field, geometry._coordinates)
+        found = geometry._in_own_axes(
+            by_rows(evaluation.gradients, placed.sites, self.field), placed.sites
+        )
         if (baseline := self._problem.settings.baseline) is not None:
             found = found + self.beta[-1] * baseline.gradient(geometry, placed.sites)
         return placed.restore(found)
@@ -366,7 +378,7 @@ class Fit(HashableModule):
         """Intervals for new readings, noise included. The noise must be Gaussian.
 
         `sigma` is their standard deviation, if it is not `noise` at their places. A fit with an
-        `offset` needs theirs. With no `covariates`, a reading has a new label of each random effect.
+        `offset` needs theirs. With no `covariates`, each random effect has a new label.
         """
         self._problem.likelihood.refuse("prediction_interval")
         placed, pointwise = self._new_readings(points, covariates, offset, "prediction_interval")
@@ -444,14 +456,14 @@ class Fit(HashableModule):
             return self._samples(points, key, count, covariates)
         keys = jax.random.split(key, len(self.lam))
         draw = functools.partial(Fit.samples, points=points, count=count, covariates=covariates)
-        return _for_each(lambda member, own: draw(member, key=own), self, keys)
+        return _for_each(lambda member, own: draw(member, key=own), (points, count), self, keys)
 
     @batchable
     def _samples(
         self, points: Any, key: Any, count: int, covariates: Any
     ) -> Float[Array, "count *M"]:
         placed, query = self._asked(points, covariates)
-        count = _checked_draws(count)
+        count = _checked_draws(count, self.space.dim)
         draws = by_rows(evaluation.draws, query, self.field, self._posterior, key, count)
         last = len(placed.shape)
         return rearranged(placed.restore(draws), lambda array: array.transpose(last, *range(last)))
@@ -476,7 +488,7 @@ class Fit(HashableModule):
             self._posterior,
             checked_level(level),
             jax.random.key(0) if key is None else key,
-            _checked_draws(draws),
+            _checked_draws(draws, self.space.dim),
         )
         return self._intervals(points, None, "bayes", multiple, scale, None)
 
@@ -548,7 +560,7 @@ class Fit(HashableModule):
         if jnp.ndim(self.lam) and self._shared is None:  # Each member has a geometry of its own.
             cuts = [self[k].cut(origin, normal, kind) for k in range(len(self))]
             return jax.tree.map(lambda *leaves: jnp.stack(leaves), *cuts)
-        section = section_of(self.space.geometry, mesh_of(self.space), plane)
+        section = section_of(self.space.geometry._shown, mesh_of(self.space), plane)
         return batchable(cut_of)(self, section, checked_kind(kind))
 
     @batchable
@@ -630,8 +642,24 @@ class Fit(HashableModule):
 
     @batchable
     def standardized_residuals(self) -> Float[Array, " N"]:
-        """`loo_residuals` over their standard errors. Beyond about 3.5, a reading is suspect."""
-        return by_rows(standardised, self._influence(), self._scale)
+        """`loo_residuals` over their standard errors. Beyond about 3.5, a reading is suspect.
+
+        A family's are skewed, so there it is each deviance residual over its standard error.
+        """
+        found = self._influence()
+        if self._problem.likelihood.is_normal:
+            return by_rows(standardised, found, self._scale)
+        return studentised(self.deviance_residuals(), found.leverage, self._scale)
+
+    @batchable
+    def quantile_residuals(self, key: Any) -> Float[Array, " N"]:
+        """Randomised quantile residuals (Dunn and Smyth, 1996): normal ones under a true model.
+
+        Each is the normal score of a reading's place in its fitted distribution. The JAX random
+        `key` spreads a count over its own probability. With normal noise, or with a family that has
+        no `cdf`, they are the `standardized_residuals`.
+        """
+        return self._problem.likelihood.quantile_residuals(self, key)
 
     @batchable
     def deviance_residuals(self) -> Float[Array, " N"]:
@@ -749,7 +777,7 @@ class Fit(HashableModule):
         return Posterior(system, own.lam, lam, scale, dof, own.coefficients, own.beta)
 
     def _query(self, sites: Sites, values: list[AnyArray] | None = None) -> Query:
-        """The query at the terms' `values`, in one row or in one for each site, or at their means."""
+        """The query at the terms' `values`, for all sites or for each, or else at their means."""
         problem, new = self._problem, None
         matrix, terms = ModelMatrix.zeros(len(sites), problem.covariate_count), problem.data.terms
         if terms is not None and values is not None:
@@ -759,7 +787,9 @@ class Fit(HashableModule):
         if (baseline := problem.settings.baseline) is not None:
             plain = Sites(sites.parameters, sites.patch)
             matrix = matrix.with_column(baseline.at(self.space.geometry, plain))
-        return Query.of(sites, matrix, new)
+        return Query.of(sites, matrix, new)._replace(
+            places=exact_places(self.space._basis(), sites)
+        )
 
     def _term_values(self, covariates: Any, shape: tuple[int, ...]) -> list[AnyArray] | None:
         if covariates is None:
@@ -899,9 +929,11 @@ def _check_unmoved(lam: Any, bits: Any) -> None:
         )
 
 
-def _checked_draws(count: int) -> int:
+def _checked_draws(count: int, dim: int) -> int:
     if count < 1:
         raise ValueError(f"the number of draws is {count}, but must be at least 1")
+    needed = 8.0 * COPIES_OF_A_RESULT * count * dim
+    check_bytes(needed, f"drawing {count:,} fields", "Take fewer at a time, each with a new key.")
     return int(count)
 
 

@@ -60,3 +60,10 @@ def standardised(found: Influence, sigma2: Scalar) -> Float[Array, " N"]:
     """Divide the leave-one-out residuals by their standard errors."""
     variance = sigma2 * (found.loo_variance + found.noise_variance)
     return found.loo_residual / (safe_sqrt(variance) + TINY)
+
+
+def studentised(
+    residuals: Float[Array, " N"], leverages: Float[Array, " N"], scale: Scalar
+) -> Array:
+    """Divide residuals of variance `scale` by what the fit leaves of their standard deviation."""
+    return residuals / (safe_sqrt(scale * (1 - leverages)) + TINY)

@@ -94,28 +94,21 @@ def _chance_bound(free: float) -> float:
 
 
 def _wrong_sigma(fit: "Fit") -> list[str]:
-    """Warn of duplicates, and of residuals that contradict a known noise."""
+    """Warn of residuals that contradict a known noise."""
     problem = fit._problem
     if not problem.settings.knows_noise:
         return []
-    weights, values = np.asarray(problem.weights), np.asarray(fit._readings.values)
-    messages = []
-    first = problem.duplicates(values) if np.ptp(values[weights > 0]) else None
-    if first is not None:
-        messages.append(
-            f"{np.sum(first != np.arange(len(values)))} of the rows repeat an earlier row's place "
-            "and value. With a known sigma each counts as a new reading, so remove any copies."
-        )
+    weights = np.asarray(problem.weights)
     free = max(float(problem.observations.count) - float(fit.edf), 1.0)
     dispersion = (
         float(np.nansum(weights * np.asarray(fit.residuals) ** 2, where=weights > 0)) / free
     )
-    if dispersion > _chance_bound(free):
-        messages.append(
-            f"The residuals are {np.sqrt(dispersion):.2g} times as large as sigma says, so the "
-            "errors are too narrow. Check sigma and its unit, or let the field be rougher."
-        )
-    return messages
+    if not dispersion > _chance_bound(free):
+        return []
+    return [
+        f"The residuals are {np.sqrt(dispersion):.2g} times as large as sigma says, so the "
+        "errors are too narrow. Check sigma and its unit, or let the field be rougher."
+    ]
 
 
 def _wrong_dispersion(fit: "Fit") -> list[str]:

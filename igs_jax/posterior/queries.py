@@ -12,7 +12,7 @@ from ..geometry.sites import Sites
 from ..geometry.splines import take
 from ..model.model_matrix import ModelMatrix
 from ..spaces.basis import Basis
-from ..spaces.design import Design
+from ..spaces.design import Design, Places
 from .functionals import PointValues
 
 
@@ -44,11 +44,12 @@ class NewLabels(NamedTuple):
 
 
 class Query(NamedTuple):
-    """The places and covariates at which a prediction is asked for. Each array has a row for each."""
+    """The places and covariates at which a prediction is asked for, row by row."""
 
     sites: Sites
     covariates: ModelMatrix  # without its `means`, which `FittedField` holds
     new_labels: NewLabels | None = None
+    places: Places | None = None  # of the sites, if they are known already
 
     @staticmethod
     def of(sites: Sites, covariates: ModelMatrix, new_labels: NewLabels | None = None) -> "Query":
@@ -69,7 +70,7 @@ class FittedField(NamedTuple):
         covariates = query.covariates
         if covariates.indicators is not None:
             covariates = dataclasses.replace(covariates, means=self.means)
-        return PointValues(Design(self.basis, query.sites), covariates)
+        return PointValues(Design(self.basis, query.sites, places=query.places), covariates)
 
     def where_fitted(self, element: Int[AnyArray, " n"], rows: Array) -> Array:
         if self.basis.parts == 1:

@@ -84,7 +84,7 @@ def learned_rows(fit: "Fit") -> list[tuple[str, str]]:
 
     low, middle, high = np.quantile(lengths.shortest, [0, 0.5, 1])
     sharpest = sites[np.argmin(lengths.shortest, keepdims=True)]
-    place = np.asarray(geometry._chart().position(sharpest.parameters, sharpest.patch))[0]
+    place = np.asarray(geometry._shown._chart().position(sharpest.parameters, sharpest.patch))[0]
     place = np.where(np.abs(place) < ROUNDING * geometry._topology.size, 0, place)
     found = [
         (

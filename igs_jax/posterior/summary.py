@@ -68,13 +68,14 @@ def total_rows(fit: "Fit", is_pressure: bool = True) -> list[SummaryRow]:
     if not (is_pressure and is_additive):
         with contextlib.suppress(ValueError):  # A user's own family is not saved with its fit.
             mean = fit.mean(scale="response")
-            rows.append(("Mean", with_error(mean.value, mean.std)))
+            where = "" if fit._problem.data.offset is None else ", at an offset of 0"
+            rows.append(("Mean", with_error(mean.value, mean.std) + where))
     if not is_additive:
         return rows
     unit = unit_of(geometry.unit, geometry._topology.d)
     total = fit._estimate(integral_of(fit._problem, Uniform.on(geometry), on_host=True))
     rows.append(("Integral", f"{with_error(total.value, total.std)} {unit}".strip()))
-    if geometry._has_normal and is_pressure:
+    if geometry._has_normal and is_pressure and geometry._map is None:
         force = fit._estimate(integral_of(fit._problem, PressureForce.on(geometry), on_host=True))
         rows.append(
             ("Force", ", ".join(labelled(("Fx", "Fy", "Fz"), force.value, force.std, unit)))
@@ -181,7 +182,7 @@ def summary_rows(fit: "Fit", unit: str = "") -> list[SummaryRow]:
         rows += learned_rows(fit)
     if (distance := problem.data.sites.distance) is not None:
         furthest = np.asarray(distance)[np.asarray(problem.weights) > 0].max(initial=0)
-        length = f"{furthest:.3g} {geometry.unit or ''}".strip()
+        length = f"{furthest:.3g} {'degrees' if geometry._map else geometry.unit or ''}".strip()
         rows.append(("Furthest point", f"{length} off the surface"))
     if fit.outliers is not None:
         rows.append(("Distrusted", f"{np.asarray(fit.outliers).sum()} readings"))

@@ -14,6 +14,7 @@ import jax
 
 from .._arrays import Result, is_traced, outside_transforms, with_standard_promotion
 from .._backend import backend, default_device
+from .memory import check_result
 from .precision import InSingle, has_x64, in_double, require_x64, rounded, widened
 from .sharding import with_automatic_axes
 from .user_code import fingerprints
@@ -114,7 +115,9 @@ def _program(call: Call, arrays: list[Any], store: Any, optimise: bool | None) -
     options = _accepted(choices.options + choices.short_options * bool(optimise or not is_long))
     options = options | dict(choices.loop_options * bool(optimise and _are_small(arrays)))
     options = options | dict(choices.light_options * (optimise is False))
-    return _jitted(call, call.flat if store is None else store(call, arrays), options)
+    program: Any = _jitted(call, call.flat if store is None else store(call, arrays), options)
+    check_result(program.eval_shape(arrays))  # JAX keeps this trace for the call itself.
+    return program
 
 
 def _jitted(call: Call, flat: Flat, options: dict[str, Any] | None = None) -> Flat:

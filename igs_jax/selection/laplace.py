@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Number, Scalar, safe_sqrt, select, stop_gradient
-from ..model.dispersion import scale_of
-from ..model.families import Family, NegativeBinomial
+from ..model.dispersion import gamma_correction, scale_of
+from ..model.families import Family, Gamma, NegativeBinomial
 from ..model.pirls import (
     ROUGH_TOLERANCE,
     DevianceTrial,
@@ -91,6 +91,10 @@ class _LaplaceProblem(NamedTuple):
 def log_score(glm: PenalisedGLM, trial: DevianceTrial, criterion: Criterion) -> Scalar:
     """The log of the criterion's score. For REML that is Laplace's approximation."""
     family = glm.family
+    if isinstance(criterion, REML) and type(family) is Gamma:
+        free = trial.count - trial.nullity
+        correction = gamma_correction(trial.rss + trial.roughness, trial.count, free)
+        return jnp.log(criterion.score(trial)) + correction / free
     if not isinstance(criterion, REML) or family.scale is None:
         return jnp.log(criterion.score(trial))
     loss = (trial.rss + trial.roughness) / family.scale + trial.log_ratio

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._arrays import AnyArray, known_value, zeroed
+from .._refusals import refuse
 from ..model.data import Data
 from ..model.duplicates import first_duplicates
 from ..model.families import shows_overdispersion
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from ..estimation.likelihoods import Likelihood
 
 SUMS_ROUNDING = 1e-11
+MOST_DISTORTION = 5.0  # The spans are then over twice as long, in one direction, as they should be.
 ALL_FIELDS = ("*",)  # For `Settings.fixed`. Tuning then moves only λ and the terms' weights.
 
 
@@ -127,6 +129,14 @@ class Problem(eqx.Module):
             settings = settings.with_direct_solver(space, data)
         settings.plan_for(space, data)  # Refuses what would not fit in memory.
         check_random_effects(data, settings)
+        has_functions = any(map(callable, jax.tree.leaves((settings.penalty, settings.boundary))))
+        refuse(
+            space.geometry._map is not None and "degrees",
+            has_functions and "a function of position",
+        )
+        if space._may_misfit:
+            is_misfit = space.geometry._distortion() > MOST_DISTORTION
+            data = data._replace(fault=first_fault(data.fault, {Status.OTHER_SHAPE: is_misfit}))
         if settings.baseline is not None:
             at_sites = settings.baseline.at(space.geometry, data.support.sites)
             column = data.support.mean(at_sites, len(data.weights))

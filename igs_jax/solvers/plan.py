@@ -1,16 +1,15 @@
 """Which solver a model uses, and whether it would fit in memory."""
 
 import enum
-import os
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Int
 
-from .._backend import backend, default_device
+from .._backend import backend
+from ..runtime.memory import LITTLE_MEMORY, available_bytes
 from .ordering import Band
 
 SOLVERS = ("auto", "direct", "spectral", "cholesky", "banded")
@@ -19,7 +18,6 @@ FEW_POINTS = 0.6  # of the functions: below this, the eigenproblem is smaller on
 # many matrices that tuning tries.
 BLOCKS_FOR_A_SEARCH = 8
 BLOCKS_FOR_TUNING = 3
-LITTLE_MEMORY = 2**27  # Less than JAX itself takes, so not worth reading the limits for.
 # Assembly tabulates the basis functions and their derivatives in chunks of so many numbers.
 ENTRIES_AT_ONCE = 786_432
 LONGEST_JET = 10  # a value with its first and second derivatives, in a solid
@@ -48,39 +46,6 @@ class Plan(eqx.Module):
     method: Method = eqx.field(static=True)
     band: Band | None  # for the banded solver
     reach: float = eqx.field(static=True)  # the roughest function's energy over the smoothest's
-
-
-def _cgroup_limits(root: Path) -> Iterator[int]:
-    """The memory limits of this process's control groups, v1 or v2, and of their parents."""
-    try:
-        memberships = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        memberships = []
-    # Inside a container, the top of the tree is the container's own group.
-    for line in ["0::/", "1:memory:/", *memberships]:
-        _, controllers, name = line.split(":", 2)
-        if not controllers:
-            top = "sys/fs/cgroup"
-            file = "memory.max"
-        elif "memory" in controllers.split(","):
-            top = "sys/fs/cgroup/memory"
-            file = "memory.limit_in_bytes"
-        else:
-            continue
-        group = Path(name.lstrip("/"))
-        for folder in (group, *group.parents):
-            try:
-                yield int((root / top / folder / file).read_text())
-            except (OSError, ValueError):  # No such group here, or its limit is "max".
-                continue
-
-
-def available_bytes(root: Path = Path("/")) -> float:
-    """The smaller of the device's memory and the host's, which builds and reads its arrays."""
-    limits = [(default_device().memory_stats() or {}).get("bytes_limit", np.inf)]
-    if hasattr(os, "sysconf"):
-        limits += [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits(root)]
-    return float(min(limits))
 
 
 def _method(basis: Sparsity, solver: str, rows: int) -> Method:

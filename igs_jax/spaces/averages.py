@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, as_floats, first_index, host_namespace, is_traced, listing
-from .._errors import warn
 from ..geometry.geometry import Geometry
 from ..geometry.sites import Sites
 from ..geometry.splines import take
@@ -23,6 +22,15 @@ from .design import Design
 from .layout import Layout
 
 
+def _are_counted(names: list[str]) -> bool:
+    """Whether sorted texts have only one natural order, as a, b, c or r01, r02, r10 have."""
+    if len({*map(len, names)}) > 1:
+        return False
+    return len({re.sub(r"\d", "0", name) for name in names}) == 1 or all(
+        re.fullmatch(r"[A-Za-z]\d*", name) for name in names
+    )
+
+
 def _ranked(labels: np.ndarray, categories: Any) -> tuple[np.ndarray, Int[np.ndarray, " M"]]:
     """The distinct labels in their order, and each point's place among them."""
     if categories is not None:
@@ -30,13 +38,11 @@ def _ranked(labels: np.ndarray, categories: Any) -> tuple[np.ndarray, Int[np.nda
         present, rank = np.unique([code[name] for name in labels], return_inverse=True)
         return np.asarray(categories)[present], rank
     names, rank = np.unique(labels, return_inverse=True)
-    if isinstance(names[0], str):
-        padded = [re.sub(r"\d+", lambda digits: digits[0].zfill(30), name) for name in names]
-        if padded != sorted(padded):
-            warn(
-                f"the labels are sorted as text, so the readings must be in the order "
-                f"{listing(names)} For another order, give numbers or a pandas Categorical."
-            )
+    if isinstance(names[0], str | bytes) and not _are_counted(np.asarray(names, str).tolist()):
+        raise ValueError(
+            f"the labels {listing(map(str, names))} do not say which reading is theirs. Give each "
+            "point its reading's index, or a pandas Categorical with the readings' order."
+        )
     return names, rank
 
 
@@ -48,7 +54,7 @@ class Averages(eqx.Module):
 
     Args:
         points: Coordinates (M, 3), or `Sites`, that cover the regions.
-        labels: The region of each point, as numbers or text.
+        labels: The region of each point, as numbers, or as text that counts, such as a, b, c.
         weights: Each point's share of its region, such as its area. The default is equal shares.
 
     Examples:

@@ -63,7 +63,7 @@ class SplineBaseline(Baseline):
 
     def gradient(self, geometry: Geometry, sites: Sites) -> Float[Array, "n D"]:
         in_space = by_rows(_gradients, sites, self.space._basis(), self.coefficients)
-        return in_space[:, : geometry._coordinates]
+        return geometry._in_own_axes(in_space, sites)
 
     def cells(self, space: Space) -> Cells:
         return self.space._layout.cells
@@ -89,6 +89,7 @@ class FunctionBaseline(Baseline):
     @staticmethod
     def of(function: Callable, geometry: Geometry) -> "FunctionBaseline":
         """Wrap a user's function, which may take one position or many."""
+        geometry = geometry._shown
         nodes = geometry._topology.coarse_nodes
         rows = np.linspace(0, len(nodes.patch) - 1, PROBES).astype(int)
         probes = geometry._topology.chart.position(nodes.parameters[rows], nodes.patch[rows])
@@ -105,15 +106,17 @@ class FunctionBaseline(Baseline):
         return FunctionBaseline(functools.partial(_point_by_point, function))
 
     def at(self, geometry: Geometry, sites: Sites) -> Float[AnyArray, " n"]:
-        positions = geometry._chart().position(sites.parameters, sites.patch)
+        positions = geometry._shown._chart().position(sites.parameters, sites.patch)
         values = as_floats(self.function(positions[:, : geometry._coordinates]), "the baseline")
         if values.shape != (len(sites),):
             raise ValueError(f"the baseline must give one number a point, not {values.shape[1:]}")
         return values
 
     def gradient(self, geometry: Geometry, sites: Sites) -> Float[Array, "n D"]:
-        frame = geometry.frame(sites)
+        frame = geometry._shown.frame(sites)
         width = geometry._coordinates
         in_space = jax.grad(lambda at: jnp.sum(self.function(at)))(frame.position[:, :width])
+        if geometry._map is not None:  # From per degree to per km.
+            return in_space / jnp.sqrt(jnp.diagonal(geometry.frame(sites).metric, axis1=1, axis2=2))
         tangents = frame.tangents[:, :width]
         return jnp.einsum("nia,nja,nj->ni", tangents, tangents, in_space)

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import AnyArray, map_rows
+from .._arrays import AnyArray, is_traced, map_rows
 from .._backend import backend
 from ..geometry.calculus import product
 from ..geometry.sites import Sites
 from ..geometry.splines import take
 from ..runtime.compiling import MANY_ROWS
+from ..runtime.precision import has_x64
 from ..runtime.sharding import Devices, sharded_sum
 from ..solvers.base import add_rows
 from .basis import Basis
@@ -46,6 +47,30 @@ def _monomials(
     return functools.reduce(jnp.multiply, spread)
 
 
+Places = tuple[
+    Int[AnyArray, " N"], Float[AnyArray, "N d"]
+]  # an element, and a place in its unit box
+
+
+def _places(sites: Sites, basis: Basis) -> Places:
+    def placed(rows: tuple[AnyArray, AnyArray]) -> Places:
+        element = basis.find(*rows)
+        start, width = basis.splines.box(element)
+        return element, (rows[0] - start) / width
+
+    return map_rows(placed, (sites.parameters, sites.patch), CHUNK)
+
+
+def exact_places(basis: Basis, sites: Sites) -> Places | None:
+    """The places as the host finds them, if a trace would round the parameters to single precision.
+
+    Map coordinates would lose half a metre.
+    """
+    return (
+        None if has_x64() or is_traced(basis, sites) else _places(*jax.device_get((sites, basis)))
+    )
+
+
 class Design(eqx.Module):
     """The design matrix Ψ. On an element it is `matrices` @ (monomials), times any `scale`.
 
@@ -65,7 +90,9 @@ class Design(eqx.Module):
     dim: int = eqx.field(static=True)
     mesh: Devices | None = eqx.field(static=True)
 
-    def __init__(self, basis: Basis, sites: Sites, mesh: Devices | None = None) -> None:
+    def __init__(
+        self, basis: Basis, sites: Sites, mesh: Devices | None = None, places: Places | None = None
+    ) -> None:
         self.degrees = basis.splines.degrees
         self.dim = basis.dim
         self.mesh = mesh
@@ -76,12 +103,7 @@ class Design(eqx.Module):
         )
         self.nurbs_weights = basis.weights
 
-        def placed(rows: tuple[AnyArray, AnyArray]) -> tuple[Array, Array]:
-            element = basis.find(*rows)
-            start, width = basis.splines.box(element)
-            return jnp.asarray(element), jnp.asarray((rows[0] - start) / width)
-
-        self.element, self.local = map_rows(placed, (sites.parameters, sites.patch), CHUNK)
+        self.element, self.local = map(jnp.asarray, places or _places(sites, basis))
         self.scale = self.table = None
         if basis.weights is not None:
             self.matrices = self.matrices * basis.weights[:, :, None]

@@ -69,6 +69,8 @@ class Space(HashableModule):
 
     geometry: Geometry
     _layout: Layout = eqx.field(static=True)
+    # Whether the knots were shared out by the shape as it was built, though it has moved since.
+    _may_misfit: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -82,6 +84,8 @@ class Space(HashableModule):
     ) -> None:
         self.geometry = as_geometry(geometry)
         self._layout = _layout or _layout_for(self.geometry, degree, size, knots, points)
+        is_shared_out = _layout is None and knots is None and not np.ndim(size)
+        self._may_misfit = is_shared_out and not self.geometry._is_as_built
 
     def __repr__(self) -> str:
         degrees = " x ".join(map(str, self.degrees))
@@ -127,8 +131,8 @@ class Space(HashableModule):
         placed, basis = place_inside(self.geometry, points), self._basis()
         if not derivative:
             return placed.restore(by_rows(_design_matrix, placed.sites, basis))
-        width = self.geometry._coordinates
-        return placed.restore(by_rows(_gradient_matrix, placed.sites, basis, width))
+        in_space = by_rows(_gradient_matrix, placed.sites, basis)
+        return placed.restore(self.geometry._in_own_axes(in_space, placed.sites))
 
     def penalty_matrix(self, penalty: Penalty | None = None) -> Float[Array, "dim dim"]:
         """R, dense and with the terms that join patches: a field's penalty is cᵀRc.
@@ -154,11 +158,11 @@ def _design_matrix(sites: Sites, basis: Basis) -> Float[Array, "N dim"]:
 
 
 @compiled
-def _gradient_matrix(sites: Sites, basis: Basis, coordinates: int) -> Float[Array, "N D dim"]:
-    def at_site(site: Sites) -> Float[Array, "D dim"]:
+def _gradient_matrix(sites: Sites, basis: Basis) -> Float[Array, "N 3 dim"]:
+    def at_site(site: Sites) -> Float[Array, "3 dim"]:
         """The gradient is linear in the coefficients, so its Jacobian is the matrix."""
         one = jax.tree.map(lambda leaf: leaf[None], site)
-        jacobian = jax.jacrev(lambda c: field_gradients(one, basis, c)[0, :coordinates])
+        jacobian = jax.jacrev(lambda c: field_gradients(one, basis, c)[0])
         return jacobian(jnp.zeros(basis.dim))
 
     return jax.vmap(at_site)(sites)

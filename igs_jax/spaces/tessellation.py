@@ -99,6 +99,6 @@ def _mesh(request: _MeshKey) -> Mesh:
     sites = Sites(np.concatenate(parameters), np.concatenate(patches), np.zeros(count))
     return Mesh(
         sites,
-        np.asarray(geometry._chart().position(sites.parameters, sites.patch)),
+        np.asarray(geometry._shown._chart().position(sites.parameters, sites.patch)),
         np.concatenate(cells),
     )

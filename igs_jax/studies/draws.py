@@ -60,6 +60,18 @@ user_code.register(
 )
 
 
+def check_is_random(function: Callable[[Array], Any], name: str, key: Array) -> None:
+    """Refuse a function whose draws do not come from its key. It is traced once for all keys."""
+    first, second = (user_code.program_of(lambda own: function(own), key) for _ in range(2))
+    uses = [used for equation in first.jaxpr.eqns for used in equation.invars]
+    fingerprints = [user_code.fingerprint_of_programs([each]) for each in (first, second)]
+    if not any(used is first.jaxpr.invars[0] for used in uses) or len(set(fingerprints)) > 1:
+        raise ValueError(
+            f"the function for {name} does not take its draws from its key, so all repetitions "
+            "would get the same ones. Draw with jax.random, and not with NumPy."
+        )
+
+
 def _with_spare_rows(data: Data, length: int) -> Data:
     return data.padded(length)._replace(
         offset=pad_rows(data.offset, length), fault=data.fault, terms=data.terms

@@ -28,18 +28,21 @@ from ..posterior.fitted import Fit
 from ..posterior.posterior import checked_kind
 from ..runtime import loops
 from ..runtime.compiling import running_seldom, runs_at_once
+from ..runtime.memory import check_bytes
 from ..runtime.precision import has_x64, in_double, require_x64, rounded, widened
 from ..runtime.sharding import devices_of
 from ..runtime.user_code import Fingerprinted
 from ..selection.criteria import Criterion
 from ..selection.problem import Problem, held
-from .draws import Draws, Population, draw_samples, problem_to_share
+from ..spaces.design import exact_places
+from .draws import Draws, Population, check_is_random, draw_samples, problem_to_share
 from .repetitions import Chunk, Experiment, Statistic, fit_samples, tune_samples
 from .results import FieldSums, Records, Study, study_of
 from .sizes import chunk_and_batch_sizes, has_spectrum
 from .truth import TrueField, true_readings, true_values
 
 ROWS_AT_ONCE = 256
+RECORD_FLOATS = 40  # that a study keeps of each repetition
 
 
 @contextlib.contextmanager
@@ -156,6 +159,10 @@ def monte_carlo(
         weights, inputs.count_points(first_points, geometry), family, sigma
     )
     noise = noise if callable(noise) else _checked_noise(noise, len(weights))
+    if drawn:
+        check_is_random(points, "points", key)
+    if callable(noise):
+        check_is_random(lambda key: noise(key, (len(weights),)), "noise", key)
     with running_seldom():
         if not tune:
             settings = inputs.with_precision(settings, dtype)
@@ -180,6 +187,7 @@ def monte_carlo(
             tunes=bool(tune),
             lam=inputs.checked_lam(lam),
             at=at,
+            places=exact_places(problem.space._basis(), at),
             truth=true_values(function, geometry, at),
             true_field=TrueField.of(problem, function, shares and has_spectrum(problem)),
             kind=checked_kind(kind),
@@ -194,6 +202,8 @@ def monte_carlo(
     if statistic is not None:
         shapes = eqx.filter_eval_shape(draw_samples, population, key, np.arange(1), None)
         experiment = experiment._replace(statistic=Statistic(statistic, experiment, shapes))
+    kept = RECORD_FLOATS + (experiment.statistic.floats if experiment.statistic else 0)
+    check_bytes(16.0 * kept * repetitions, f"a study of {repetitions:,} repetitions", "Run fewer.")
     size, at_once = chunk_and_batch_sizes(experiment, repetitions, chunk_size, devices)
     numbers = np.arange(-(-repetitions // size) * size).reshape(-1, size)
     fitting = Fingerprinted(experiment)

@@ -83,22 +83,6 @@ def _group_sums(values: Float[AnyArray, " repetitions"]) -> Float[AnyArray, " gr
     return namespace(values).pad(values, (0, -len(values) % GROUPS)).reshape(-1, GROUPS).sum(axis=0)
 
 
-def squared_deviations(
-    mse: Float[AnyArray, " repetitions"],
-    counted: Bool[AnyArray, " repetitions"],
-    errors: Float[AnyArray, "groups M"],
-    bias: Float[AnyArray, " M"],
-) -> Float[AnyArray, " groups"]:
-    """Each group's sum of the fields' mean squared distances from their mean."""
-    xp = namespace(mse, errors)
-    is_known = ~xp.isnan(bias)
-    errors, bias = xp.where(is_known, errors, 0.0), xp.where(is_known, bias, 0.0)
-    cross = (_group_sums(counted * 1.0) * (bias @ bias) - 2 * errors @ bias) / xp.maximum(
-        is_known.sum(), 1
-    )
-    return _group_sums(xp.where(counted, mse, 0.0)) + cross
-
-
 def _field_variance(sums: Float[AnyArray, " groups"], counted: AnyArray) -> PerformanceMeasure:
     sizes = _group_sums(counted * 1.0)
     mean, groups = sums.sum() / sizes.sum(), (sizes > 0).sum()

@@ -27,7 +27,7 @@ from ..runtime.user_code import Fingerprinted
 from ..selection.minimising import Control
 from ..selection.problem import Problem, StaticProblem, unheld
 from ..spaces.basis import Basis
-from ..spaces.design import Design
+from ..spaces.design import Design, Places
 from .draws import Sample
 from .mapping import for_each, map_on_devices
 from .results import FieldSums, Records, Repetition, Summaries, mean_where_known, summed
@@ -41,6 +41,7 @@ class Experiment(NamedTuple):
     tunes: bool
     lam: Float[AnyArray, ""] | None
     at: Sites
+    places: Places | None  # of those sites
     truth: Float[AnyArray, " M"]
     true_field: TrueField
     kind: str
@@ -127,8 +128,8 @@ def _outcome(experiment: Experiment, at: PointValues, sample: Sample) -> _Outcom
 
 
 @compiled_for_single
-def _design_at(basis: Basis, sites: Sites, is_shared: bool) -> Design:
-    design = Design(basis, sites)
+def _design_at(basis: Basis, sites: Sites, places: Places | None, is_shared: bool) -> Design:
+    design = Design(basis, sites, places=places)
     return design.tabulated() if is_shared else design
 
 
@@ -186,7 +187,9 @@ def _fit_all(
     experiment = fitting.tree
     problem = experiment.problem
     placed = place_inside(problem.space.geometry, experiment.at)
-    design = _design_at(problem.space._basis(), placed.sites, experiment.shares_system)
+    design = _design_at(
+        problem.space._basis(), placed.sites, experiment.places, experiment.shares_system
+    )
     if experiment.shares_system and problem.modes is None:
         experiment = experiment._replace(held=_with_dense_design(problem))
     at = PointValues(design, ModelMatrix.zeros(len(placed.sites), problem.covariate_count))

@@ -1,6 +1,5 @@
 """The results of a simulation study, summed as its repetitions come in."""
 
-import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +13,7 @@ from .._errors import warn
 from ..geometry.sites import Sites
 from ..model.status import Status
 from ..posterior.estimates import Estimate, two_sided_quantile
-from .performance import GROUPS, Outcomes, estimates_of, performance_table, squared_deviations
+from .performance import GROUPS, Outcomes, estimates_of, performance_table
 
 
 class Study(eqx.Module):
@@ -110,18 +109,27 @@ class Records(NamedTuple):
 
 
 class FieldSums(NamedTuple):
-    """The sums at each site, over the repetitions that succeeded."""
+    """The errors' moments at each site, in groups by the repetition's number modulo `GROUPS`.
 
-    error: Float[AnyArray, "groups M"]  # by the repetition's number, modulo `GROUPS`
-    square: Float[AnyArray, " M"]
+    Only the repetitions that succeeded count.
+    """
+
+    count: Float[AnyArray, "groups 1"]
+    mean: Float[AnyArray, "groups M"]
+    squares: Float[AnyArray, "groups M"]  # about that mean, since a bias would cancel their digits
     covered: Float[AnyArray, " M"]
 
     @staticmethod
     def zero(sites: int) -> "FieldSums":
-        return FieldSums(np.zeros((GROUPS, sites)), np.zeros(sites), np.zeros(sites))
+        by_group = np.zeros((GROUPS, sites))
+        return FieldSums(np.zeros((GROUPS, 1)), by_group, by_group, np.zeros(sites))
 
     def plus(self, other: "FieldSums") -> "FieldSums":
-        return jax.tree.map(operator.add, self, other)
+        """The moments of both, by the update of Chan, Golub and LeVeque."""
+        count, change = self.count + other.count, other.mean - self.mean
+        share = other.count / (count + (count == 0))
+        squares = self.squares + other.squares + self.count * share * change**2
+        return FieldSums(count, self.mean + share * change, squares, self.covered + other.covered)
 
 
 def mean_where_known(values: Float[Array, "*n M"], power: int = 1) -> Float[Array, "*n"]:
@@ -138,7 +146,7 @@ def summed(
     is_wanted: Bool[AnyArray, " n"],
 ) -> tuple[FieldSums, Records]:
     """Add the repetitions with these numbers. Those that are not wanted only fill the batch."""
-    sites = len(sums.square)
+    sites = len(sums.covered)
     multiple = two_sided_quantile(jnp.asarray(level), found.dof)[:, None]
     is_known = ~jnp.isnan(found.error)
     covered = jnp.where(is_known, jnp.abs(found.error) <= multiple * found.std, jnp.nan)
@@ -156,20 +164,26 @@ def summed(
     )
     counted = (found.summaries.status < int(Status.BAD_VALUES)) & is_wanted
     error, covered = (jnp.where(counted[:, None], x[:, :sites], 0) for x in (found.error, covered))
-    in_group = (numbers % GROUPS == np.arange(GROUPS)[:, None]).astype(error.dtype)
+    in_group = ((numbers % GROUPS == np.arange(GROUPS)[:, None]) & counted).astype(error.dtype)
+    count = in_group.sum(axis=1, keepdims=True)
+    pivot = jax.lax.stop_gradient(error[jnp.argmax(counted)])
+    shifted = error - pivot
+    mean = in_group @ shifted / jnp.maximum(count, 1)
     ones = in_group.sum(axis=0)  # A product is quicker than a sum down the columns.
-    added = FieldSums(in_group @ error, ones @ error**2, ones @ covered)
+    added = FieldSums(count, pivot + mean, in_group @ shifted**2 - count * mean**2, ones @ covered)
     return sums.plus(added), Records(found.summaries, outcomes, found.statistics)
 
 
 def study_of(sums: FieldSums, records: Records, at: Sites, truth: AnyArray, key: AnyArray) -> Study:
-    xp, each = namespace(sums.error), records.summaries
+    xp, each = namespace(sums.mean), records.summaries
     failed = each.status >= int(Status.BAD_VALUES)
     if not is_traced(failed) and failed.any():
         advice = Status(int(each.status[failed][0])).advice
         warn(f"{failed.sum()} repetitions failed, first at index {first_index(failed)}. {advice}")
     counted = xp.where(failed.all(), np.nan, (~failed).sum())
-    bias = sums.error.sum(axis=0) / counted
+    bias = (sums.count * sums.mean).sum(axis=0) / counted
+    squares = xp.maximum(sums.squares + sums.count * (sums.mean - bias) ** 2, 0)
+    is_known = ~xp.isnan(bias)
     truth = xp.asarray(truth)
     return Study(
         *map(xp.asarray, each),
@@ -177,10 +191,11 @@ def study_of(sums: FieldSums, records: Records, at: Sites, truth: AnyArray, key:
         truth=truth,
         mean=truth + bias,
         bias=bias,
-        variance=xp.maximum(sums.square / counted - bias**2, 0),
+        variance=squares.sum(axis=0) / counted,
         coverage=sums.covered / counted,
         statistics=records.statistics,
         _outcomes=records.outcomes,
-        _squared_deviations=squared_deviations(each.mse, ~failed, sums.error, bias),
+        _squared_deviations=xp.where(is_known, squares, 0).sum(axis=1)
+        / xp.maximum(is_known.sum(), 1),
         _key=xp.asarray(key),
     )

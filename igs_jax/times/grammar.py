@@ -268,6 +268,17 @@ def read_names(names: Sequence[str], form: str | None = None) -> Times | None:
 def _signed(names: Sequence[str], parts: list[str], follows_word: bool, form: str | None) -> Times:
     """The numbers in names. Straight after a word, a dash that all have may be a hyphen."""
     numbers = np.array([float(part.replace(",", ".")) for part in parts])
+    grouped = [
+        k for k, part in enumerate(parts) if re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", part)
+    ]
+    others = [part for k, part in enumerate(parts) if k not in grouped]
+    is_unproved = grouped and not any(re.search("[.,]", part) for part in others)
+    if is_unproved and ("," in parts[grouped[0]] or any(abs(float(p)) >= 100 for p in others)):
+        raise TimeError(
+            grouped[0],
+            f"{names[grouped[0]]!r} is ambiguous, as its separator may mark decimals or thousands. "
+            "Write the number with a decimal point, and with no separator of thousands.",
+        )
     if form == "number" or not follows_word or not all(part[0] == "-" for part in parts):
         return Times(numbers, False)
     is_count = np.array_equal(np.sort(-numbers), 1 + np.arange(len(numbers)))

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._arrays import TINY
-from ..._errors import warn
 from ..calculus import norm
 from ..profile import angle_between
 from .sheets import NONE, Sheet, edge_uses, place_name, vector_areas
@@ -71,6 +70,5 @@ def disagreements(
     return faults
 
 
-def report(source: str, faults: list[str], advice: str) -> None:
-    if faults:
-        warn(f"the patches differ from {source}: they have {', and '.join(faults)}. {advice}")
+def in_words(source: str, faults: list[str]) -> str:
+    return f"the patches differ from {source}: they have {', and '.join(faults)}."

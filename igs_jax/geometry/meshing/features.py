@@ -194,11 +194,13 @@ def _roughness(sheet: Sheet, edges: _Edges, crease: np.ndarray, size: float) -> 
 
 
 def features_of(
-    sheet: Sheet, size: float, crease_angle: float, tolerance: float | None
+    sheet: Sheet, size: float, crease_angle: float, tolerance: float | None, is_literal: bool
 ) -> Features:
+    """Find the features. If the angle `is_literal`, every edge that folds by more is a crease."""
     limit = np.radians(crease_angle)
     edges = _edges(sheet, size, limit)
-    crease = _creases(sheet, edges, size, limit)
+    literal = np.degrees(edges.fold) * (edges.fold > limit)
+    crease = literal if is_literal else _creases(sheet, edges, size, limit)
     plane = _planes(sheet, edges, crease, size)
     if tolerance is None:
         return Features(crease, plane, _roughness(sheet, edges, crease, size))

@@ -44,6 +44,8 @@ FAR = 0.01  # of the size: twice the largest tolerance that is chosen by default
 THINNEST = 5e-6  # of the size
 TRIM_ERROR = 5e-5  # of the size
 OFF_VERTICES = 1e-3  # On a symmetric mesh, rounding would decide the side of a row of vertices.
+LITERAL_SHARES = (1.0, 0.3)  # of the crease angle
+MOST_LITERAL_FACES = 300
 ROUNDING = 1e-12  # of the size
 CRACK_WIDTH = 2e-4  # of the size: within one shell, only open edges as close as this are joined
 
@@ -171,6 +173,40 @@ def _measures(covered: list[_PatchedPiece], source: Sheet) -> checks.Measures:
     return checks.Measures.of(middles - source.points.mean(axis=0), vectors)
 
 
+def _faithful_cover(
+    source: Sheet, size: float, crease_angle: float, tolerance: float | None
+) -> tuple[Sheet, list[_PatchedPiece]]:
+    """The subdivided mesh and its patches, by the first choice of creases that keeps its measures.
+
+    The usual choice takes a row of sharp edges for a coarse curve. The others keep ever more folds.
+    """
+    area_error = checks.AGREEMENT if tolerance is None else np.inf
+    choices = [(crease_angle, False), *((share * crease_angle, True) for share in LITERAL_SHARES)]
+    failures, tried = [], []
+    for angle, is_literal in choices:
+        sheet, features = source, features_of(source, size, angle, tolerance, is_literal)
+        is_cut = features.cuts(source)
+        is_known = any(np.array_equal(is_cut, each) for each in tried)
+        if is_known or (is_literal and groups_of(source.twin, ~is_cut).max() >= MOST_LITERAL_FACES):
+            continue
+        tried.append(is_cut)
+        for _ in range(2):
+            if len(sheet.triangles) < COARSE_TRIANGLES:
+                sheet, features = subdivided(sheet, features)
+        covered = _covered(sheet, features, size, flattening.in_own_plane, area_error)
+        if not (faults := checks.disagreements(source, is_cut, _measures(covered, source))):
+            return sheet, covered
+        failures.append((faults, sheet, covered))
+    faults, sheet, covered = failures[0]
+    message = checks.in_words("the mesh", faults)
+    if tolerance is None:
+        raise ValueError(
+            f"{message} If it is coarse, use a finer one. If it is rough, give a tolerance."
+        )
+    warn(f"{message} A lower tolerance keeps them closer.")
+    return sheet, covered
+
+
 def patchwork_of(
     points: Points, triangles: Triangles, crease_angle: float, tolerance: float | None
 ) -> Patchwork:
@@ -181,21 +217,10 @@ def patchwork_of(
     check_count(len(triangles))
     if tolerance is not None and not 0 < tolerance < np.inf:
         raise ValueError(f"tolerance is {tolerance}, but for a mesh it must be a positive length")
-    sheet = source = repaired(points, triangles)
-    size, area = size_of(sheet.points[sheet.triangles.ravel()]), _area(sheet)
-    gap = CRACK_WIDTH * size if groups_of(sheet.twin).max() == 0 else None
-    features = features_of(sheet, size, crease_angle, tolerance)
-    is_cut = features.cuts(source)
-    for _ in range(2):
-        if len(sheet.triangles) < COARSE_TRIANGLES:
-            sheet, features = subdivided(sheet, features)
-    area_error = checks.AGREEMENT if tolerance is None else np.inf
-    covered = _covered(sheet, features, size, flattening.in_own_plane, area_error)
-    checks.report(
-        "the mesh",
-        checks.disagreements(source, is_cut, _measures(covered, source)),
-        "If it is coarse, use a finer one. If it is rough, lower the tolerance.",
-    )
+    source = repaired(points, triangles)
+    size, area = size_of(source.points[source.triangles.ravel()]), _area(source)
+    gap = CRACK_WIDTH * size if groups_of(source.twin).max() == 0 else None
+    sheet, covered = _faithful_cover(source, size, crease_angle, tolerance)
     worst = max(covered, key=lambda each: each.surface.distance)
     if worst.surface.distance > (limit := tolerance or FAR * size):
         warn(
@@ -219,6 +244,7 @@ def flat_patchwork(corners: np.ndarray) -> Patchwork:
     features = Features(np.zeros(3 * count), np.full(count, NONE), np.zeros(count))
     covered = _covered(sheet, features, size, lambda piece: piece.points[:, :2], np.inf)
     faults = checks.disagreements(sheet, np.ones(3 * count, bool), _measures(covered, sheet))
-    checks.report("the outline", faults, "Leave out its smallest parts.")
+    if faults:
+        raise ValueError(f"{checks.in_words('the outline', faults)} Leave out its smallest parts.")
     patches = [Nurbs(each.surface.net[..., :2], each.surface.knots, 1) for each in covered]
     return Patchwork(patches, _trims(covered, ROUNDING * size, 1.0), 0.0)
