@@ -307,8 +307,8 @@ def series_outcome(series, sites):
     return found | {name: between[name] for name in ("prediction", "std", "force", "force_std")}
 
 
-def outcome(fit, sites):
-    """The numbers that a user reads off a fit."""
+def outcome(fit, sites, faces=None):
+    """The numbers that a user reads off a fit, with the totals over those faces."""
     if isinstance(fit, igs.Series):
         return series_outcome(fit, sites)
     names = ("lam", "edf", "sigma2", "score", "n", "status", "beta", "fitted", "residuals")
@@ -317,9 +317,12 @@ def outcome(fit, sites):
     found["std"] = fit.std(sites)
     found["std_frequentist"] = fit.std(sites, "frequentist")
     found["beta_std"] = fit.beta_std()
-    estimates = {"integral": fit.integral()}
+    estimates = {"integral": fit.integral(faces=faces)}
     if len(fit.space.degrees) < 3:
-        estimates |= {"force": fit.force(), "moment": fit.moment((0.1, 0.2, 0.3))}
+        estimates |= {
+            "force": fit.force(faces=faces),
+            "moment": fit.moment((0.1, 0.2, 0.3), faces=faces),
+        }
     for name, estimate in estimates.items():
         found[name] = estimate.value
         found[f"{name}_std"] = estimate.std

@@ -10,9 +10,9 @@ import pytest
 
 import igs_jax as igs
 from igs_jax.runtime.compiling import PROGRAMS_KEPT, compiled
+from igs_jax.runtime.memory import available_bytes
 from igs_jax.runtime.padding import padded_length
 from igs_jax.selection import search
-from igs_jax.solvers.plan import available_bytes
 from tests.common import POINTS, SPACE, VALUES, close
 
 

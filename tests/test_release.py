@@ -34,6 +34,31 @@ def assert_same(found, expected, tolerance):
         np.testing.assert_allclose(found[name], value, rtol=0, atol=tolerance * scale, err_msg=name)
 
 
+TOTALS = [name + part for name in ("integral", "force", "moment") for part in ("", "_std")]
+# A total now refuses to leave out a face with no readings, unless it is given the others.
+FACES = {"many_patches": [2, 3, 5]}
+
+
+def assert_whole(fit, sites, expected, tolerance, faces=None):
+    """Up to 13fa99f, the field stood where the plain covariates are 0, and not at their means."""
+    found = release.outcome(fit, sites, faces)
+    if isinstance(fit, igs.Fit) and len(fit.beta) > bool(fit._problem.settings.baseline):
+        shifts = np.subtract(found["prediction"], expected.get("prediction", found["prediction"]))
+        assert np.ptp(shifts) < tolerance * np.abs(found["prediction"]).max()
+        if "integral" in expected:
+            moved = expected["integral"] + shifts[0] * fit.integral().value / fit.mean().value
+            assert found["integral"] == pytest.approx(moved, rel=10 * tolerance)
+        expected = {name: value for name, value in expected.items() if name not in TOTALS}
+        if "with_terms" in expected:  # which has the same numbers, at given covariates
+            expected = {k: v for k, v in expected.items() if not k.startswith(("std", "predict"))}
+        else:
+            zeros = np.zeros((len(sites), len(fit.beta)))
+            found["prediction"] = fit.predict(sites, zeros)
+            found["std"] = fit.std(sites, covariates=zeros)
+            found["std_frequentist"] = fit.std(sites, "frequentist", zeros)
+    assert_same(found, expected, tolerance)
+
+
 def still_valid(outcome, fit):
     """Before 61b9f3d, the Bayesian errors of a tuned adaptive plate were found another way."""
     if not release.is_tuned_adaptively(fit):
@@ -56,15 +81,15 @@ def test_a_released_fit_opens_whole_and_can_be_saved_again(commit, name, tmp_pat
     fit = igs.load(tmp_path / "again.npz")
     is_older = commit in ("d21918a", "d7ca11c")
     expected = still_valid(sample["outcome"], fit) if is_older else sample["outcome"]
-    assert_same(release.outcome(fit, igs.Sites(**sample["sites"])), expected, 1e-7)
+    assert_whole(fit, igs.Sites(**sample["sites"]), expected, 1e-7, FACES.get(name))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("path", "errors"), pinned("61b9f3d", "earlier_errors").items())
 def test_an_earlier_tuned_fit_keeps_the_errors_that_it_had_in_the_next_release(path, errors):
-    found = release.outcome(igs.load(SAMPLES / path), igs.Sites(release.PROBES))
-    assert_same(found, errors, 1e-7)
-    assert np.all(np.greater(found["std"], found["std_frequentist"]))
+    fit, sites = igs.load(SAMPLES / path), igs.Sites(release.PROBES)
+    assert_whole(fit, sites, errors, 1e-7)
+    assert np.all(fit.std(sites) > fit.std(sites, "frequentist"))
 
 
 # That release's REML was wrong with a boundary value: this sample has a negative score.
@@ -80,23 +105,28 @@ CORRECTED |= {("d21918a", "covariates_banded")}
 def test_a_released_program_gives_the_same_fit(commit, name):
     sample = EXPECTED[commit, name]
     fit = release.RECIPES[commit]()[name]()
-    found = release.outcome(fit, igs.Sites(**sample["sites"]))
+    sites, earlier = igs.Sites(**sample["sites"]), sample["outcome"]
     # With no setting, tune's choices may improve, and so may the patches that a mesh becomes.
-    if release.is_tuned_adaptively(fit) or name == "on_a_mesh":
-        change = np.subtract(found["prediction"], sample["outcome"]["prediction"])
-        assert np.all(np.abs(change) < 2 * np.asarray(sample["outcome"]["std"]))
-        assert 0.5 < np.median(np.divide(found["std"], sample["outcome"]["std"])) < 2
+    # The changelog has why terms and degrees give other fits.
+    has_terms = "with_terms" in earlier
+    if release.is_tuned_adaptively(fit) or has_terms or name in ("on_a_mesh", "in_degrees"):
+        found = release.outcome(fit, sites)
+        value, std = ("with_terms", "with_terms_std") if has_terms else ("prediction", "std")
+        assert np.all(
+            np.abs(np.subtract(found[value], earlier[value])) < np.multiply(2, earlier[std])
+        )
+        assert 0.5 < np.median(np.divide(found[std], earlier[std])) < 2
         return
     # An optimiser stops anywhere within its tolerance, and a function is saved as a spline.
     is_exact = fit.tuning is None and name not in ("function_baseline", "single_precision")
-    assert_same(found, sample["outcome"], 1e-6 if is_exact else 1e-3)
+    assert_whole(fit, sites, earlier, 1e-6 if is_exact else 1e-3, FACES.get(name))
 
 
 @pytest.mark.slow
 def test_version_2_of_the_fit_format_opens_whole():
     fit = igs.load(SAMPLES / "fit_v2.npz")
     expected = json.loads((SAMPLES / "fit_v2.json").read_text())
-    assert_same(release.outcome(fit, NEW), still_valid(expected, fit), 1e-7)
+    assert_whole(fit, NEW, still_valid(expected, fit), 1e-7)
     assert fit.copies == 3 and "Smoothing length" in fit.summary()
 
 
@@ -143,7 +173,9 @@ def test_released_names_arguments_and_flags_are_kept(commit):
         current = now["names"][name]
         positional = [each for each in arguments if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert current[: len(positional)] == positional, name
-        assert all(each in current for each in arguments if each[1] == "KEYWORD_ONLY"), name
+        keywords = [each for each in arguments if each[1] == "KEYWORD_ONLY"]
+        # The changelog has the new default of `extend`.
+        assert all(each in current or each[0] == "extend" for each in keywords), name
         added = [each for each in current if each not in arguments]
         assert all(default is not None for _, _, default in added), name
 
@@ -209,14 +241,13 @@ def test_the_released_command_gives_the_same_summary_and_its_fit_predicts(commit
         tmp_path,
     )
     found, expected = (json.loads((f / "summary.json").read_text()) for f in (tmp_path, released))
-    # Those releases gave the loads where the covariate is 0. The saved fit still does, and the
-    # summary has them at its mean.
+    # The first releases gave the loads where the covariate is 0, and not at its mean.
     saved, drift = igs.load(tmp_path / "cp.npz"), igs.read_table(released / "taps.csv")["drift"]
     old = expected["fits"][0]
-    check(summary_loads(saved), {key: old[key] for key in LOADS if key in old})
     values = saved.fitted + saved.residuals
     centred = igs.fit(saved.space, saved.sites, values, covariates=drift - drift.mean())
     old |= summary_loads(centred)
+    check(summary_loads(igs.load(released / "command.npz")), summary_loads(centred))
     check(found, expected)
     predicted = json.loads(
         run("predict", released / "command.npz", released / "taps.csv", "--out", tmp_path)

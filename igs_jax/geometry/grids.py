@@ -24,6 +24,7 @@ CREASE_ANGLE = np.radians(75)  # No smooth surface is sampled so coarsely.
 FOLDED_BACK = np.radians(150)  # A trailing edge folds so once, but no surface does twice in a row.
 MOST_FOLDED = 0.01  # of the area
 FAR = 0.002  # of the size, beyond what the curvature explains
+MOST_BULGE = 0.1  # of the cells' area. A grid's points are known to lie on a smooth surface.
 
 
 class _GridDirection(NamedTuple):
@@ -113,7 +114,7 @@ def _refuse_folds(points: np.ndarray) -> None:
 
 
 def _check(patch: Nurbs, points: np.ndarray, sites: list[np.ndarray], size: float) -> None:
-    """Warn if the patch strays from the grid's cells, as it may where their widths jump."""
+    """Refuse a patch that strays from the grid's cells, as it may where their widths jump."""
     from scipy.interpolate import NdBSpline
 
     index = np.arange(points[..., 0].size).reshape(points.shape[:2])
@@ -128,7 +129,7 @@ def _check(patch: Nurbs, points: np.ndarray, sites: list[np.ndarray], size: floa
     vectors = np.cross(spline(nodes, nu=(1, 0)), spline(nodes, nu=(0, 1))) * weights[..., None]
     offsets = spline(nodes) - sheet.points.mean(axis=0)
     found = checks.Measures.of(offsets.reshape(-1, 3), vectors.reshape(-1, 3))
-    faults = checks.disagreements(sheet, twin == NONE, found)
+    faults = checks.disagreements(sheet, twin == NONE, found, MOST_BULGE)
     centres = sheet.points[ring].mean(axis=2).reshape(-1, 3)
     distances = np.abs(((spline(middles) - centres) * unit(vectors.sum(axis=1))).sum(axis=1))
     allowed = 2 * checks.sagittas(sheet, twin == NONE).reshape(-1, 2).sum(axis=1) + FAR * size

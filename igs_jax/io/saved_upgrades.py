@@ -58,7 +58,8 @@ def _with_terms(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
             arrays[key] = arrays[key] * arrays["lam"] * arrays["penalty_typical"] / unit
         if entry["kind"] == "random":  # A duplicate row added to the weights, and so to the scale.
             share = arrays["count"] / (arrays["count"] - arrays["copies"])
-            arrays[f"term_{index}_std"] = np.sqrt(share * arrays["sigma2"] / arrays[key][0])
+            variance = share * arrays["sigma2"] / arrays[key][0]
+            arrays[f"term_{index}_std"] = np.asarray(np.sqrt(variance))
     return header | {"terms": entries, "named": "terms" in header or bool(names)}, arrays
 
 

@@ -209,7 +209,7 @@ class Terms(eqx.Module):
 
     def matrix(self, values: Sequence[AnyArray | None]) -> ModelMatrix:
         """The columns at each term's values. A term whose values are None has zeros."""
-        xp, width = host_namespace(values), self.places[-1].stop
+        xp, width = host_namespace(values, self), self.places[-1].stop
         rows = len(next(each for each in values if each is not None))
         dense, places, indicators = [np.zeros((rows, 0))], [], []
         for term, place, own in zip(self.each, self.places, values):

@@ -26,16 +26,17 @@ def scale_of(
     a quasi-binomial model.
     """
     squares = information * working_residuals**2 * count / (count - edf)
+    pearson = squares.sum() / count
     if family.scale is None:
-        return squares.sum() / count
+        return pearson
     if not isinstance(family, Poisson | Binomial):
         return jnp.asarray(family.scale, float)
-    # A square's variance is about 2 + 1 / information, so one count at a tiny mean says little.
+    # The test weights each square by its precision, so that one count at a tiny mean says little.
     precisions = information / (2 * information + 1)
-    dispersion = precisions @ squares / precisions.sum()
+    statistic = precisions @ squares / precisions.sum()
     error = jnp.sqrt(count / (count - edf) / precisions.sum())
-    is_clear = dispersion > family.scale * (1 + jnp.maximum(LEAST_EXCESS, SIGNIFICANT * error))
-    return jnp.where(is_clear, dispersion, family.scale)
+    is_clear = statistic > family.scale * (1 + jnp.maximum(LEAST_EXCESS, SIGNIFICANT * error))
+    return jnp.where(is_clear, jnp.maximum(pearson, family.scale), family.scale)
 
 
 def gamma_correction(deviance: Scalar, count: Scalar, free: Scalar) -> Scalar:

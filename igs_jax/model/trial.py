@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Scalar, with_standard_promotion
-from ..solvers.base import Factor
+from ..solvers.base import Factorisation
 from ..solvers.bordered import Bordered
 from ..solvers.spectral import ByMode, RidgedSpectral, Spectral
 from .observations import SufficientStatistics
@@ -66,7 +66,7 @@ class Trial:
         return jnp.maximum(rss, 0.0) + _least_rss(self.statistics)
 
     @cached_property
-    def factor(self) -> Factor:
+    def factor(self) -> Factorisation:
         return self.system.solver.at(self.lam)
 
     @cached_property

@@ -16,7 +16,7 @@ from ..model.model_matrix import ModelMatrix
 from ..model.system import System
 from ..runtime.compiling import compiled_for_single
 from ..selection.problem import Problem
-from ..solvers.base import Factor
+from ..solvers.base import Factorisation
 from ..solvers.bordered import Bordered
 from ..solvers.spectral import Spectral
 from ..spaces.baselines import Baseline
@@ -36,7 +36,7 @@ class Functional(eqx.Module):
     def apply(self, coefficients: Float[Array, " dim"], beta: Float[Array, " q"]) -> Array: ...
 
     @abc.abstractmethod
-    def unscaled_covariance(self, system: System, factor: Factor) -> Array:
+    def unscaled_covariance(self, system: System, factor: Factorisation) -> Array:
         """L A⁻¹ Lᵀ, or its diagonal if there are many numbers."""
 
     def covariance_from(self, of_modes: Array, variances: Float[Array, " modes"]) -> Array:
@@ -70,7 +70,7 @@ class PointValues(Functional):
         field = self.design.apply(coefficients)
         return field + self.covariates.apply(beta) if len(beta) else field
 
-    def unscaled_covariance(self, system: System, factor: Factor) -> Float[Array, " n"]:
+    def unscaled_covariance(self, system: System, factor: Factorisation) -> Float[Array, " n"]:
         design, centred = self.design, self.covariates.less(system.observations.centre)
         inner = system.solver.inner if isinstance(system.solver, Bordered) else system.solver
         if isinstance(inner, Spectral) and len(design.element) * system.size <= SHARED_PRODUCT:
@@ -101,7 +101,7 @@ class Combinations(Functional):
     ) -> Float[Array, "..."]:
         return coefficients @ self.of_field + beta @ self.of_beta
 
-    def unscaled_covariance(self, system: System, factor: Factor) -> Float[Array, "..."]:
+    def unscaled_covariance(self, system: System, factor: Factorisation) -> Float[Array, "..."]:
         columns = self.columns(system)
         return columns.T @ factor.solve(columns)
 
@@ -112,7 +112,9 @@ class Combinations(Functional):
 class SeparateCombinations(Combinations):
     """Weighted sums whose variances alone are wanted, which a batch of λ gets at less cost."""
 
-    def unscaled_covariance(self, system: System, factor: Factor) -> Float[Array, " components"]:
+    def unscaled_covariance(
+        self, system: System, factor: Factorisation
+    ) -> Float[Array, " components"]:
         return factor.quadratic(self.columns(system).T)
 
     covariance_from = Functional.covariance_from
@@ -128,7 +130,7 @@ class Concatenation(Functional):
     ) -> Float[Array, " n"]:
         return jnp.concatenate([part.apply(coefficients, beta) for part in self.parts])
 
-    def unscaled_covariance(self, system: System, factor: Factor) -> Float[Array, " n"]:
+    def unscaled_covariance(self, system: System, factor: Factorisation) -> Float[Array, " n"]:
         return jnp.concatenate([part.unscaled_covariance(system, factor) for part in self.parts])
 
 

@@ -9,7 +9,7 @@ from .._arrays import TINY, AnyArray, Scalar, safe_sqrt
 from ..model.observations import PointObservations, Readings
 from ..model.system import System
 from ..runtime.compiling import compiled
-from ..solvers.base import Factor
+from ..solvers.base import Factorisation
 from .functionals import PointValues
 
 
@@ -22,7 +22,7 @@ class Influence(NamedTuple):
     noise_variance: Float[Array, " N"]  # of the reading itself, over σ²
 
 
-def variances_at_rows(system: System, factor: Factor) -> Float[Array, " rows"]:
+def variances_at_rows(system: System, factor: Factorisation) -> Float[Array, " rows"]:
     """The variance of each fitted value, over σ²."""
     points = system.points
     return PointValues(points.design, points.covariates).unscaled_covariance(system, factor)

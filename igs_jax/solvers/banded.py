@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from .._arrays import AnyArray, Scalar, with_standard_promotion
 from ..runtime import loops
 from ..runtime.linalg import cholesky, cholesky_logdet, solve_lower
-from .base import Blocks, DirectSolver, Factor, Vectors
+from .base import Blocks, DirectSolver, Factorisation, Vectors
 from .ordering import Band
 
 Block = Float[Array, "size size"]
@@ -103,7 +103,7 @@ class Banded(DirectSolver):
     def apply_penalty(self, vectors: Vectors) -> Vectors:
         return self.unpack(self.penalty @ self.pack(vectors), vectors)
 
-    def at(self, lam: Scalar) -> Factor:
+    def at(self, lam: Scalar) -> Factorisation:
         def eliminate(update: Block, rows: tuple[BandMatrix, BandMatrix]) -> tuple[Block, _Lower]:
             gram, penalty = rows
             lower = cholesky(gram.diagonal + lam * penalty.diagonal - update)
@@ -175,7 +175,7 @@ def _logdet_jvp(
     return _logdet(matrix, lower), _trace_of_product(lower.selected_inverse(), tangents[0])
 
 
-class BandedFactor(Factor):
+class BandedFactor(Factorisation):
     solver: Banded
     lam: Scalar
     lower: _Lower

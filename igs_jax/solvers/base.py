@@ -69,7 +69,7 @@ class ExactLimit(NamedTuple):
     solve: Callable[[Vectors], Vectors]  # with R, for vectors in its range
 
 
-class Factor(eqx.Module):
+class Factorisation(eqx.Module):
     """A(λ), factorised. Everything has derivatives of any order, and is NaN if A is singular."""
 
     @abc.abstractmethod
@@ -112,7 +112,7 @@ class Solver(eqx.Module):
     """The matrices G and R, with whatever can be factorised before λ is known."""
 
     @abc.abstractmethod
-    def at(self, lam: Scalar) -> Factor: ...
+    def at(self, lam: Scalar) -> Factorisation: ...
 
     @abc.abstractmethod
     def apply_gram(self, vectors: Vectors) -> Vectors: ...

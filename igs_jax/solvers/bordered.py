@@ -23,7 +23,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar, with_standard_promotion
 from ..runtime.linalg import cholesky, cholesky_logdet, cholesky_solve, solve_lower
-from .base import Blocks, DirectSolver, ExactLimit, Factor, Noise, Solver, Vectors
+from .base import Blocks, DirectSolver, ExactLimit, Factorisation, Noise, Solver, Vectors
 
 Columns = Float[Array, "dim columns"]
 Schur = Float[Array, "dense dense"]
@@ -245,10 +245,10 @@ def _schur_jvp(primals: Any, tangents: Any) -> tuple[Schur, Schur]:
     return schur, jnp.zeros_like(schur) if change is None else (change + change.T) / 2
 
 
-class BorderedFactor(Factor):
+class BorderedFactor(Factorisation):
     solver: Bordered
     lam: Scalar
-    inner: Factor
+    inner: Factorisation
     response: Float[Array, "dim dense"]  # the field's rows of V
     schur: Schur
 

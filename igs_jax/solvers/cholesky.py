@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar, with_standard_promotion
 from ..runtime.linalg import cholesky, cholesky_logdet, cholesky_solve, solve_lower
-from .base import Blocks, DirectSolver, Factor, Matrix, Vectors, dense_entries, dense_matrix
+from .base import Blocks, DirectSolver, Factorisation, Matrix, Vectors, dense_entries, dense_matrix
 
 
 # Autodiff through the factorisation would be right too, but costs several times as many products.
@@ -49,7 +49,7 @@ def sample(matrix: Matrix, noise: Vectors) -> Vectors:
     return solve_lower(cholesky(matrix), noise, transposed=True)
 
 
-class CholeskyFactor(Factor):
+class CholeskyFactor(Factorisation):
     gram: Matrix
     matrix: Matrix
     lower: Matrix
@@ -81,7 +81,7 @@ class Cholesky(DirectSolver):
     gram: Matrix
     penalty: Matrix
 
-    def at(self, lam: Scalar) -> Factor:
+    def at(self, lam: Scalar) -> Factorisation:
         matrix = self.gram + lam * self.penalty
         return CholeskyFactor(self.gram, matrix, cholesky(jax.lax.stop_gradient(matrix)))
 

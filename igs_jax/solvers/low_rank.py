@@ -5,7 +5,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar
 from ..runtime.linalg import cholesky, cholesky_solve, solve_lower
-from .base import Factor, Noise, Solver, Vectors
+from .base import Factorisation, Noise, Solver, Vectors
 
 
 class WoodburyUpdate(Solver):
@@ -33,10 +33,10 @@ class WoodburyUpdate(Solver):
         return self.inner.apply_penalty(vectors)
 
 
-class WoodburyFactor(Factor):
+class WoodburyFactor(Factorisation):
     solver: WoodburyUpdate
     lam: Scalar
-    inner: Factor
+    inner: Factorisation
     gain: Float[Array, "size k"]  # A⁻¹ columns, before the update
     lower: Float[Array, "k k"]  # Cholesky's factor of the new readings' predicted covariance
 
@@ -91,8 +91,8 @@ class LowRankInflation(Solver):
         return self.inner.apply_penalty(vectors)
 
 
-class InflatedFactor(Factor):
-    inner: Factor
+class InflatedFactor(Factorisation):
+    inner: Factorisation
     root: Float[Array, "size k"]
 
     def solve(self, rhs: Vectors) -> Vectors:

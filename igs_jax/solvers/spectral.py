@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, Scalar, with_standard_promotion
 from ..runtime.linalg import cholesky, cholesky_logdet, cholesky_solve, eigh, solve_lower
-from .base import Factor, Matrix, Vectors, dense_entries
+from .base import Factorisation, Matrix, Vectors, dense_entries
 from .cholesky import Cholesky, known_inverse, sample
 
 UNSEEN = 1e-13  # A mode with less of the data's energy is rounding error.
@@ -71,7 +71,7 @@ class Spectral(Cholesky):
             logdet,
         )
 
-    def at(self, lam: Scalar) -> Factor:
+    def at(self, lam: Scalar) -> Factorisation:
         return SpectralFactor(self, lam)
 
     def in_modes(self, rhs: Vectors, known: ByMode | None) -> ByMode:
@@ -201,7 +201,7 @@ def _quadratic_jvp(
     return value, change
 
 
-class SpectralFactor(Factor):
+class SpectralFactor(Factorisation):
     solver: Spectral
     lam: Scalar
 
@@ -270,7 +270,7 @@ class RidgedSpectral(Spectral):
         product = self.gram @ vectors
         return product.at[self.ridged].add(-(self.precisions * vectors[self.ridged].T).T)
 
-    def at(self, lam: Scalar) -> Factor:
+    def at(self, lam: Scalar) -> Factorisation:
         return RidgedFactor(self, lam)
 
 

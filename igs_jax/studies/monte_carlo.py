@@ -161,8 +161,8 @@ def monte_carlo(
     noise = noise if callable(noise) else _checked_noise(noise, len(weights))
     if drawn:
         check_is_random(points, "points", key)
-    if callable(noise):
-        check_is_random(lambda key: noise(key, (len(weights),)), "noise", key)
+    if callable(noise):  # On new points, the repetitions differ even if the errors do not.
+        check_is_random(lambda key: noise(key, (len(weights),)), "noise", key, may_be_fixed=drawn)
     with running_seldom():
         if not tune:
             settings = inputs.with_precision(settings, dtype)

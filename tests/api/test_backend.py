@@ -8,7 +8,7 @@ import pytest
 
 import igs_jax as igs
 from igs_jax import _backend
-from igs_jax.solvers import plan
+from igs_jax.runtime import memory
 from tests.common import CYLINDER, NEW, POINTS, SITES, SPACE, VALUES, close
 
 slow = pytest.mark.slow
@@ -84,8 +84,8 @@ def test_on_an_accelerator_no_column_goes_to_the_device_twice(monkeypatch):
 
 
 def test_the_memory_is_the_smaller_of_the_cards_and_the_hosts(monkeypatch):
-    host = plan.available_bytes()
+    host = memory.available_bytes()
     for card in (host / 2, host * 2):
         device = types.SimpleNamespace(memory_stats=lambda card=card: {"bytes_limit": card})
-        monkeypatch.setattr(plan, "default_device", lambda device=device: device)
-        assert plan.available_bytes() == min(card, host)
+        monkeypatch.setattr(memory, "default_device", lambda device=device: device)
+        assert memory.available_bytes() == min(card, host)

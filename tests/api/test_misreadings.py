@@ -77,8 +77,10 @@ def test_averages_follow_their_categories():
     tile = (5 * MANY.parameters).astype(int) @ [5, 1]
     labels = pd.Series(pd.Categorical.from_codes(tile, names, ordered=True))
     assert np.array_equal(igs.Averages(MANY, labels).reading, tile)
-    with pytest.warns(UserWarning, match="sorted as text.* T1, T10, T11"):
+    with pytest.raises(ValueError, match="T1, T10, T11.* do not say which reading is theirs"):
         igs.Averages(MANY, np.array(names)[tile])
+    counting = np.array([f"T{k:02}" for k in range(1, 26)])
+    assert np.array_equal(igs.Averages(MANY, counting[tile]).reading, tile)
 
 
 def test_a_fit_keeps_no_array_of_the_users(tmp_path):

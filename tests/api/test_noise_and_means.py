@@ -86,7 +86,7 @@ def test_the_mean_is_the_integral_over_the_area_or_the_mean_of_the_predictions()
     fit = igs.fit(SPACE, SITES, VALUES, covariates=drift)
     mean, total = fit.mean(), fit.integral()
     close([mean.value, mean.std], [total.value / np.pi, total.std / np.pi], 1e-5)
-    close(fit.mean(covariates=[2.0]).value, mean.value + 2 * fit.beta[0])
+    close(fit.mean(covariates=[2.0]).value, mean.value + (2 - drift.mean()) * fit.beta[0])
     on_grid = fit.mean(NEW, drift[:3])
     expected = [
         fit.predict(NEW, drift[:3]).mean(),

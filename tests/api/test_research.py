@@ -17,12 +17,12 @@ WAVE = np.sin(6 * POINTS[:, 0]) + 0.05 * DRIFT  # A curvature length suits it.
 @pytest.mark.parametrize("kind", ["bayes", "frequentist"])
 def test_covariances_match_the_dense_formula(kind):
     fit = igs.fit(SPACE, SITES, VALUES, covariates=DRIFT)
-    rows = np.column_stack([design(SPACE, SITES), DRIFT])
+    rows = np.column_stack([design(SPACE, SITES), DRIFT - DRIFT.mean()])
     inverse = np.linalg.inv(rows.T @ rows + float(fit.lam) * np.pad(penalty_matrix(fit), (0, 1)))
     whole = fit.sigma2 * (inverse if kind == "bayes" else inverse @ rows.T @ rows @ inverse)
     close(fit.covariance(kind=kind), whole[:81, :81], 1e-7)
     for drift in (np.zeros(3), DRIFT[:3]):
-        new = np.column_stack([design(SPACE, NEW), drift])
+        new = np.column_stack([design(SPACE, NEW), drift - DRIFT.mean()])
         close(fit.covariance(NEW, kind, drift), new @ whole @ new.T, 1e-7)
 
 

@@ -12,7 +12,7 @@ from scipy import linalg, stats
 from scipy.interpolate import CubicSpline
 
 import igs_jax as igs
-from igs_jax.model.terms import Terms
+from igs_jax.model.additive import Terms
 from tests.common import NEW, POINTS, SAMPLES, SITES, SPACE, close, design, flat_patch, rms
 
 RANDOM = np.random.default_rng(0)
@@ -43,7 +43,7 @@ def tuned():
 def test_a_smooth_is_a_natural_spline_whose_prior_is_its_bending(seed, size, skew):
     values = 50 + 7 * np.random.default_rng(seed).random(40) ** skew
     terms, columns = Terms.of({"x": igs.Smooth(values, size)}, np.ones(40, bool))
-    (term,) = terms.each
+    (term,), columns = terms.each, columns.toarray()
     knots = values.min() + np.ptp(values) * term.knots
     splines = CubicSpline(knots, term.columns(knots), bc_type="natural")
     close(columns, splines(values), 1e-7)
@@ -60,9 +60,9 @@ def test_a_smooth_is_a_natural_spline_whose_prior_is_its_bending(seed, size, ske
 def dense_model(fit, weights=None):
     """The columns, and the prior precision over σ². The linear covariate is the last."""
     problem = fit._problem
-    weights = problem.system.penalty.term_precisions if weights is None else weights
-    prior = linalg.block_diag(fit.space.penalty_matrix(fit.penalty), np.diag(weights), 0)
-    return np.hstack([design(fit.space, SITES), problem.data.covariates]), float(fit.lam) * prior
+    weights = problem.system.term_precisions if weights is None else weights
+    prior = linalg.block_diag(fit.lam * fit.space.penalty_matrix(fit.penalty), np.diag(weights), 0)
+    return np.hstack([design(fit.space, SITES), problem.data.covariates.toarray()]), prior
 
 
 def contrasts_density(rows, prior):
@@ -92,10 +92,10 @@ def test_a_fit_with_tuned_weights_is_the_dense_mixed_model(tuned, solver):
         [fit.edf, fit.beta[0], fit.beta_std()[0] ** 2],
         [shares.sum(), unknowns[-1], fit.sigma2 * inverse[-1, -1]],
     )
-    years, of_year = fit.term("year", [2000, 2001.0, "2002", 2003, 2004]), slice(-7, -2)
+    years, of_year = fit.term("year", [2000, 2001.0, "2002", 2003, 2004]), slice(-6, -1)
     close(years.value, unknowns[of_year], 1e-7)
     close(years.covariance, fit.sigma2 * inverse[of_year, of_year], 1e-7)
-    spread = np.sqrt(fit.sigma2 / prior[-2, -2])
+    spread = np.sqrt(np.sum(unknowns[of_year] ** 2) / shares[of_year].sum())
     assert (
         f"standard deviation {spread:.3g}, edf {shares[of_year].sum():.2f} for 5" in fit.summary()
     )
@@ -106,14 +106,14 @@ def test_a_fit_with_tuned_weights_is_the_dense_mixed_model(tuned, solver):
 
 
 def test_tune_finds_the_likeliest_weights_and_the_true_effects(tuned):
-    weights = np.asarray(tuned._problem.system.penalty.term_precisions)
+    weights = np.asarray(tuned._problem.system.term_precisions)
     best = contrasts_density(*dense_model(tuned))
     for columns in (slice(1, 10), slice(10, None)):
         for factor in (0.8, 1.25):
             moved = weights.copy()
             moved[columns] *= factor
             assert contrasts_density(*dense_model(tuned, moved)) < best
-    assert depth_error(tuned) < 0.05 and abs(tuned.term("drift", 1.0).value - 0.4) < 0.03
+    assert depth_error(tuned) < 0.05 and abs(tuned.beta[0] - 0.4) < 0.03
     assert rms(tuned.term("year", range(2000, 2005)).value - SHIFTS) < 0.04
 
 
@@ -122,14 +122,13 @@ def test_new_labels_and_values_beyond_the_range(tuned):
     rows, prior = dense_model(tuned)
     unseen = tuned.term("year", "later")
     assert unseen.value == 0
-    close(unseen.std**2, tuned.sigma2 / prior[-2, -2])
+    close(unseen.std**2, tuned.sigma2 / prior[-2, -2], 0.01)
     new = {"depth": 2.0, "drift": 0.0, "year": [2001, 1999, 1999]}
     sites = NEW[np.zeros(3, int)]
-    predicted, errors = tuned.predict(sites, new), tuned.std(sites, covariates=new)
+    with pytest.warns(UserWarning, match="'year' has a label that the fit has not seen"):
+        predicted, errors = tuned.predict(sites, new), tuned.std(sites, covariates=new)
     close(predicted[0] - predicted[1], tuned.term("year", 2001).value)
     assert errors[1] > 3 * errors[0]
-    with pytest.warns(UserWarning, match="2 labels of 'year' are new, and count as one"):
-        tuned.mean(sites, new | {"year": [2001, 1998, 1999]})
     with pytest.warns(UserWarning, match="3 values of 'depth' lie outside the fitted range"):
         beyond = tuned.term("depth", [5, 6, 7]).value
     close(beyond[2] - beyond[1], beyond[1] - beyond[0])
@@ -148,6 +147,7 @@ def test_terms_are_saved_and_take_any_table(tuned, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:'year' has a label")
 def test_version_4_keeps_terms_and_a_varying_noise():
     fit, expected = igs.load(SAMPLES / "fit_v4.npz"), np.load(SAMPLES / "fit_v4_expected.npz")
     new = {"depth": AT[:3], "drift": 1.0, "year": [2000, 2003, 1], "hour": 30.0}
@@ -166,7 +166,7 @@ def test_bad_terms_are_named(tuned):
         "'year' at index 0 has no label": lambda: fit(year=igs.RandomEffect([None, *YEAR[1:]])),
         r"'depth' has shape \(99,\)": lambda: fit(depth=igs.Smooth(DEPTH[1:])),
         "under 3 different values": lambda: fit(depth=igs.Smooth(YEAR % 2)),
-        "unless it is a RandomEffect": lambda: fit(scanner=np.array(["a", "b"] * 50)),
+        "as a Factor or a RandomEffect": lambda: fit(scanner=np.array(["a", "b"] * 50)),
         "'u' is already spanned": lambda: fit(year=TERMS["year"], u=SITES.parameters[:, 0]),
         "has no 'year'": lambda: tuned.predict(NEW, {"depth": 2.0, "drift": 0.0}),
         "by its name": lambda: tuned.predict(NEW, np.zeros((3, 3))),

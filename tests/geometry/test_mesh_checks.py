@@ -138,23 +138,20 @@ def test_a_polygon_may_have_a_hole_but_not_cross_itself(tmp_path):
     assert "the polygon at (0, 0, 0) crosses itself" in str(caught[0].message)
 
 
-def test_what_still_disagrees_is_said_with_both_figures(monkeypatch):
+def test_a_mesh_that_cannot_be_smoothed_faithfully_keeps_its_facets_or_is_refused(monkeypatch):
     coarse = trimesh.creation.icosphere(1)
-    with pytest.warns(
-        UserWarning, match=rf"an area of 12\.\d+ for its {coarse.area:.5g}, and a vol"
-    ):
-        igs.to_geometry(coarse)
+    close(area(igs.to_geometry(coarse)), coarse.area, 1e-3)
     lifts = subdivision._lifts
     monkeypatch.setattr(subdivision, "_lifts", lambda *mesh: 3 * lifts(*mesh))
-    with pytest.warns(UserWarning, match="the patches differ from the mesh"):
+    with pytest.raises(ValueError, match=r"differ from the mesh: they have an area of \S+ for its"):
         igs.to_geometry(trimesh.creation.icosphere(2))
 
 
-def test_an_inner_wall_that_counts_is_named():
+def test_an_inner_wall_that_counts_is_refused():
     random = np.random.default_rng(0)
     cube = box((0, 0, 0), (1, 1, 1), random)
-    _, said = as_stl(np.concatenate([cube, cube[2:] + (1, 0, 0)]), 0)
-    assert "∮ n dA = (" in said and "for its (0, 0, 0)" in said
+    with pytest.raises(ValueError, match=r"∮ n dA = .* for its \(0, 0, 0\).* a wall inside"):
+        as_stl(np.concatenate([cube, cube[2:] + (1, 0, 0)]), 0)
 
 
 def test_a_rough_mesh_keeps_its_area():
@@ -195,11 +192,10 @@ def test_a_grid_that_folds_over_itself_is_refused(shape, bend):
 
 
 def test_a_grid_is_held_against_its_cells():
-    with warnings.catch_warnings(action="error"):
-        igs.to_geometry(globe(13))
-    with pytest.warns(UserWarning, match=r"an area of 12\.5\d+ for its 11\.9"):
-        igs.to_geometry(globe(7))
+    close([area(igs.to_geometry(globe(count))) for count in (7, 13)], [4 * np.pi] * 2, 1e-3)
+    with pytest.raises(ValueError, match=r"an area of 12\.\d+ for its 10\.\d"):
+        igs.to_geometry(globe(4))
     x, y = np.meshgrid([0, 1, 1.01, 1.02, 1.03, 2, 3], np.linspace(0, 1, 4), indexing="ij")
     rough = np.stack([x, y, 0.0003 * (-1) ** np.arange(7)[:, None] + 0 * y], axis=-1)
-    with pytest.warns(UserWarning, match="a distance of"):
+    with pytest.raises(ValueError, match="a distance of"):
         igs.to_geometry(rough)

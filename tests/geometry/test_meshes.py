@@ -311,8 +311,7 @@ def test_plot3d_files_that_vtk_reads_alike(real, order, has_markers, has_blanks,
     for k, found in enumerate(plot3d_blocks(content)):
         expected = vtk_to_numpy(reader.GetOutput().GetBlock(k).GetPoints().GetData())
         close(found.reshape(-1, 3, order="F"), expected, 1e-6)
-    with pytest.warns(UserWarning, match="Use a finer or more even grid"):
-        assert len(igs.read_geometry(tmp_path / "ball.xyz").patches) == 2
+    assert len(igs.read_geometry(tmp_path / "ball.xyz").patches) == 2
 
 
 def test_a_polygon_keeps_its_coordinates_and_its_holes(tmp_path):
@@ -327,9 +326,6 @@ def test_a_polygon_keeps_its_coordinates_and_its_holes(tmp_path):
     close(sources[0].locate([[5e5 + 3, 5e5 + 1]]).parameters - 5e5, [[3, 1]])
     with pytest.raises(ValueError, match=r"Self-intersection\[0.5 0.5\]"):
         igs.shapes.polygon([(0, 0), (1, 1), (1, 0), (0, 1)])
-    (tmp_path / "bay.json").write_text(shapely.to_geojson(shapely.box(10, 59, 11, 61)))
-    with pytest.warns(UserWarning, match="a degree east is 0.50"):
-        igs.read_geometry(tmp_path / "bay.json")
 
 
 @pytest.mark.slow

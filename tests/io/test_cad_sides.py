@@ -176,9 +176,10 @@ def test_a_blanked_member_of_a_group_keeps_its_number(tmp_path):
         assert igs.read_geometry(path).faces == (0, 1, 3, 4, 5)
 
 
-def test_a_face_that_cannot_be_read_is_reported():
-    with pytest.warns(UserWarning, match="1 face could not be read"):
-        assert len(igs.read_geometry(FAULTS / "unreadable_face.step").faces) == 5
+def test_a_face_that_cannot_be_read_leaves_no_hole_unasked():
+    with pytest.raises(ValueError, match=r"1 face could not be read.* faces=range\(5\)"):
+        igs.read_geometry(FAULTS / "unreadable_face.step")
+    assert len(igs.read_geometry(FAULTS / "unreadable_face.step", faces=range(5)).faces) == 5
 
 
 @pytest.mark.slow

@@ -146,13 +146,11 @@ def test_a_node_with_its_own_axes_gets_its_force_in_them(transform, ramp, tmp_pa
     close(-reaction(tmp_path / "out.inp", points), RAMP_LOAD, 1e-6)
 
 
-def test_earlier_loads_are_named_and_our_own_are_replaced(uniform, ramp, tmp_path):
+def test_earlier_loads_are_removed_and_our_own_are_replaced(uniform, ramp, tmp_path):
     points, text = listed("hexahedron")
     text += clamped(points) + "*STEP\n*STATIC\n*DLOAD\nEALL, P2, 0.1\n*END STEP\n"
-    line = text.splitlines().index("*DLOAD") + 1
-    with pytest.warns(UserWarning, match=rf"still acts .*DLOAD \(.*in.inp, line {line}\)"):
-        mapped(uniform, tmp_path, text)
-    close(reaction(tmp_path / "out.inp", points)[2], 2000, 1e-6)
+    mapped(uniform, tmp_path, text)
+    close(reaction(tmp_path / "out.inp", points)[2], 1000, 1e-6)
     text += "*STEP\n*STATIC\n*DLOAD, OP=NEW\n*END STEP\n"
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -292,9 +290,10 @@ def test_a_subcase_selects_the_forces_once_from_any_folder(uniform, ramp, tmp_pa
         mapped(uniform, tmp_path, text, "in.bdf", "a/out.bdf")
         igs.transfer(ramp, tmp_path / "a/out.bdf", tmp_path / "b/c/out.bdf", forces=True)
     said = " ".join(str(each.message) for each in caught)
-    assert "still acts in the new subcase: TEMP(LOAD) = 4" in said and "9011 to 9013" in said
+    assert "9011 to 9013" in said
     cases = pynastran(tmp_path / "b/c/out.bdf")["cases"]
     assert list(cases) == ["3", "4"] and cases["4"]["SPC"] == 2
+    assert [cases[each].get("TEMPERATURE(LOAD)") for each in "34"] == [4, None]
     close(cases["3"]["sum"][2], 5)
     close(cases["4"]["sum"], RAMP_LOAD, 1e-6)
 
@@ -338,29 +337,22 @@ def warnings_of(call):
 
 
 @pytest.mark.parametrize(
-    ("earlier", "acts"),
+    "earlier",
     [
-        ("*CLOAD\nTOP, 3, 10.", False),
-        ("*CLOAD\nTOP, 1, 0.", False),
-        ("*CLOAD\nTOP, 1, 10.", True),
-        ("*BOUNDARY\nTOP, 1, 1, 0.01", True),
-        (
-            "*BOUNDARY\nTOP, 1, 1, 0.01\n*END STEP\n*STEP\n*STATIC\n*BOUNDARY, OP=NEW\nFIX, 1, 3",
-            False,
-        ),
-        ("*BOUNDARY\nFIX, 1, 3, 0.", False),
+        "*CLOAD\nTOP, 3, 10.",
+        "*CLOAD\nTOP, 1, 10.",
+        "*DLOAD\nEALL, P1, 0.3",
+        "*BOUNDARY\nTOP, 1, 1, 0.01\n*END STEP\n*STEP\n*STATIC\n*BOUNDARY, OP=NEW\nFIX, 1, 3",
+        "*BOUNDARY\nFIX, 1, 1, 0.01",
     ],
 )
-def test_a_warning_comes_just_when_calculix_still_feels_an_earlier_step(
-    ramp, earlier, acts, tmp_path
-):
+def test_calculix_feels_nothing_of_an_earlier_step(ramp, earlier, tmp_path):
     points, text = listed("hexahedron")
     text += node_set("TOP", points[:, 2] == 0) + clamped(points)
     mapped(ramp, tmp_path, text)
     alone = reaction(tmp_path / "out.inp", points)
-    text += f"*STEP\n*STATIC\n{earlier}\n*END STEP\n"
-    assert ("still acts" in warnings_of(lambda: mapped(ramp, tmp_path, text))) == acts
-    assert np.allclose(reaction(tmp_path / "out.inp", points), alone, atol=1) != acts
+    mapped(ramp, tmp_path, f"{text}*STEP\n*STATIC\n{earlier}\n*END STEP\n")
+    close(reaction(tmp_path / "out.inp", points), alone, 1e-5)
 
 
 def test_a_spherical_transform_is_refused_for_calculix(ramp, tmp_path):

@@ -128,7 +128,7 @@ def test_an_assembly_keeps_its_placements_and_converts_its_unit(solids, tmp_path
         ("x,y,z\n1,2,3\n", "not an IGES, STEP or JSON"),
         (" " * 72 + "S      1\n", "truncated"),
         ('{"format": "igs_jax.geometry", "version": 1, "patch', "truncated"),
-        ('{"format": "igs_jax.geometry", "version": 3}', "version is 3.*Upgrade"),
+        ('{"format": "igs_jax.geometry", "version": 4}', "version is 4.*Upgrade"),
         (
             '{"format": "igs_jax.geometry", "version": 1, "patches": [{"degrees": [1]}]}',
             'patch 0 has no "knots"',

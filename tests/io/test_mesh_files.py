@@ -95,7 +95,9 @@ def test_gmsh_solids_that_are_listed_twice_have_one_skin(kind, version, binary, 
     mesh.point_data = {"U": 2 * points} if binary else {}  # meshio's text misprints NumPy's floats.
     meshio.write(tmp_path / "a.msh", mesh, file_format=version, binary=binary)
     close(area_of(tmp_path / "a.msh"), 28_000)
-    assert np.array_equal(read_mesh(tmp_path / "a.msh").blocks[0].nodes, mesh.cells[0].data)
+    # Version 2 lists a cell once for each group that it is in.
+    listed = cells if version == "gmsh22" else mesh.cells[0].data
+    assert np.array_equal(read_mesh(tmp_path / "a.msh").blocks[0].nodes, listed)
     if binary:
         close(igs.read_table(tmp_path / "a.msh")["U"], 2 * points)
 

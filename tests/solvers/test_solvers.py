@@ -46,7 +46,7 @@ def outputs(kind, x):
     if "reference" in kind:
         matrix = root @ root.T + lam * jnp.pad(dense[1], (0, len(root) - DIM))
         if "bordered" in kind:  # Its first column has a penalty, as a random effect's has.
-            matrix = matrix.at[DIM, DIM].add(lam * precisions[0])
+            matrix = matrix.at[DIM, DIM].add(precisions[0])
         inverse = jnp.linalg.inv(matrix)
         found = [inverse @ right, jnp.trace(inverse @ root @ root.T), jnp.linalg.slogdet(matrix)[1]]
         found += [dense_entries(inverse, INDICES), jnp.diagonal(probe @ inverse @ probe.T)]
@@ -116,9 +116,8 @@ def test_samples_have_the_inverse_as_their_covariance():
             np.array([0.5]),
         )
         eye = jnp.eye(DIM + 2)
-        return solver.at(jnp.array(0.3)).sample(eye), solver.apply_gram(
-            eye
-        ) + 0.3 * solver.apply_penalty(eye)
+        matrix = solver.apply_gram(eye) + 0.3 * solver.apply_penalty(eye)
+        return solver.at(jnp.array(0.3)).sample(eye), matrix.at[DIM, DIM].add(0.5)
 
     columns, matrix = both()
     assert BAND.count > 1

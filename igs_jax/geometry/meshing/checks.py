@@ -11,9 +11,9 @@ from ..profile import angle_between
 from .sheets import NONE, Sheet, edge_uses, place_name, vector_areas
 
 AGREEMENT = 0.01  # of an area or a volume
-# A smooth surface is larger than its facets. By more than these shares, it is mostly a guess.
-MOST_ADDED_AREA = 0.04
-MOST_ADDED_VOLUME = 0.08
+# A smooth surface is larger than its facets. By more than this share of the area, or twice that of
+# the volume, it is mostly a guess.
+MOST_BULGE = 0.04
 
 
 class Measures(NamedTuple):
@@ -42,7 +42,10 @@ def sagittas(sheet: Sheet, is_cut: Bool[np.ndarray, " half_edges"]) -> Float[np.
 
 
 def disagreements(
-    sheet: Sheet, is_cut: Bool[np.ndarray, " half_edges"], found: Measures
+    sheet: Sheet,
+    is_cut: Bool[np.ndarray, " half_edges"],
+    found: Measures,
+    bulge: float = MOST_BULGE,
 ) -> list[str]:
     """Each measure in which the patches differ from the facets by more than curvature explains.
 
@@ -54,12 +57,12 @@ def disagreements(
     areas = norm(vectors)
     # A sphere has 0.19 of these squares more area than its facets, and a cylinder has less.
     added = areas.repeat(3) @ _smooth_folds(sheet, is_cut) ** 2 / 4
-    slack = AGREEMENT * own.area + min(added, MOST_ADDED_AREA * own.area)
+    slack = AGREEMENT * own.area + min(added, bulge * own.area)
     faults = []
     if not -AGREEMENT * own.area < found.area - own.area < slack:
         faults.append(f"an area of {found.area:.5g} for its {own.area:.5g}")
     if (sheet.twin != NONE).all():
-        gap = min(areas @ sagittas(sheet, is_cut), MOST_ADDED_VOLUME * abs(own.volume))
+        gap = min(areas @ sagittas(sheet, is_cut), 2 * bulge * abs(own.volume))
         if not abs(found.volume - own.volume) < AGREEMENT * abs(own.volume) + gap:
             faults.append(f"a volume of {found.volume:.5g} for its {own.volume:.5g}")
     # A mesh with no rim is meant to be closed, whatever its inner walls add up to.
@@ -68,6 +71,13 @@ def disagreements(
         sums = (np.round(each / own.area, 4) * own.area for each in (found.normal_sum, expected))
         faults.append("∮ n dA = {} for its {}".format(*map(place_name, sums)))
     return faults
+
+
+def has_inner_wall(sheet: Sheet) -> bool:
+    """Whether a mesh has no rim, and yet its vector areas do not cancel."""
+    vectors = vector_areas(sheet.points, sheet.triangles)
+    is_balanced = norm(vectors.sum(axis=0)) < AGREEMENT * norm(vectors).sum()
+    return not is_balanced and not (edge_uses(sheet.triangles) == 1).any()
 
 
 def in_words(source: str, faults: list[str]) -> str:

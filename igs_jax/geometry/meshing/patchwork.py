@@ -199,6 +199,8 @@ def _faithful_cover(
         failures.append((faults, sheet, covered))
     faults, sheet, covered = failures[0]
     message = checks.in_words("the mesh", faults)
+    if checks.has_inner_wall(source):
+        raise ValueError(f"{message} It has a wall inside it. Export its outer skin alone.")
     if tolerance is None:
         raise ValueError(
             f"{message} If it is coarse, use a finer one. If it is rough, give a tolerance."
