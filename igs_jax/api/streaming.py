@@ -1,5 +1,6 @@
 """A fit from more points than memory holds."""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -71,7 +72,7 @@ def fit_stream(
     no_rows = Data.empty(space.geometry._topology.d)
     settings.plan_for(space, no_rows)  # Refuses, before any reading, what would not fit in memory.
     basis = space._basis()
-    total = None
+    total = even = None  # The second has equal weights, against which REML's score is measured.
     remembered = []
     for number, chunk in enumerate(chunks):
         rows, values = _checked_chunk(space, chunk, number, max_distance, settings.mesh)
@@ -82,6 +83,10 @@ def fit_stream(
         length = padded_length(len(values))
         sums = _sums_of(basis, rows.padded(length), pad_rows(values, length), level, settings.mesh)
         total = sums if total is None else _plus(total, sums)
+        if settings.criterion.needs_logdet and len(chunk) > 2:
+            rows = rows._replace(weights=1.0 * used)
+            sums = _sums_of(basis, rows.padded(length), np.zeros(length), level, settings.mesh)
+        even = sums if even is None else _plus(even, sums)
         room = ROWS_REMEMBERED - sum(len(kept) for _, kept in remembered)
         if room > 0:
             first = np.flatnonzero(used)[:room]
@@ -92,16 +97,20 @@ def fit_stream(
         raise ValueError("the stream held no readings")
     free_trends = ignores_constants(settings.penalty, settings.boundary)
     observations, statistics = _summary(total, basis, free_trends)
-    problem = Problem.of_observations(
-        space, settings, no_rows, observations, settings.penalty_matrix(space)
-    )
+    penalty_matrix = settings.penalty_matrix(space)
+    problem = Problem.of_observations(space, settings, no_rows, observations, penalty_matrix)
     check_problem(problem, int(np.sum(total.count)))
     duplicates = _count_duplicates(
         problem, *jax.tree.map(lambda *parts: np.concatenate(parts), *remembered)
     )
     statistics = statistics._replace(count=statistics.count - duplicates)
     lam = inputs.checked_lam(lam)
-    solution = _solve(problem.system, statistics, settings.criterion, lam, problem.data.fault)
+    system = problem.system
+    if settings.criterion.needs_logdet:
+        observations, _ = _summary(even, basis, free_trends)
+        plain = Problem.of_observations(space, settings, no_rows, observations, penalty_matrix)
+        system = dataclasses.replace(system, limit=plain.system.limit)
+    solution = _solve(system, statistics, settings.criterion, lam, problem.data.fault)
     return Fit(problem, Readings(np.zeros(0), None), solution)._checked()
 
 

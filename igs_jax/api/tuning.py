@@ -24,7 +24,7 @@ from ..runtime.precision import require_x64
 from ..selection.criteria import Criterion
 from ..selection.minimising import Control, Optimum
 from ..selection.objective import MAX_STEPS, Iterate, Objective
-from ..selection.problem import Problem, Settings, leaves_parts_out
+from ..selection.problem import Problem, Settings, extended_if_needed
 from ..selection.stages import WarmStart
 from ..series.tuning import AlongT
 from ..spaces.space import Space
@@ -264,9 +264,8 @@ def _prepare(
         data = inputs.locate(
             where, points, weights, covariates, max_distance, settings.mesh, offset
         )
-        space, own = inputs.tuning_space(where, settings, data), settings
-        if extend is None and settings.has_trend and leaves_parts_out(space, settings, data):
-            own = dataclasses.replace(settings, extend=True)
+        space = inputs.tuning_space(where, settings, data)
+        own = extended_if_needed(space, settings, data) if extend is None else settings
         return first_problem(space, own, data), data
 
     if along is not None:

@@ -67,7 +67,7 @@ class Smooth(eqx.Module):
     period: Float[AnyArray, "..."] | None
     _kind: str = eqx.field(static=True)
 
-    def __init__(self, values: Any, size: int = 10, period: Any = None) -> None:
+    def __init__(self, values: Any, size: int = 20, period: Any = None) -> None:
         if not isinstance(size, int | np.integer) or not 3 <= size <= LARGEST_SMOOTH:
             raise ValueError(
                 f"size is {size!r}, but must be a whole number from 3 to {LARGEST_SMOOTH}"

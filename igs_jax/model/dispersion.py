@@ -6,7 +6,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from .._arrays import Scalar
-from .families import Binomial, Family, Poisson
+from .families import Binomial, Family, NegativeBinomial, Poisson
 
 LEAST_EXCESS = 0.2  # of the variance. With less, a 95% interval still covers 92%.
 SIGNIFICANT = 3.0  # standard errors of the dispersion
@@ -32,7 +32,10 @@ def scale_of(
     if not isinstance(family, Poisson | Binomial):
         return jnp.asarray(family.scale, float)
     # The test weights each square by its precision, so that one count at a tiny mean says little.
-    precisions = information / (2 * information + 1)
+    variance = 2.0
+    if isinstance(family, NegativeBinomial) and family.theta is not None:
+        variance += 5 / family.theta  # for its kurtosis
+    precisions = information / (variance * information + 1)
     statistic = precisions @ squares / precisions.sum()
     error = jnp.sqrt(count / (count - edf) / precisions.sum())
     is_clear = statistic > family.scale * (1 + jnp.maximum(LEAST_EXCESS, SIGNIFICANT * error))

@@ -19,6 +19,7 @@ from .labels import MISSING, Labels
 
 # The prior on a term's log precision is so wide that one which does nothing keeps under 0.1 edf.
 TERM_LOG_STD = 20.0
+BRIDGE_VARIANCE = 1 / 420  # of twice integrated white noise on [0, 1], about its best line
 
 Columns = Float[AnyArray, "M width"]
 
@@ -116,8 +117,13 @@ class SplineTerm(NumericTerm):
         # The bending columns are made orthogonal to the line, and the line to the constant.
         curved = xp.vstack([-xp.linalg.solve(moments[:2, :2], moments[:2, 2:]), np.eye(size - 1)])
         slope = np.eye(size + 1, 1, -1) - moments[0, 1] * np.eye(size + 1, 1)
-        parts = [slope, curved @ whitening]
-        scaled = [each / xp.sqrt(xp.trace(each.T @ moments @ each) + TINY) for each in parts]
+        # At the weight 1, each part varies by about 1 over the bulk of the readings. If a far value
+        # set the bending's scale, the search would start where no bending shows.
+        bending_variance = BRIDGE_VARIANCE * (size * xp.median(spans)) ** 3
+        scaled = [
+            slope / xp.sqrt(slope.T @ moments @ slope + TINY),
+            curved @ whitening / xp.sqrt(bending_variance),
+        ]
         return SplineTerm(name, given.kind, values, ends, knots, xp.concatenate(scaled, axis=1))
 
     @property

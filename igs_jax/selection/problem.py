@@ -271,12 +271,13 @@ class Problem(eqx.Module):
         return solution._replace(fitted=fitted, residuals=residuals)
 
 
-def leaves_parts_out(space: Space, settings: Settings, data: Data) -> bool:
-    """Whether some part is known to have too few readings for a field of its own."""
-    if space._layout.parts == 1:
-        return False
+def extended_if_needed(space: Space, settings: Settings, data: Data) -> Settings:
+    """The settings with `extend`, if some part is known to have too few readings for a field."""
+    if space._layout.parts == 1 or not settings.has_trend:
+        return settings
     active = known_value(_observations(space, settings, data).active)
-    return active is not None and bool(active.any() and not active.all())
+    is_needed = active is not None and active.any() and not active.all()
+    return dataclasses.replace(settings, extend=True) if is_needed else settings
 
 
 def _observations(space: Space, settings: Settings, data: Data) -> Observations:

@@ -38,6 +38,7 @@ class Draws(NamedTuple):
     points: Callable | None  # None if all repetitions share theirs
     function: Callable | None  # the truth, for drawn points
     rows: int
+    readings: Callable | None = None  # the user's `draw`, in place of the noise and the family
 
     def noise_from(self, key: Array) -> Float[Array, " N"]:
         if callable(self.noise):
@@ -48,6 +49,8 @@ class Draws(NamedTuple):
 def _dry_run(draws: Draws, example: tuple[Array, Array]) -> list[Any]:
     key, positions = example
     results: list[Any] = [draws.noise_from(key)]
+    if draws.readings is not None:
+        results.append(draws.readings(key, positions[:, 0]))
     if draws.points is not None and draws.function is not None:
         results += [draws.points(key), draws.function(positions)]
     return results
@@ -118,6 +121,9 @@ def _draw(population: Population, key: Array, number: Int[Array, ""]) -> Sample:
         data = inputs.locate_again(problem, draws.points(points_key), max_distance)
         signal = true_readings(draws.function, problem.space.geometry, data)
         data = _with_spare_rows(data, rows)
+    if draws.readings is not None:
+        values = inputs.checked_values(draws.readings(noise_key, jnp.asarray(signal)), draws.rows)
+        return Sample(pad_rows(values, rows), data)
     if problem.data.offset is not None:
         signal = signal + problem.data.offset
     family = problem.likelihood.family

@@ -33,7 +33,7 @@ from ..runtime.precision import has_x64, in_double, require_x64, rounded, widene
 from ..runtime.sharding import devices_of
 from ..runtime.user_code import Fingerprinted
 from ..selection.criteria import Criterion
-from ..selection.problem import Problem, held
+from ..selection.problem import Problem, extended_if_needed, held
 from ..spaces.design import exact_places
 from .draws import Draws, Population, check_is_random, draw_samples, problem_to_share
 from .repetitions import Chunk, Experiment, Statistic, fit_samples, tune_samples
@@ -92,6 +92,7 @@ def monte_carlo(
     dtype: Any = float,
     sigma: Any = None,
     statistic: Callable[[Fit], Any] | None = None,
+    draw: Callable[[Array, Array], Any] | None = None,
 ) -> Study:
     """Fit many noisy copies of a known function, vmapped in chunks.
 
@@ -126,8 +127,11 @@ def monte_carlo(
             With 64-bit floats off they are so anyway, unless each repetition has to factorise.
         statistic: A traceable function from one repetition's `Fit` to any pytree of arrays. The
             study's `statistics` holds its results, stacked.
-        penalty: As for `Smoother`, and so are the other arguments. `sigma` is what the fits are
-            told, and `noise` what is drawn.
+        draw: A traceable function of (key, field) that gives one repetition's readings from the
+            true field at the points, by any mechanism. `noise` is then None.
+        sigma: What the fits are told of the noise, whatever is drawn. With `tune`, "varying" has
+            each of them learn a noise that varies.
+        penalty: As for `Smoother`, and so are the other arguments.
 
     Examples:
         >>> truth = lambda x: x[:, 2] + x[:, 0] ** 2
@@ -140,11 +144,20 @@ def monte_carlo(
         raise ValueError(
             f"repetitions and chunk_size must be at least 1, not {repetitions} and {chunk_size}"
         )
+    if learns_noise := isinstance(sigma, str) and sigma == "varying":
+        sigma = None
+        if not tune:
+            raise ValueError("sigma='varying' needs tune=True")
+    if draw is not None and noise is not None:
+        raise ValueError("draw gives the readings with their noise, so noise must be None")
+    noise = noise if draw is None else 0.0
     penalty = AdaptivePlate() if tune and penalty is None else penalty
     settings = inputs.checked_settings(
         penalty, criterion, boundary, robust, solver, None, family, sigma=sigma
     )
-    if not (likelihood := settings.likelihood).is_additive:
+    likelihood = settings.likelihood
+    likelihood.refuse(learns_noise and "a varying noise")
+    if not likelihood.is_additive:
         likelihood.refuse(callable(noise) and "noise function")
         noise = noise if likelihood.family.scale is None else np.sqrt(likelihood.family.scale)
     refuse(tune and "tune", lam is not None and "lam", np.dtype(dtype).name)
@@ -163,6 +176,8 @@ def monte_carlo(
         check_is_random(points, "points", key)
     if callable(noise):  # On new points, the repetitions differ even if the errors do not.
         check_is_random(lambda key: noise(key, (len(weights),)), "noise", key, may_be_fixed=drawn)
+    if draw is not None:
+        check_is_random(lambda key: draw(key, jnp.zeros(len(weights))), "draw", key, drawn)
     with running_seldom():
         if not tune:
             settings = inputs.with_precision(settings, dtype)
@@ -174,11 +189,13 @@ def monte_carlo(
             )
             settings = dataclasses.replace(settings, by_likelihood=criterion is None)
             basis = inputs.tuning_space(space, settings, data, not drawn)
-            problem = first_problem(basis, settings, data)
+            problem = first_problem(basis, extended_if_needed(basis, settings, data), data)
         at = geometry.sample(jax.random.key(0), 400) if at is None else place(geometry, at).sites
         signal = true_readings(function, geometry, problem.data)
         # Only drawn points need the function, and a new function compiles anew.
-        draws = Draws(noise, points if drawn else None, function if drawn else None, len(weights))
+        draws = Draws(
+            noise, points if drawn else None, function if drawn else None, len(weights), draw
+        )
         content = geometry._topology.content
         has_own_systems = tune or drawn or problem.lacks_term_weights
         shares = likelihood.shares_factorisation and not has_own_systems
@@ -194,7 +211,10 @@ def monte_carlo(
             geometry_content=content,
             shares_system=shares,
             level=checked_level(level),
+            learns_noise=learns_noise,
         )
+    if has_own_systems and not has_x64():  # Only the problem can tell that its terms need tuning.
+        return _in_double(arguments)
     population = Fingerprinted(
         Population(held(problem), signal, draws, max_distance, experiment.rows, content)
     )

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Keyed, safe_sqrt, split_rows
-from ..estimation.tuning import learn
+from ..estimation.noise import VaryingNoise
+from ..estimation.tuning import WorkingModel, learn
 from ..geometry.locating import place_inside
 from ..geometry.sites import Sites
 from ..model.model_matrix import ModelMatrix
@@ -49,6 +50,7 @@ class Experiment(NamedTuple):
     shares_system: bool  # between the repetitions, so that a batch works in large products
     level: Float[AnyArray, ""]
     statistic: "Statistic | None" = None
+    learns_noise: bool = False  # as `tune` does with noise="varying"
 
     @property
     def problem(self) -> Problem:
@@ -64,10 +66,10 @@ def _fit(experiment: Experiment, sample: Sample) -> Fit:
     if sample.data is not None:
         penalty = problem.system.penalty
         problem = Problem.of_data(problem.space, problem.settings, sample.data, penalty)
-    likelihood = problem.likelihood
     if experiment.tunes:
-        return likelihood.conclude(problem, values, *learn(likelihood, problem, values, Control()))
-    return likelihood.fit(problem, values, experiment.lam)
+        model: WorkingModel = VaryingNoise() if experiment.learns_noise else problem.likelihood
+        return model.conclude(problem, values, *learn(model, problem, values, Control()))
+    return problem.likelihood.fit(problem, values, experiment.lam)
 
 
 class Chunk(NamedTuple):

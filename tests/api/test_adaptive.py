@@ -204,6 +204,6 @@ def test_the_m6_with_its_tip_converges(data):
     """Its loss has a long plateau, which takes over a hundred steps to leave behind."""
     wing = igs.read_geometry(data("m6/AileM6_with_thick_TE.igs"))
     table = igs.read_table(data("m6/taps.csv"))
-    with pytest.warns(UserWarning, match="left out of the fit"):
-        fit = igs.tune(wing, table.coordinates(), table["cp_m084_a3"])
+    fit = igs.tune(wing, table.coordinates(), table["cp_m084_a3"])
     assert fit.tuning.converged and rms(fit.residuals) < 0.03
+    assert np.isfinite(fit.force().std).all()  # The field is carried onto the faces with no taps.

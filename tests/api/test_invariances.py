@@ -230,10 +230,6 @@ def test_the_field_at_the_covariates_means_is_the_same_in_any_unit():
     centred = igs.fit(SPACE, SITES, values, covariates=celsius - celsius.mean())
     for zero in (0, 273.15):
         fit = igs.fit(SPACE, SITES, values, covariates=celsius + zero)
-        moved = fit._at_covariate_means("")
-        close([moved.predict(NEW), moved.std(NEW)], [centred.predict(NEW), centred.std(NEW)], 1e-6)
-        close(moved.force().std, centred.force().std, 1e-6)
+        close([fit.predict(NEW), fit.std(NEW)], [centred.predict(NEW), centred.std(NEW)], 1e-6)
+        close(fit.force().std, centred.force().std, 1e-6)
         assert "at the covariates' means" in igs.plots.field(fit).figure.axes[-1].get_ylabel()
-    given = centred.given(integral=centred.integral().value + 0.01, std=0.01)
-    back = given._with_covariates_from(-celsius.mean(axis=0))
-    close(back.std(NEW, covariates=np.full((len(NEW), 1), celsius.mean())), given.std(NEW), 1e-6)

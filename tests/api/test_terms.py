@@ -22,7 +22,7 @@ SHIFTS = np.array([0.5, -0.3, 0.1, -0.6, 0.3])
 FIELD = np.sin(3 * POINTS[:, 0])
 SIGNAL = FIELD + np.sin(2 * DEPTH) + SHIFTS[YEAR - 2000] + 0.4 * DRIFT
 VALUES = SIGNAL + 0.1 * RANDOM.normal(size=100)
-TERMS = {"drift": DRIFT, "depth": igs.Smooth(DEPTH), "year": igs.RandomEffect(YEAR)}
+TERMS = {"drift": DRIFT, "depth": igs.Smooth(DEPTH, 10), "year": igs.RandomEffect(YEAR)}
 COLUMNS = {"drift": DRIFT, "depth": DEPTH, "year": YEAR}
 AT = np.linspace(1.2, 3.8, 20)
 PLANE = igs.Space(flat_patch((0, 1), (0, 1)), 3, (9, 9))
@@ -216,7 +216,7 @@ def test_batches_studies_and_gradients_take_tuned_terms(tuned):
         )
 
     def effect(depth, values):
-        terms = TERMS | {"depth": igs.Smooth(depth)}
+        terms = TERMS | {"depth": igs.Smooth(depth, 10)}
         return (
             igs.fit(PLANE, SITES, values, covariates=terms, penalty=tuned.penalty)
             .term("depth", 2.0)

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -32,23 +33,44 @@ def campaign(tmp_path, monkeypatch):
     ("fault", "message"),
     [
         (KeyboardInterrupt(), "Interrupted"),
+        (signal.SIGTERM, "Interrupted"),
         (OSError(errno.ENOSPC, "No space left"), "error: results cannot be written: No space left"),
     ],
 )
 def test_a_campaign_that_is_cut_short_leaves_the_old_results(campaign, fault, message, monkeypatch):
-    Path("results").mkdir()
-    for name in ("p1.npz", "loads.csv", "notes.txt"):
-        Path("results", name).write_text("old")
-    before, replace = contents("results"), os.replace
+    assert campaign("--size", 36).exit_code == 0
+    Path("results", "notes.txt").write_text("mine")
+    before, replace, failed = contents("results"), os.replace, []
 
     def fail_at_the_second_run(source, target):
-        if Path(target).name == "p2.png":
-            raise fault
+        if Path(target).name == "p2.png" and not failed:
+            failed.append(target)
+            if fault is not signal.SIGTERM:
+                raise fault
+            signal.raise_signal(fault)
         replace(source, target)
 
     monkeypatch.setattr(os, "replace", fail_at_the_second_run)
     result = campaign()
     assert result.exit_code and message in result.stderr and contents("results") == before
+
+
+@pytest.mark.parametrize("name", ["taps.csv", "summary.json"])
+def test_a_file_that_igs_did_not_write_is_never_replaced(campaign, name):
+    Path(name).write_text("mine")
+    before = contents(".")
+    result = run("demo", "--out", ".") if name == "taps.csv" else campaign("--out", ".")
+    assert result.exit_code == 1 and f"{name} would be replaced" in result.stderr
+    assert contents(".") == before
+
+
+@pytest.mark.slow
+def test_a_folder_holds_one_runs_results_and_keeps_the_users_edits(campaign):
+    assert campaign("--size", 36).exit_code == 0 and Path("results/p2.npz").exists()
+    Path("results/p2.png").write_text("edited")
+    words = ("fit", "shell.json", "runs.csv", "--value", "p1", "--no-tune", "--size", 36)
+    assert run(*words).exit_code == 0
+    assert [each.name for each in Path("results").glob("p2*")] == ["p2.png"]
 
 
 def test_a_folder_that_cannot_be_written_is_found_before_the_fit(campaign, monkeypatch):

@@ -34,18 +34,33 @@ def fitted(files, *words):
 
 
 @pytest.mark.slow
-def test_only_a_pressure_shows_forces_but_the_files_keep_them(files):
+def test_only_a_pressure_has_forces(files):
     said, (heat,), out = fitted(files, "--value", "heat", *QUICK)
     assert "mean = " in said and "Fx" not in said and "--quantity pressure" in said
     assert "Fx" not in (out / "report.html").read_text().split("</h1>")[1].split("<script")[0]
     close(heat["mean"]["value"], heat["integral"]["value"] / np.pi, 1e-5)
     close(heat["mean"]["std"], heat["integral"]["std"] / np.pi, 1e-5)
     loads = pd.read_csv(out / "loads.csv")
-    close([loads["Fx"][0], loads["mean"][0]], [heat["force"]["value"][0], heat["mean"]["value"]])
+    close(loads["mean"][0], heat["mean"]["value"])
+    assert "force" not in heat and not {"Fx", "Mx"} & set(loads)
     for words in (["p"], ["heat", "--quantity", "pressure"], ["heat", "--moment-about", "0,0,1"]):
         said, (fit,), _ = fitted(files, "--value", *words, *QUICK)
-        assert "Fx" in said and fit["quantity"] == "pressure" and fit["force"] == heat["force"]
+        assert "Fx" in said and fit["quantity"] == "pressure"
+        close(fit["force"]["value"], igs.load(out / f"{words[0]}.npz").force().value)
     assert "Fx" not in fitted(files, "--value", "p", "--quantity", "other", *QUICK)[0]
+
+
+@pytest.mark.slow
+def test_a_count_says_what_its_mean_is_per_and_a_factor_has_its_contrasts(files):
+    hours = np.exp(np.cos(np.arange(100)) + 3)
+    counts = np.random.default_rng(2).poisson(hours * np.exp(SCANNER == "b"))
+    pd.read_csv(files[1]).assign(hours=hours, count=counts).to_csv(files[1], index=False)
+    words = ("--family", "poisson", "--offset", "log(hours)", "--factor", "scanner")
+    said, _, out = fitted(files, "--value", "count", *words, *QUICK)
+    assert "per unit of hours" in " ".join(said.split())
+    assert "per unit of hours" in (out / "report.html").read_text()
+    contrast = np.diff(igs.load(out / "count.npz").term("scanner", ["a", "b"]).value)[0]
+    assert abs(contrast - 1) < 0.15
 
 
 @pytest.mark.slow

@@ -147,6 +147,15 @@ def test_a_mesh_that_cannot_be_smoothed_faithfully_keeps_its_facets_or_is_refuse
         igs.to_geometry(trimesh.creation.icosphere(2))
 
 
+def test_a_double_cone_keeps_its_area():
+    turn = np.arange(40) * np.pi / 20
+    points = np.vstack(
+        [np.column_stack([np.cos(turn), np.sin(turn), 0 * turn]), [0, 0, 3], [0, 0, -1.5]]
+    )
+    faces = [each for k in range(40) for each in ((k, (k + 1) % 40, 40), ((k + 1) % 40, k, 41))]
+    close(area(igs.to_geometry((points, np.array(faces)))), np.pi * (10**0.5 + 3.25**0.5), 0.005)
+
+
 def test_an_inner_wall_that_counts_is_refused():
     random = np.random.default_rng(0)
     cube = box((0, 0, 0), (1, 1, 1), random)

@@ -142,3 +142,26 @@ def test_a_spreadsheets_error_in_the_first_column_is_no_comment(error, tmp_path)
     assert table["cp"].tolist() == [0.1, 0.2, 0.3, 0.4]
     with pytest.raises(ValueError, match="column 'x', line 3"):
         table.coordinates()
+
+
+@pytest.mark.parametrize("decimal", [None, ",", "."])
+def test_a_workbooks_numbers_ignore_the_decimal_mark(decimal, tmp_path):
+    pd.DataFrame({"x": [1, 2], "p": [1.234, 101.325]}).to_excel(tmp_path / "a.xlsx", index=False)
+    assert igs.read_table(tmp_path / "a.xlsx", decimal=decimal)["p"].tolist() == [1.234, 101.325]
+
+
+def test_tecplots_times_are_runs_on_one_surface_and_its_packing_is_not_guessed(tmp_path):
+    path, head = tmp_path / "a.dat", 'VARIABLES="X" "Y" "Z" "p"\n'
+    x, y = np.indices((6, 6)).reshape(2, -1)[::-1] / 5
+    zones = [
+        f"ZONE I=6 J=6 DATAPACKING=POINT STRANDID=1 SOLUTIONTIME={time}\n"
+        + "".join(f"{a} {b} 0 {100 * time + a}\n" for a, b in zip(x, y))
+        for time in (0, 0.5, 2)
+    ]
+    path.write_text(head + "".join(zones))
+    assert len(igs.read_geometry(path).faces) == 1
+    np.testing.assert_allclose(igs.read_table(path)["p"], x[:, None] + [0, 50, 200])
+    blocks = np.concatenate([x, y, 0 * x, 100 + x]).reshape(-1, 4)
+    np.savetxt(path, blocks, header=head + "ZONE I=6 J=6", comments="")
+    with pytest.raises(ValueError, match="DATAPACKING"):
+        igs.read_table(path)

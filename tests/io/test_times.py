@@ -165,3 +165,9 @@ def test_a_column_is_read_rightly_or_refused_as_ambiguous(moments, date, time):
         days = read_dates(texts, "dmy" if date.startswith("%d") else "mdy").t
     assert_days(days, moments)
     assert_days(read_dates([*map(date_text, days)]).t, moments)
+
+
+@pytest.mark.parametrize("names", [["cp_500", "cp_1,000"], ["cp_500", "cp_1.000", "cp_2.000"]])
+def test_a_separator_of_thousands_in_a_name_is_not_taken_for_a_decimal_mark(names):
+    with pytest.raises(TimeError, match="decimals or thousands"):
+        read_names(names)

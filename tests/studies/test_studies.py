@@ -124,3 +124,43 @@ def test_a_study_fits_what_fit_would_when_its_places_repeat():
     with pytest.warns(UserWarning, match="50"):
         fit = igs.fit(SPACE, points, twice(None, None))
     close([study.lam[0], study.sigma2[0]], [fit.lam, fit.sigma2], 1e-6)
+
+
+@pytest.mark.parametrize("name", ["noise", "points", "draw"])
+def test_draws_that_ignore_their_key_are_refused(name):
+    random = np.random.default_rng(0)
+    given = {"points": NEW, "noise": 0.1} | {
+        "noise": {"noise": lambda key, shape: random.normal(size=shape)},
+        "points": {"points": lambda key: igs.Sites(random.random((100, 2)))},
+        "draw": {"noise": None, "draw": lambda key, field: field + random.normal(size=3)},
+    }[name]
+    with pytest.raises(ValueError, match=f"function for {name} does not take its draws from"):
+        igs.monte_carlo(SPACE, function=cases.simulation_1, key=KEY, repetitions=2, **given)
+
+
+@pytest.mark.slow
+def test_draw_gives_the_readings_from_the_true_field():
+    def draw(key, field):
+        return field + 0.1 * jax.random.normal(key, field.shape)
+
+    given = SPACE, SITES, cases.simulation_1
+    own, usual = (
+        igs.monte_carlo(*given, None, KEY, 4, draw=draw),
+        igs.monte_carlo(*given, 0.1, KEY, 4),
+    )
+    close(own.mise, usual.mise)
+    with pytest.raises(ValueError, match="noise must be None"):
+        igs.monte_carlo(*given, 0.1, KEY, 4, draw=draw)
+
+
+@pytest.mark.slow
+def test_the_variance_keeps_its_digits_beside_a_large_bias():
+    def variance(dtype):
+        given = SPACE, SITES, lambda x: np.tanh(30 * (x[:, 2] - 1)), 3e-4, KEY, 500
+        return igs.monte_carlo(*given, lam=1e-3, at=NEW, dtype=dtype).variance
+
+    rows = design(SPACE, SITES)
+    normal = rows.T @ rows + 1e-3 * np.asarray(SPACE.penalty_matrix(igs.ThinPlate()))
+    exact = 3e-4**2 * np.sum((design(SPACE, NEW) @ np.linalg.solve(normal, rows.T)) ** 2, axis=1)
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(variance(float), exact, rtol=0.2)
