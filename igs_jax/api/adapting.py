@@ -131,7 +131,7 @@ def adapt(
         True 4.7
     """
     require_x64("adapt")
-    settings = inputs.checked_settings(penalty, criterion, boundary, robust, solver, mesh)
+    settings = inputs.checked_settings(where, penalty, criterion, boundary, robust, solver, mesh)
     if is_traced(where, points, values, settings, lam, weights, covariates):
         raise TypeError(
             "adapt cannot be traced: call it once, and use its fit's space inside the transform"

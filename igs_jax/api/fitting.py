@@ -43,7 +43,7 @@ def fit(
         where: A `Space`, or a geometry, for which the space is sized from the number of points.
         points: Coordinates (N, 3), `Sites`, or `Averages`.
         values: The readings, (N,).
-        penalty: The default is `ThinPlate()`.
+        penalty: The default is a `ThinPlate`, with a curvature length if the body needs one.
         criterion: What λ minimises. The default is `GCV()`, or `REML()` with a family.
         lam: λ itself, which skips the search.
         weights: Relative precisions, 1 / variance. They are scaled to a mean of 1, and a zero drops
@@ -66,7 +66,7 @@ def fit(
     """
     baseline = inputs.checked_baseline(baseline, where)
     settings = inputs.checked_settings(
-        penalty, criterion, boundary, robust, solver, mesh, family, baseline, sigma
+        where, penalty, criterion, boundary, robust, solver, mesh, family, baseline, sigma
     )
     values, weights = inputs.values_and_weights(
         inputs.geometry_of(where), points, values, weights, family, sigma

@@ -85,6 +85,7 @@ def tuning_space(where: Where, settings: Settings, data: Data, follow_points: bo
 
 
 def checked_settings(
+    where: Where,
     penalty: Any,
     criterion: Any,
     boundary: Any,
@@ -109,7 +110,7 @@ def checked_settings(
         names = {"estimated theta": "NegativeBinomial", "criterion": type(criterion).__name__}
         refuse("estimated theta", not isinstance(criterion, REML) and "criterion", names=names)
     return Settings(
-        penalty=as_penalty(penalty),
+        penalty=as_penalty(penalty, geometry_of(where)),
         criterion=criterion,
         boundary=as_boundaries(boundary),
         likelihood=likelihood,

@@ -50,7 +50,7 @@ class Smoother(HashableModule):
     Args:
         space: A `Space`, or a geometry, for which the space is sized from the number of points.
         points: Coordinates (N, 3), `Sites`, or `Averages`.
-        penalty: The default is `ThinPlate()`.
+        penalty: The default is a `ThinPlate`, with a curvature length if the body needs one.
         criterion: The default is `GCV()`.
         weights: Relative precisions, 1 / variance. They are scaled to a mean of 1, and a zero drops
             its row.
@@ -98,7 +98,7 @@ class Smoother(HashableModule):
     ) -> None:
         baseline = inputs.checked_baseline(baseline, space)
         settings = inputs.checked_settings(
-            penalty, criterion, boundary, robust, solver, mesh, family, baseline, sigma
+            space, penalty, criterion, boundary, robust, solver, mesh, family, baseline, sigma
         )
         weights = inputs.checked_weights(
             weights, inputs.count_points(points, inputs.geometry_of(space)), family, sigma

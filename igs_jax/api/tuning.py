@@ -237,7 +237,7 @@ def _prepare(
     penalty = AdaptivePlate() if penalty is None else penalty
     baseline = inputs.checked_baseline(baseline, where)
     settings = inputs.checked_settings(
-        penalty, criterion, boundary, robust, solver, mesh, family, baseline, sigma
+        where, penalty, criterion, boundary, robust, solver, mesh, family, baseline, sigma
     )
     if tolerance is not None and not 0 < tolerance < np.inf:
         raise ValueError(f"tolerance must be a positive number, but is {tolerance}")

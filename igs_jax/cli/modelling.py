@@ -24,7 +24,7 @@ from ..posterior.fitted import Fit
 from ..selection.criteria import GCV, REML, Criterion, CrossValidation
 from ..spaces.averages import Averages
 from ..spaces.boundary import Boundary
-from ..spaces.space import Space, size_for, space_for_tuning
+from ..spaces.space import Space, default_curvature_length, size_for, space_for_tuning
 from .covariates import TermColumn, term_columns
 from .options import CriterionName, FamilyName, ModelFlags, NoiseName, PenaltyName, Request, Source
 from .reading import (
@@ -60,7 +60,7 @@ def will_tune(model: ModelFlags) -> bool:
     return model.tune is not False and model.lam is None and is_plate
 
 
-def _penalty(model: ModelFlags) -> Penalty:
+def _penalty(model: ModelFlags, geometry: Geometry) -> Penalty:
     held = held_parameters(model)
     if model.penalty == PenaltyName.LAPLACE_BELTRAMI:
         if held:
@@ -70,6 +70,8 @@ def _penalty(model: ModelFlags) -> Penalty:
         return LaplaceBeltrami()
     by_likelihood = will_tune(model) and model.criterion is None and model.groups is None
     adaptive = model.penalty == PenaltyName.ADAPTIVE_PLATE and by_likelihood
+    if not will_tune(model):
+        held = {"curvature_length": default_curvature_length(geometry)} | held
     return AdaptivePlate(**held) if adaptive else ThinPlate(**held)
 
 
@@ -289,7 +291,7 @@ def recipe_of(screen: Screen, runs: Runs, geometry: Geometry, request: Request) 
     table = runs.table
     model = request.model
     _family_name(model)
-    penalty = _penalty(model)
+    penalty = _penalty(model, geometry)
     if model.groups is not None and model.criterion not in (None, CriterionName.CV):
         raise ValueError("--groups belongs to --criterion cv")
     if model.baseline_value is not None and model.baseline is None:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 WIDEST_GAP = 1e-3  # of the size, by default: CAD faces seldom meet exactly
 
 
+TIGHT_CURVATURE = 25.0  # A tight turn has a radius under the geometry's size over this.
 SEAM_OFFSET = 1e-3  # of the parameters' range
 
 
@@ -244,6 +245,15 @@ class Topology(Keyed):
                 patch, self.chart.frame(parameters, patch).area_element * weights, len(areas)
             )
         return areas
+
+    @functools.cached_property
+    def tight_share(self) -> float:
+        """The share of the area that turns tightly, as round a leading edge."""
+        parameters, patch, weights = self.coarse_nodes
+        frame = self.chart.frame(parameters, patch, 2)
+        curvature = np.sqrt(np.abs(np.einsum("nii->n", np.asarray(frame.curvature_squared))))
+        areas = np.asarray(frame.area_element * weights)
+        return float(areas[curvature * self.size > TIGHT_CURVATURE].sum() / areas.sum())
 
     @functools.cached_property
     def coarse_nodes(self) -> Nodes:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._arrays import TINY
+from ..geometry.topology import TIGHT_CURVATURE
 from ..model.families import Binomial, NegativeBinomial, Poisson, trials_of
 from ..model.status import Status
 from ..penalties.plates import ThinPlate
@@ -34,8 +35,9 @@ WARNED_OF = (
     Status.LOW_PRECISION,
 )
 INTEGER_TOLERANCE = 1e-6  # A count so near an integer is one.
-TIGHT_CURVATURE = 25.0  # A tight turn has a radius under the geometry's size over this,
-SMALL_SHARE = 0.25  # and takes up less than this share of the area. A thin pipe has none.
+SMALL_SHARE = (
+    0.25  # of the area. Where more of it turns tightly, as on a thin pipe, none stands out.
+)
 LARGE_SHARE = 0.5  # of the fit's bending, or of its RSS
 
 

@@ -17,7 +17,7 @@ from ..geometry.nurbs import Nurbs
 from ..geometry.patch import per_direction
 from ..geometry.sites import Sites
 from ..geometry.topology import Topology
-from ..penalties.adaptive import trend_of
+from ..penalties.adaptive import TYPICAL_LENGTH, trend_of
 from ..penalties.base import Penalty
 from ..penalties.plates import ThinPlate
 from ..runtime.compiling import compiled, compiled_for_single
@@ -33,6 +33,8 @@ from .tables import Quadrature
 
 MAX_FUNCTIONS = 500_000
 MAX_DEGREE = 10
+# The share of the area in tight turns, on a body with a leading edge. A thin pipe has more.
+LEAST_TIGHT, MOST_TIGHT = 0.005, 0.15
 
 
 def size_for(geometry: Geometry, count: int) -> int:
@@ -137,9 +139,9 @@ class Space(HashableModule):
     def penalty_matrix(self, penalty: Penalty | None = None) -> Float[Array, "dim dim"]:
         """R, dense and with the terms that join patches: a field's penalty is cᵀRc.
 
-        The default penalty is `ThinPlate()`. Of one with a forcing, this is the quadratic part.
+        The default penalty is `fit`'s. Of one with a forcing, this is the quadratic part.
         """
-        penalty = as_penalty(penalty)
+        penalty = as_penalty(penalty, self.geometry)
         quadrature = Quadrature.of(self._layout, (), trend_of(penalty) is not None)
         return _penalty_matrix(self._basis(), quadrature, penalty)
 
@@ -176,10 +178,19 @@ def _penalty_matrix(
     return matrix.less_trend(dense_matrix(matrix.blocks, basis.dim), np.ones(basis.dim, bool))
 
 
-def as_penalty(penalty: Any) -> Penalty:
+def default_curvature_length(geometry: Geometry) -> Any:
+    """It is 0, unless the body has an edge so tightly rounded that a plain plate fails there."""
+    topology = geometry._topology
+    if not geometry._has_normal or not LEAST_TIGHT < topology.tight_share < MOST_TIGHT:
+        return 0.0
+    area = geometry.area() if is_traced(geometry) else topology.areas.sum()
+    return TYPICAL_LENGTH * area ** (1 / topology.d)
+
+
+def as_penalty(penalty: Any, geometry: Geometry) -> Penalty:
     if penalty is not None and not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be a Penalty, such as igs.ThinPlate(), not {penalty!r}")
-    return ThinPlate() if penalty is None else penalty
+    return ThinPlate(default_curvature_length(geometry)) if penalty is None else penalty
 
 
 def space_for_tuning(

@@ -153,7 +153,7 @@ def monte_carlo(
     noise = noise if draw is None else 0.0
     penalty = AdaptivePlate() if tune and penalty is None else penalty
     settings = inputs.checked_settings(
-        penalty, criterion, boundary, robust, solver, None, family, sigma=sigma
+        space, penalty, criterion, boundary, robust, solver, None, family, sigma=sigma
     )
     likelihood = settings.likelihood
     likelihood.refuse(learns_noise and "a varying noise")
@@ -314,7 +314,7 @@ def exact_moments(
     require_x64("exact_moments")
     if lam is None:
         raise ValueError("the exact moments need a fixed lam")
-    settings = inputs.checked_settings(penalty, criterion, boundary, robust, solver, mesh)
+    settings = inputs.checked_settings(space, penalty, criterion, boundary, robust, solver, mesh)
     geometry = inputs.geometry_of(space)
     weights = inputs.checked_weights(weights, inputs.count_points(points, geometry))
     data = inputs.locate(space, points, weights, covariates, max_distance, settings.mesh)

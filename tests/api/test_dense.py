@@ -74,7 +74,7 @@ def test_pauses_change_nothing_and_let_an_interrupt_through(monkeypatch, capsys)
 @pytest.mark.slow
 def test_progress_names_each_round_and_its_count_never_falls(monkeypatch):
     monkeypatch.setattr("igs_jax.selection.minimising.WORK_BETWEEN_PAUSES", 400)
-    counts, messages = np.random.default_rng(0).poisson(np.exp(VALUES)), []
+    counts, messages = np.random.default_rng(0).poisson(np.exp(POINTS[:, 2])), []
     igs.tune(SPACE, POINTS, counts, family=igs.families.Poisson(), progress=messages.append)
     steps = {}
     for name, _, count in (each.partition(": step ") for each in messages if ": step " in each):

@@ -279,7 +279,7 @@ def test_a_part_without_enough_readings_is_left_out():
     with pytest.warns(UserWarning, match="left out.*face 9.*2 readings"):
         fit = igs.fit(igs.Space(pair, 3, (9, 9)), sites, VALUES)
     alone = igs.fit(igs.Space(pair.patches[0], 3, (9, 9)), SITES, VALUES, weights=sites.patch == 0)
-    close(fit.integral().value, alone.integral().value, 1e-7)
+    close(fit.integral(faces=4).value, alone.integral().value, 1e-7)
     close(fit.sigma2, alone.sigma2, 1e-7)
     with pytest.warns(UserWarning, match="2 points lie on faces that were left out"):
         assert np.array_equal(np.isnan(fit.predict(sites)), sites.patch == 1)

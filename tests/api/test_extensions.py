@@ -28,7 +28,11 @@ COLUMNS = np.random.default_rng(0).normal(size=(100, 2)) + np.array([0, 50])
 def test_covariates_against_a_dense_solve():
     values = VALUES + COLUMNS @ [2, -1]
     fit = igs.fit(SPACE, SITES, values, covariates=COLUMNS)
-    both, penalty = np.hstack([design(SPACE, SITES), COLUMNS]), np.pad(penalty_matrix(fit), (0, 2))
+    means = COLUMNS.mean(axis=0)
+    both, penalty = (
+        np.hstack([design(SPACE, SITES), COLUMNS - means]),
+        np.pad(penalty_matrix(fit), (0, 2)),
+    )
 
     def direct(lam):
         inverse = np.linalg.inv(both.T @ both + lam * penalty)
@@ -46,7 +50,7 @@ def test_covariates_against_a_dense_solve():
     assert score < min(direct(float(fit.lam) * factor)[3] for factor in (0.99, 1.01))
     close(fit.beta_std() ** 2, fit.sigma2 * np.diag(inverse)[81:], 1e-7)
     for columns in (COLUMNS[:3], np.zeros((3, 2))):
-        rows = np.hstack([design(SPACE, NEW), columns])
+        rows = np.hstack([design(SPACE, NEW), columns - means])
         close(fit.predict(NEW, columns), rows @ solution, 1e-7)
         close(
             fit.std(NEW, covariates=columns) ** 2,

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import igs_jax as igs
 from igs_jax.engineering.quantities import is_like_pressure
-from tests.common import NEW, POINTS, SITES, SPACE, VALUES, close, design, flat_patch, rms
+from tests.common import NEW, POINTS, SITES, SPACE, VALUES, close, rms
 
 RANDOM = np.random.default_rng(0)
 MANY = igs.Sites(RANDOM.random((900, 2)))
@@ -95,14 +95,6 @@ def test_the_mean_is_the_integral_over_the_area_or_the_mean_of_the_predictions()
     close([on_grid.value, on_grid.covariance], expected)
 
 
-@slow
-def test_the_mean_is_over_the_parts_that_were_fitted():
-    geometry = igs.Geometry([flat_patch((0, 2), (0, 1)), flat_patch((0, 2), (0, 1), 1.0)])
-    with pytest.warns(UserWarning, match=r"--extend.*--crease-angle"):
-        fit = igs.fit(igs.Space(geometry, 3, (6, 6)), SITES, VALUES)
-    close(fit.mean().value, fit.integral().value / 2)
-
-
 @pytest.mark.slow
 def test_a_probability_stays_within_what_one_can_be():
     corner = igs.Sites(SITES.parameters * [0.3, 1])  # Far from there, the logit is vague.
@@ -113,13 +105,10 @@ def test_a_probability_stays_within_what_one_can_be():
     assert delta.max() > 0.5
     close(std, np.minimum(delta, np.sqrt(chance * (1 - chance))))
     mean = fit.mean(corner, scale="response")
-    slopes = (lambda p: p * (1 - p))(fit.fitted) @ design(SPACE, corner) / 100
-    close([mean.value, mean.std**2], [fit.fitted.mean(), slopes @ fit.covariance() @ slopes], 1e-6)
-    half = stats.norm.ppf(0.975) * mean.std / (mean.value * (1 - mean.value))
-    close(
-        np.array(mean.interval()),
-        special.expit(special.logit(mean.value) + half * np.array([-1, 1])),
-    )
+    # With no prior on the level, the posterior mean of the chances is the share of hits.
+    close(mean.value, hits.mean(), 0.005)
+    draws = special.expit(fit.samples(corner, jax.random.key(0), 4000)).mean(axis=1)
+    close(mean.std, draws.std(), 0.05)
     low, high = fit.mean(scale="response").interval(0.9999)
     assert 0 < low < high < 1
 

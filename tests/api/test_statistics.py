@@ -105,15 +105,20 @@ def test_intervals_cover_with_few_points(count):
 
 
 @pytest.mark.slow
-def test_a_plate_that_does_not_suit_the_body_is_named():
+def test_the_default_plate_suits_the_body_and_one_that_does_not_is_named():
     winglet, (sites, values) = igs.Space(cases.winglet(), size=400), cases.winglet_readings()
     for every in (1, 4):
         with pytest.warns(UserWarning, match="no curvature length.*Use tune"):
-            igs.fit(winglet, sites, values, weights=np.arange(824) % every == 0)
+            weights = np.arange(824) % every == 0
+            plain = igs.fit(winglet, sites, values, weights=weights, penalty=igs.ThinPlate())
+        fit = igs.fit(winglet, sites, values, weights=weights)
+        errors = [rms(each.predict(sites) - cases.winglet_pressure(sites)) for each in (fit, plain)]
+        assert errors[0] < 0.6 * errors[1]
+    assert igs.fit(SPACE, SITES, VALUES).penalty.curvature_length == 0
     with warnings.catch_warnings(action="error"):
-        igs.fit(winglet, sites, values, penalty=igs.ThinPlate(0.5))
         noise = values - cases.winglet_pressure(sites)
-        igs.fit(winglet, sites, np.sin(2 * position(winglet.geometry, sites)[:, 1]) + noise)
+        gentle = np.sin(2 * position(winglet.geometry, sites)[:, 1]) + noise
+        igs.fit(winglet, sites, gentle, penalty=igs.ThinPlate())
 
 
 @pytest.mark.slow
