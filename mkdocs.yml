@@ -28,6 +28,7 @@ nav:
       - Results: results.md
       - Performance: performance.md
       - Architecture: architecture.md
+      - Changelog: changelog.md
 validation:
   anchors: warn
 extra_css: [wide.css]
