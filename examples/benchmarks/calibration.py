@@ -211,7 +211,7 @@ def is_calibrated(name: str, share: float, error: float) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", default=["*"], help='such as "gamma/terms/*/64"')
-    parser.add_argument("--repetitions", type=int, default=200)
+    parser.add_argument("--repetitions", type=int, default=100)
     parser.add_argument("--size", type=int, default=120, help="of the basis, or 0 for the default")
     parser.add_argument("--seed", type=int, default=0, help="of the sites and the draws")
     given = parser.parse_args()

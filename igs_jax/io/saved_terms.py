@@ -39,7 +39,7 @@ def encode(terms: Terms, penalty: Penalty, arrays: dict[str, Any]) -> dict[str, 
             arrays[f"term_{index}_weights"] = (penalty._term_weights or {})[term.name]
         levels = {"levels": term.levels} if isinstance(term, LabelTerm) else {}
         entries.append({"name": term.name, "kind": kind, "holds": term.kind, **levels})
-    return {"terms": entries, "named": terms.has_names}
+    return {"terms": entries, "named": terms.has_names, "exact_weights": terms.has_exact_weights}
 
 
 def decode(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Terms | None, dict[str, Any]]:
@@ -57,7 +57,9 @@ def decode(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Terms | None
         terms.append(cls(entry["name"], entry["holds"], **own))
         if cls.weight_count:
             weights[entry["name"]] = jax.device_put(arrays[f"term_{index}_weights"])
-    return Terms(tuple(terms), header["named"]) if terms else None, weights
+    if not terms:
+        return None, weights
+    return Terms(tuple(terms), header["named"], header["exact_weights"]), weights
 
 
 def matrix_of(terms: Terms | None, arrays: dict[str, Any]) -> ModelMatrix:

@@ -60,7 +60,8 @@ def _with_terms(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
             share = arrays["count"] / (arrays["count"] - arrays["copies"])
             variance = share * arrays["sigma2"] / arrays[key][0]
             arrays[f"term_{index}_std"] = np.asarray(np.sqrt(variance))
-    return header | {"terms": entries, "named": "terms" in header or bool(names)}, arrays
+    is_named = "terms" in header or bool(names)
+    return header | {"terms": entries, "named": is_named, "exact_weights": True}, arrays
 
 
 def _column_kinds(header: Header, arrays: Arrays, spare: int) -> list[str]:

@@ -111,6 +111,8 @@ class Terms(eqx.Module):
 
     each: tuple[Term, ...]
     has_names: bool = eqx.field(static=True)  # or else they go by position
+    # Whether a smooth's errors take its weights as known, as in fits saved before version 5.
+    has_exact_weights: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(covariates: Any, used: Bool[AnyArray, " N"]) -> tuple["Terms | None", ModelMatrix]:

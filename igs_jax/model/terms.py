@@ -19,6 +19,7 @@ from .labels import MISSING, Labels
 
 # The prior on a term's log precision is so wide that one which does nothing keeps under 0.1 edf.
 TERM_LOG_STD = 20.0
+GAP_POWER = 0.25  # 0 would put a smooth's knots at the quantiles, and 1 at equal steps.
 BRIDGE_VARIANCE = 1 / 420  # of twice integrated white noise on [0, 1], about its best line
 
 Columns = Float[AnyArray, "M width"]
@@ -74,6 +75,22 @@ class LinearTerm(NumericTerm):
         return values[:, None]
 
 
+def _knots(values: AnyArray, spans: int) -> Float[AnyArray, " knots"]:
+    """Knots near the quantiles, but a wide gap between values counts more, so a tail gets some too.
+
+    No gap counts for more than about half a span, so a far value draws no knots away.
+    """
+    xp = host_namespace(values)
+    ordered = xp.sort(values)
+    gaps = xp.diff(ordered)
+    is_gap = gaps > 0
+    roots = xp.where(is_gap, gaps, 1.0) ** GAP_POWER
+    longest = xp.nanmedian(xp.where(is_gap, roots, np.nan)) * (1 + is_gap.sum() / (2 * spans))
+    measure = xp.append(0.0, xp.cumsum(is_gap * xp.minimum(roots, longest)))
+    inner = xp.interp(np.arange(1, spans) / spans * measure[-1], measure, ordered)
+    return xp.concatenate([ordered[:1], inner, ordered[-1:]])
+
+
 def _natural_splines(unit: AnyArray, knots: AnyArray) -> Float[AnyArray, "M knots"]:
     """1, u, and for each inner knot the function whose second derivative is its hat function."""
     xp = host_namespace(unit, knots)
@@ -102,12 +119,10 @@ class SplineTerm(NumericTerm):
             raise ValueError(
                 f"the smooth {name!r} has under 3 different values, so give it as a plain column"
             )
-        ordered = xp.sort(xp.where(used, values, np.nan))
-        distinct = xp.where(xp.diff(ordered, prepend=-np.inf) > 0, ordered, np.nan)
-        quantiles = xp.nanquantile(distinct, np.linspace(0, 1, size + 1))
-        ends = quantiles[::size]
+        knots = _knots(xp.where(used, values, values[xp.argmax(used)]), size)
+        ends = knots[::size]
         length = ends[1] - ends[0]
-        knots = (quantiles - ends[0]) / length
+        knots = (knots - ends[0]) / length
         spans = xp.diff(knots)
         beside = xp.diag(spans[1:-1], 1) / 6
         bending = xp.diag(spans[1:] + spans[:-1]) / 3 + beside + beside.T  # ∫ g″², for the hats

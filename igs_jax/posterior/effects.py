@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import AnyArray, Scalar, safe_sqrt
-from ..model.terms import GroupTerm
+from .._arrays import TINY, AnyArray, Scalar, host_namespace, safe_sqrt
+from ..model.terms import GroupTerm, PeriodicTerm, SplineTerm
 from ..runtime.compiling import compiled_for_single
 from .evaluation import AnyPosterior
 from .functionals import SeparateCombinations
@@ -56,6 +56,25 @@ def edf_and_std(fit: "Fit", index: int) -> tuple[AnyArray, AnyArray]:
     )
     edf, std = _edf_and_std(fit._posterior, precisions, place.start, place.stop)
     return edf, term.std if isinstance(term, GroupTerm) and term.std is not None else std
+
+
+def smoothing_pulls(fit: "Fit", index: int) -> Float[AnyArray, " q"] | None:
+    """How far a smooth's penalty may pull wrongly on each coefficient, as its weights are guesses.
+
+    A weak effect often gets no variance at all. So each part's prior variance may be larger by the
+    least that the readings could show, and the bending's may be twice as large besides.
+    """
+    terms, system = fit._problem.data.terms, fit._problem.system
+    assert terms is not None
+    term, place = terms.each[index], terms.places[index]
+    if not isinstance(term, SplineTerm | PeriodicTerm) or terms.has_exact_weights:
+        return None
+    xp = host_namespace(system.term_precisions, system.observations.corner)
+    precisions = xp.asarray(system.term_precisions)[place]
+    information = xp.diagonal(xp.asarray(system.observations.corner))[place]
+    same_weight = term.weight_of_column[:, None] == term.weight_of_column
+    variances = 1 / (same_weight @ information + TINY) + (same_weight.sum(axis=1) > 1) / precisions
+    return xp.pad(precisions * xp.sqrt(variances), (place.start, len(fit._all_beta) - place.stop))
 
 
 def term_summaries(fit: "Fit") -> list[TermSummary]:

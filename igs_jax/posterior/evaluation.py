@@ -113,12 +113,23 @@ def where_covered(found: Estimate, functional: Combinations, live: Bool[Array, "
 
 @compiled_for_single
 def effect(
-    posterior: AnyPosterior, rows: Float[Array, "*n q"], new: NewLabels | None, kind: str
+    posterior: AnyPosterior,
+    rows: Float[Array, "*n q"],
+    new: NewLabels | None,
+    kind: str,
+    pulls: Float[Array, " q"] | None = None,
 ) -> Estimate:
-    """The effect of some rows of covariates, without the field."""
+    """The effect of some rows of covariates, without the field.
+
+    `pulls` are the standard deviations of further errors in the normal equations, over σ.
+    """
     count = len(posterior.beta)
     each = Combinations(jnp.zeros((len(posterior.coefficients), count)), jnp.eye(count))
-    covariance = rows @ posterior.covariance(each, kind) @ rows.T
+    with_beta = rows @ posterior.covariance(each, kind)
+    covariance = with_beta @ rows.T
+    if pulls is not None and kind == "bayes":
+        biases = with_beta * pulls / jnp.sqrt(jnp.where(posterior.scale > 0, posterior.scale, 1.0))
+        covariance += biases @ biases.T
     if new is not None and kind == "bayes":
         covariance += new.covariance.reshape(covariance.shape)
     variance = jnp.diagonal(covariance) if covariance.ndim else covariance

@@ -53,7 +53,7 @@ from . import evaluation
 from .conditioning import Instant, Totals, change_of, with_totals, with_uncertain_readings
 from .cuts import Cut, cut_of
 from .densities import NewReadings
-from .effects import edf_and_std
+from .effects import edf_and_std, smoothing_pulls
 from .estimates import Estimate, Interval, checked_level
 from .evaluation import Pointwise
 from .functionals import Combinations, integral_of
@@ -628,7 +628,8 @@ class Fit(HashableModule):
         own = (own - self._problem.data.covariates.means[: own.shape[1]])[:, place]
         around = (place.start, len(self._all_beta) - place.stop)
         rows = host_namespace(own).pad(own, ((0, 0), around)).reshape(*values.shape, -1)
-        return evaluation.effect(self._posterior, rows, self._new_labels(given), checked_kind(kind))
+        new, pulls = self._new_labels(given), smoothing_pulls(self, index)
+        return evaluation.effect(self._posterior, rows, new, checked_kind(kind), pulls)
 
     @batchable
     def leverages(self) -> Float[Array, " N"]:

@@ -165,6 +165,15 @@ def test_a_far_value_leaves_the_knots_with_the_data(far):
 
 
 @slow
+def test_a_weak_effect_that_is_shrunk_to_nothing_is_still_covered():
+    smoother, at = igs.Smoother(SPACE, SITES, covariates={"x": igs.Smooth(WIND)}), np.arange(-1, 2)
+    values = 0.012 * WIND + 0.1 * np.random.default_rng(3).normal(size=(60, 100))
+    low, high = jax.lax.map(lambda each: smoother.fit(each).term("x", at).interval(), values)
+    truth = 0.012 * (at - WIND.mean())
+    assert np.mean((low < truth) & (truth < high)) > 0.9
+
+
+@slow
 def test_a_new_reading_has_its_offset():
     fit = igs.fit(SPACE, SITES, FIELD + KELVIN + NOISE, offset=KELVIN)
     plain = igs.fit(SPACE, SITES, FIELD + NOISE).prediction_interval(SITES)

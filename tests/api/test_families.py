@@ -230,7 +230,7 @@ def test_covariates_a_boundary_and_the_banded_solver_reach_the_mode():
     columns = np.random.default_rng(2).normal(3, 1, (400, 1))
     options = {"covariates": columns, "boundary": igs.Boundary(0.5, edges="v0"), "solver": "banded"}
     fit = igs.fit(SPACE, SITES, COUNTS, family=families.Poisson(), lam=0.01, **options)
-    close(fit.predict(igs.Sites([[0.3, 0.0]])), [0.5], 1e-5)
+    close(fit.predict(igs.Sites([[0.3, 0.0]]), [0.0]), [0.5], 1e-5)
     close(np.exp(fit.predict(SITES, columns)), fit.fitted)
     # Away from the held edge, the score balances the penalty.
     free = np.arange(SPACE.dim) % 9 > 0

@@ -91,9 +91,9 @@ def test_a_face_with_no_readings_gets_the_field_with_errors_that_show_it(extende
 
 @pytest.mark.slow
 def test_without_extend_it_is_left_out():
-    with pytest.warns(UserWarning, match="left out of the fit and of the integrals: face 1"):
-        fit = igs.tune(SPACE, SITES, smooth(POINTS) + NOISE)
-    assert fit.force().value[0] == pytest.approx(0, abs=1e-12)
+    with pytest.warns(UserWarning, match="left out of the fit: face 1"):
+        fit = igs.tune(SPACE, SITES, smooth(POINTS) + NOISE, extend=False)
+    assert fit.force(faces=0).value[0] == pytest.approx(0, abs=1e-12)
     with pytest.raises(ValueError, match="extend cannot be combined with a penalty with no trend"):
         igs.tune(SPACE, SITES, NOISE, penalty=igs.ThinPlate(), extend=True)
 
