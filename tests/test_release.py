@@ -151,6 +151,23 @@ def test_version_3_keeps_a_trend_that_extends_the_field():
     assert "of the area" in fit.summary()
 
 
+@pytest.mark.slow
+def test_version_5_keeps_each_kind_of_term_on_an_outline_in_degrees():
+    fit, expected = (
+        igs.load(SAMPLES / "fit_v5.npz"),
+        json.loads((SAMPLES / "fit_v5.json").read_text()),
+    )
+    points, covariates = expected.pop("points"), expected.pop("covariates")
+    found = {
+        "prediction": fit.predict(points, covariates),
+        "std": fit.std(points, covariates=covariates),
+        "depth_std": fit.term("depth", covariates["depth"]).std,
+        "index": fit.mean(scale="response").value,
+        "area": igs.read_geometry(SAMPLES / "geometry_v3.json").area(),
+    }
+    assert_same(found, expected, 1e-7)
+
+
 def test_a_class_may_gain_a_field_and_old_files_still_open(monkeypatch):
     def with_a_new_field(curvature_length, stretch, direction, thickness=1.0):
         return igs.AdaptivePlate(curvature_length, stretch, direction, tension=thickness)

@@ -234,7 +234,7 @@ def test_covariates_a_boundary_and_the_banded_solver_reach_the_mode():
     close(np.exp(fit.predict(SITES, columns)), fit.fitted)
     # Away from the held edge, the score balances the penalty.
     free = np.arange(SPACE.dim) % 9 > 0
-    pull = 0.01 * SPACE.penalty_matrix() @ fit.coefficients
+    pull = 0.01 * SPACE.penalty_matrix() @ (fit.coefficients - columns.mean() * fit.beta[0])
     close((PSI.T @ fit.residuals)[free], pull[free], 1e-5)
     assert abs(columns[:, 0] @ fit.residuals) < 1e-6
 

@@ -302,8 +302,9 @@ def test_weights_covariates_an_offset_and_a_boundary_go_together():
     fit = series.at(5.0)
     assert rms(series.fitted - exact) < 0.025
     assert abs(fit.beta[0] - 2.25) < min(0.02, 3 * fit.beta_std()[0])
-    close(fit.predict([[0, 0.5, 0], [0.5, 0.5, 0]]), [5, 5 + np.cos(1.5)], 0.01)
-    close(series.slope(5.0).predict([[0, 0.5, 0], [0.5, 0.5, 0]]), [0, -0.3 * np.sin(1.5)], 0.1)
+    at = [[0, 0.5, 0], [0.5, 0.5, 0]], np.zeros(2)
+    close(fit.predict(*at), [5, 5 + np.cos(1.5)], 0.01)
+    close(series.slope(5.0).predict(*at), [0, -0.3 * np.sin(1.5)], 0.1)
 
 
 @pytest.mark.slow
@@ -370,8 +371,7 @@ def test_real_campaigns_against_a_separable_gaussian_process(name, peer, data):
 def test_a_lake_under_clouds_against_a_gaussian_process_for_each_month(data):
     """On every fifth pixel, that peer's RMSE is 0.391."""
     table, truth = (pd.read_csv(data(f"runs/victoria/{n}.csv")) for n in ("readings", "truth"))
-    with pytest.warns(UserWarning, match="flat x and y"):
-        lake = igs.read_geometry(data("runs/victoria/lake.geojson"))
+    lake = igs.read_geometry(data("runs/victoria/lake.geojson"))
     numbers, months = table.to_numpy()[::5], table.columns[2:]
     series = igs.tune(lake, numbers[:, :2], numbers[:, 2:], along=[each[2:] for each in months])
     row, month, value = truth[truth.row % 5 == 0].to_numpy().T

@@ -91,7 +91,7 @@ def test_many_runs_by_a_pattern_get_no_files_of_their_own(fit, tmp_path):
 def test_a_shared_penalty_is_the_librarys(fit):
     values = np.outer(VALUES, [1, 2, 3]) + 0.05 * np.random.default_rng(0).normal(size=(100, 3))
     _, loads = fit(
-        taps(**dict(zip(("a1", "a2", "a3"), values.T))), "--value", "a?", "--share-penalty"
+        taps(**dict(zip(("p1", "p2", "p3"), values.T))), "--value", "p?", "--share-penalty"
     )
     close(loads["Fx"], igs.tune(CYLINDER, POINTS, values).force().value[:, 0], 1e-4)
 
@@ -266,7 +266,9 @@ def test_decks_keep_their_node_numbers(saved, tmp_path):
     )
     abaqus = found["shell.inp"]
     assert abaqus.index("*INITIAL CONDITIONS, TYPE=FIELD, VARIABLE=2") < abaqus.index("*STEP")
-    load = next(line for line in abaqus[abaqus.index("*CLOAD") :] if line.startswith("912, 2,"))
+    load = next(
+        line for line in abaqus[abaqus.index("*CLOAD, OP=NEW") :] if line.startswith("912, 2,")
+    )
     card = next(
         k
         for k, line in enumerate(found["shell.bdf"])

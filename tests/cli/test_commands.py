@@ -144,7 +144,7 @@ def test_faces_can_be_flipped(folder):
         json.loads(fit(folder, "--value", "sd", "--json", "--out", folder / "flip", *words).stdout)[
             "fits"
         ][0]["force"]
-        for words in ((), ("--flip", "0"))
+        for words in (("--quantity", "pressure"), ("--quantity", "pressure", "--flip", "0"))
     ]
     close(forces[1]["value"], -np.array(forces[0]["value"]))
 

@@ -87,5 +87,8 @@ def test_longitude_and_latitude_are_the_coordinates_of_a_geojson_region(tmp_path
         tmp_path / "a.csv", index=False
     )
     result = run("fit", tmp_path / "bay.geojson", tmp_path / "a.csv", *PLAIN, "--out", tmp_path)
-    assert "taken as flat x and y" in " ".join(result.stderr.split())
+    assert result.exit_code == 0 and not result.stderr
+    square_km = 6371.0088**2 * np.radians(2) * np.diff(np.sin(np.radians([59, 60])))
+    close(pd.read_csv(tmp_path / "loads.csv")["integral"], square_km, 1e-4)
+    run("fit", tmp_path / "bay.geojson", tmp_path / "a.csv", *PLAIN, "--planar", "--out", tmp_path)
     close(pd.read_csv(tmp_path / "loads.csv")["integral"], [2], 1e-6)

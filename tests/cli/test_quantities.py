@@ -42,7 +42,7 @@ def test_only_a_pressure_has_forces(files):
     close(heat["mean"]["std"], heat["integral"]["std"] / np.pi, 1e-5)
     loads = pd.read_csv(out / "loads.csv")
     close(loads["mean"][0], heat["mean"]["value"])
-    assert "force" not in heat and not {"Fx", "Mx"} & set(loads)
+    assert heat["force"] is None and not {"Fx", "Mx"} & set(loads)
     for words in (["p"], ["heat", "--quantity", "pressure"], ["heat", "--moment-about", "0,0,1"]):
         said, (fit,), _ = fitted(files, "--value", *words, *QUICK)
         assert "Fx" in said and fit["quantity"] == "pressure"
