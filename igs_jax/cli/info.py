@@ -19,7 +19,7 @@ from ..plots.diagnostics import thinned
 from ..plots.geometry_views import GeometryPicture, geometry_figure, write_geometry_figure
 from .options import Source
 from .ownership import check_outputs, record
-from .reading import load_table, locate_rows, point_columns, unit_of_points
+from .reading import load_table, locate_rows, point_columns
 from .screen import Screen
 
 GEOMETRY_SUFFIXES = (".igs", ".iges", ".stp", ".step", ".json", ".geojson", ".p3d", ".x", ".g")
@@ -147,7 +147,7 @@ def _readings(screen: Screen, geometry: Geometry, path: Path, source: Source) ->
         is_far = known & (
             np.asarray(sites.distance) > WARNED_DISTANCE * geometry._shown._topology.size
         )
-        points[is_far, : len(names)] = table.coordinates(names, unit_of_points(geometry))[is_far]
+        points[is_far, : len(names)] = table.coordinates(names, geometry._shown_unit)[is_far]
         if is_far.any():
             lines = listing(table.lines[is_far])
             screen.warn(f"{is_far.sum()} of {len(table)} points lie off these faces: line {lines}")

@@ -161,10 +161,6 @@ def point_columns(table: Table, geometry: Geometry, source: Source) -> tuple[str
     )
 
 
-def unit_of_points(geometry: Geometry) -> str | None:
-    return geometry.unit if geometry._map is None else "deg"
-
-
 def _on_sphere(geometry: Geometry, angles: np.ndarray) -> AnyArray:
     topology = geometry._topology
     radii = np.linalg.norm(topology.chart.position(*topology.coarse_nodes[:2]), axis=1)
@@ -230,7 +226,7 @@ def locate_rows(
         raise ValueError("with --uv, name the faces' column there, and not with --face")
     width = geometry._topology.d if kind == "uv" else len(names)
     columns = table.coordinates(
-        names, {"xyz": unit_of_points(geometry), "lonlat": "deg", "uv": ""}[kind]
+        names, {"xyz": geometry._shown_unit, "lonlat": "deg", "uv": ""}[kind]
     )
     if source.face is not None:
         names = [*names, source.face]

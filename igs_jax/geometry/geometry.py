@@ -224,6 +224,10 @@ class Geometry(HashableModule):
         """The geometry in the coordinates of users' points and pictures."""
         return self._map or self
 
+    @property
+    def _shown_unit(self) -> str | None:
+        return self.unit if self._map is None else "deg"
+
     def _with_map(self, flat: "Geometry") -> "Geometry":
         curved = copy.copy(self)
         vars(curved)["_held_map"] = _HeldMap(flat)

@@ -263,7 +263,7 @@ def scene_of(fit: Fit, survey: SectionPlan | None = None) -> Scene:
         profiles=profiles,
         span_load=_span_load(fit, survey, multiple),
         fitted_std=_fitted_std(fit, row_errors),
-        unit=fit.space.geometry.unit,
+        unit=fit.space.geometry._shown_unit,
         caption=AT_MEANS if fit._problem.covariate_count else "",
         limits=fit.family._limits,
     )

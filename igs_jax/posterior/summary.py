@@ -182,7 +182,7 @@ def summary_rows(fit: "Fit", unit: str = "") -> list[SummaryRow]:
         rows += learned_rows(fit)
     if (distance := problem.data.sites.distance) is not None:
         furthest = np.asarray(distance)[np.asarray(problem.weights) > 0].max(initial=0)
-        length = f"{furthest:.3g} {'degrees' if geometry._map else geometry.unit or ''}".strip()
+        length = f"{furthest:.3g} {geometry._shown_unit or ''}".strip()
         rows.append(("Furthest point", f"{length} off the surface"))
     if fit.outliers is not None:
         rows.append(("Distrusted", f"{np.asarray(fit.outliers).sum()} readings"))

@@ -88,6 +88,7 @@ def test_longitude_and_latitude_are_the_coordinates_of_a_geojson_region(tmp_path
     )
     result = run("fit", tmp_path / "bay.geojson", tmp_path / "a.csv", *PLAIN, "--out", tmp_path)
     assert result.exit_code == 0 and not result.stderr
+    assert "x [deg]" in (tmp_path / "report.html").read_text()
     square_km = 6371.0088**2 * np.radians(2) * np.diff(np.sin(np.radians([59, 60])))
     close(pd.read_csv(tmp_path / "loads.csv")["integral"], square_km, 1e-4)
     run("fit", tmp_path / "bay.geojson", tmp_path / "a.csv", *PLAIN, "--planar", "--out", tmp_path)

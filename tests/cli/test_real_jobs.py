@@ -64,7 +64,7 @@ def test_a_surveys_map_is_the_same_in_celsius_and_in_kelvin(data, tmp_path):
 
 
 @pytest.mark.slow
-def test_maps_are_at_the_covariates_means_and_the_saved_fit_keeps_its_meaning(tmp_path):
+def test_maps_and_the_saved_fit_are_at_the_covariates_means(tmp_path):
     random, points = np.random.default_rng(0), BALL.vertices
     heat = 300 + random.normal(size=len(points))
     p = points[:, 2] + 0.5 * heat + 0.01 * random.normal(size=len(points))
@@ -80,7 +80,7 @@ def test_maps_are_at_the_covariates_means_and_the_saved_fit_keeps_its_meaning(tm
     close(summary["integral"]["value"], 4 * np.pi * 0.5 * heat.mean(), 2e-3)
     saved = igs.load(tmp_path / "out" / "p.npz")
     close(saved.predict(points, heat[:, None]), p, 3e-4)
-    close(saved.predict(points) + saved.beta[0] * heat.mean(), at_means, 1e-5)
+    close(saved.predict(points), at_means, 1e-5)
     run("predict", tmp_path / "out" / "p.npz", ball, "--out", tmp_path / "again.vtu")
     close(meshio.read(tmp_path / "again.vtu").point_data["p"], at_means, 1e-9)
 
