@@ -20,7 +20,6 @@ from tests import release
 fit = release.RECIPES[sys.argv[1]]()[sys.argv[2]]()
 print(json.dumps(release.outcome(fit, igs.Sites(release.PROBES))))
 """
-slow = pytest.mark.slow
 
 
 # An optimiser stops anywhere within its tolerance, so rounding moves a tuned fit further.
@@ -29,9 +28,9 @@ slow = pytest.mark.slow
     ("commit", "name", "tolerance"),
     [
         ("d21918a", "thin_plate", 1e-7),
-        pytest.param("d7ca11c", "poisson", 1e-7, marks=slow),
-        pytest.param("61b9f3d", "tuned_with_a_trend", 1e-3, marks=slow),
-        pytest.param("61b9f3d", "series", 1e-3, marks=slow),
+        ("d7ca11c", "poisson", 1e-7),
+        pytest.param("61b9f3d", "tuned_with_a_trend", 1e-3, marks=pytest.mark.extensive),
+        pytest.param("61b9f3d", "series", 1e-3, marks=pytest.mark.extensive),
     ],
 )
 def test_a_users_compiler_options_give_the_same_results(commit, name, tolerance):

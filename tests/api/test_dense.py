@@ -96,6 +96,7 @@ def test_a_later_fold_compiles_nothing():
 
 
 @pytest.mark.slow
+@pytest.mark.extensive
 def test_heaton(data):
     folder = data("dense/heaton")
     readings, truth = (pd.read_csv(folder / name).values for name in ("readings.csv", "truth.csv"))

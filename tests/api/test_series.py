@@ -353,6 +353,7 @@ def test_a_moving_shock_is_warned_of():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name, peer", [("tpu_gable", 0.0591), ("ozone", 6.67)])
+@pytest.mark.extensive
 def test_real_campaigns_against_a_separable_gaussian_process(name, peer, data):
     rows = pd.read_csv(data(f"runs/{name}/runs.csv"))
     axes = [axis for axis in "xyz" if axis in rows]
@@ -368,6 +369,7 @@ def test_real_campaigns_against_a_separable_gaussian_process(name, peer, data):
 
 
 @pytest.mark.slow
+@pytest.mark.extensive
 def test_a_lake_under_clouds_against_a_gaussian_process_for_each_month(data):
     """On every fifth pixel, that peer's RMSE is 0.391."""
     table, truth = (pd.read_csv(data(f"runs/victoria/{n}.csv")) for n in ("readings", "truth"))

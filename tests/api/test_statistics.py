@@ -50,7 +50,9 @@ def test_a_table_listed_twice_says_what_it_says_once(tmp_path):
 @pytest.mark.slow
 def test_replicates_count_and_a_given_lambda_keeps_its_meaning():
     sites = igs.Sites(SCATTERED[TEN_TWICE])
-    batch = np.stack([NOISY[TEN_TWICE], NOISY[TEN_TWICE] + 0.02 * np.maximum(np.arange(110) - 103, 0)])
+    batch = np.stack(
+        [NOISY[TEN_TWICE], NOISY[TEN_TWICE] + 0.02 * np.maximum(np.arange(110) - 103, 0)]
+    )
     fits = jax.vmap(lambda values: igs.Smoother(FINE, sites).fit(values, 0.01))(batch)
     assert fits.copies.tolist() == [10, 4]
     basis = design(FINE, sites)

@@ -39,6 +39,7 @@ def test_a_wings_stl_keeps_its_cp_under_that_of_stagnation(data, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.extensive
 def test_a_wings_polar_has_errors_like_those_of_its_runs(data, tmp_path):
     files = (data("meshes/m6_stl/wing.stl"), data("meshes/m6_stl/polar.csv"))
     fitted(tmp_path, *files, *STATIONS, "--along", "alpha")
@@ -86,6 +87,7 @@ def test_maps_and_the_saved_fit_are_at_the_covariates_means(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.extensive
 def test_a_survey_with_a_smooth_in_depth_and_an_effect_for_each_year(data, tmp_path):
     area, grid = data("surveys/pcod/area.geojson"), data("surveys/pcod/grid.csv")
     trawls = pd.read_csv(data("surveys/pcod/trawls.csv"))

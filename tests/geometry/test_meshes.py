@@ -415,7 +415,7 @@ def test_the_m6_as_stl_has_the_force_of_its_cad(data, tmp_path):
     from igs_jax.io import cad_files, opencascade
 
     path = data("m6/AileM6_with_thick_TE.igs")
-    shape = cad_files.read(path, cad_files.kind_of(path.read_bytes())).shape
+    shape = cad_files.read(path, cad_files.kind_of(path.read_bytes()), False).shape
     faces = list(opencascade.parts_of(shape, "Face"))
     skins = opencascade.compound_of([faces[0], faces[3]])
     BRepMesh_IncrementalMesh(skins, 0.5)

@@ -88,7 +88,7 @@ WORK = {
 @pytest.fixture(
     params=[
         pytest.param("card", marks=pytest.mark.gpu),
-        pytest.param("its choices on the CPU", marks=pytest.mark.slow),
+        pytest.param("its choices on the CPU", marks=[pytest.mark.slow, pytest.mark.extensive]),
     ]
 )
 def on_accelerator(request, monkeypatch):
