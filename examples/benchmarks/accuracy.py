@@ -45,43 +45,18 @@ print(
 )
 print("  The peer is", "mgcv, s(k = 80)" if peers.has_mgcv() else "an exact thin-plate spline")
 
-print("Coverage of 95% intervals: Bayesian, frequentist, simultaneous band, force along x and y")
-nodes, weights = np.polynomial.legendre.leggauss(60)
-angle, height = np.meshgrid((nodes + 1) * np.pi / 4, nodes + 1)
-surface = np.stack([np.cos(angle), np.sin(angle), height], axis=-1)
-force = (
-    -np.pi
-    / 4
-    * np.einsum("i,j,ij,ijc->c", weights, weights, cases.simulation_1(surface), surface[..., :2])
-)
+print("Coverage of frequentist 95% intervals, which leave out the smoothing bias")
 for count in (100, 400):
-    shares = []
-    for repetition in range(2 * repetitions):
-        sites = cylinder.sample(jax.random.key(1000 + repetition), count)
-        fit = igs.fit(
-            cylinder,
-            sites,
-            cases.simulation_1(cylinder.position(sites)) + cases.NOISE * random.normal(size=count),
-        )
-        bounds = [
-            fit.interval(lattice),
-            fit.interval(lattice, kind="frequentist"),
-            fit.band(lattice, draws=300),
-        ]
-        inside = [np.asarray((low <= truth) & (truth <= high)) for low, high in bounds]
-        low, high = fit.force().interval()
-        shares.append(
-            [
-                inside[0].mean(),
-                inside[1].mean(),
-                inside[2].all(),
-                *((low[:2] <= force) & (force <= high[:2])),
-            ]
-        )
-    print(
-        f"  {count} points:",
-        *(f"{share:.1%}" for share in np.mean(np.array(shares, float), axis=0)),
+    study = igs.monte_carlo(
+        cylinder,
+        cylinder.sample(jax.random.key(1), count),
+        cases.simulation_1,
+        cases.NOISE,
+        jax.random.key(2),
+        2 * repetitions,
+        kind="frequentist",
     )
+    print(f"  {count} points: {study.coverage.mean():.1%}")
 
 print("Coverage with few points, on a field that they can follow")
 for count in (12, 20):

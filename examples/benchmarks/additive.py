@@ -58,7 +58,7 @@ def terms(draws: int) -> None:
     effects = EFFECTS | {"nothing": np.zeros_like}
     space, at = igs.Space(SQUARE, size=400), np.linspace(0.02, 0.98, 120)
     new = {"x": at, "y": at, **dict.fromkeys(effects, at), "group": np.arange(120) % 12}
-    errors, coverage = [], []
+    errors = []
     for seed in range(draws):
         random = np.random.default_rng(seed)
         points, group, shifts = (
@@ -80,18 +80,15 @@ def terms(draws: int) -> None:
             f'{model} + s(group, bs = "re")', 'predict(m, new, type = "terms")', readings, new
         )
         errors.append([[each.value for each in ours] - truths, theirs.T[1:] - truths])
-        ends = np.array([each.interval() for each in ours])
-        coverage.append((ends[:, 0] <= truths) & (truths <= ends[:, 1]))
     for k, name in enumerate([*effects, "group"]):
         own, peer = (rms(np.array(errors)[:, who, k]) for who in (0, 1))
-        covered = np.mean(np.array(coverage)[:, k])
-        print(f"{name}: RMSE {own:.4f}, {own / peer:.2f} of mgcv's, coverage {covered:.3f}")
+        print(f"{name}: RMSE {own:.4f}, {own / peer:.2f} of mgcv's")
 
 
 def noise(draws: int) -> None:
     """900 readings, whose noise grows from 0.03 to 0.3 along x, or is 0.1 everywhere."""
     space, true_log = igs.Space(SQUARE, size=900), np.log(0.03 * 10 ** GRID[:, 0])
-    logs, coverage, fields, constant = [], [], [], []
+    logs, fields, constant = [], [], []
     for seed in range(draws):
         random = np.random.default_rng(seed)
         points, scores = random.random((900, 2)), random.normal(size=900)
@@ -104,17 +101,12 @@ def noise(draws: int) -> None:
         )
         logs.append([np.log(fit.noise(GRID)) - true_log, -np.log(theirs[:, 1]) - true_log])
         fields.append([fit.predict(GRID) - surface(GRID), theirs[:, 0] - surface(GRID)])
-        low, high = fit.prediction_interval(GRID)
-        new = surface(GRID) + np.exp(true_log) * random.normal(size=len(GRID))
-        covered = np.asarray((low <= new) & (new <= high))
-        coverage.append([covered[GRID[:, 0] < 0.2].mean(), covered[GRID[:, 0] > 0.8].mean()])
         values = surface(points) + 0.1 * scores
         both = [igs.tune(space, points, values, noise=each) for each in ("varying", "constant")]
         constant.append([each.predict(GRID) - surface(GRID) for each in both])
     for name, errors in (("The log of the noise", logs), ("The field", fields)):
         own, peer = (rms(np.array(errors)[:, who]) for who in (0, 1))
         print(f"{name}: RMSE {own:.4f}, and gaulss {peer:.4f}")
-    print("Coverage in the quiet and the loud fifth: {:.3f}, {:.3f}".format(*np.mean(coverage, 0)))
     ratio = rms(np.array(constant)[:, 0]) / rms(np.array(constant)[:, 1])
     print(f"With a constant noise, the field's RMSE over plain tune's: {ratio:.3f}")
 

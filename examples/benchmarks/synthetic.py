@@ -1,4 +1,4 @@
-"""`tune` on synthetic fields: beside `fit`, beside mgcv, and the coverage of its intervals."""
+"""`tune` on synthetic fields: beside `fit`, and beside mgcv."""
 
 import argparse
 from collections.abc import Callable
@@ -90,20 +90,7 @@ def horseshoe(draws: int) -> None:
     print(f"horseshoe: median RMSE {tuned:.3f}, fit {plain:.3f}")
 
 
-def winglet(draws: int) -> None:
-    """How often the force's 95% intervals hold the true force."""
-    shape = igs.Geometry(cases.winglet())
-    truth = cases.winglet_force()
-    covered = []
-    for seed in range(10 * draws):
-        low, high = igs.tune(shape, *cases.winglet_readings(seed)).force().interval()
-        covered.append((low <= truth) & (truth <= high))
-        if len(covered) % 10 == 0:
-            shares = np.mean(covered, axis=0)
-            print(f"winglet, {len(covered)} draws: the forces are covered {shares}", flush=True)
-
-
-STUDIES = {each.__name__: each for each in (against_fit, scattered, doppler, horseshoe, winglet)}
+STUDIES = {each.__name__: each for each in (against_fit, scattered, doppler, horseshoe)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
