@@ -174,10 +174,11 @@ def monte_carlo(
     noise = noise if callable(noise) else _checked_noise(noise, len(weights))
     if drawn:
         check_is_random(points, "points", key)
-    if callable(noise):  # On new points, the repetitions differ even if the errors do not.
-        check_is_random(lambda key: noise(key, (len(weights),)), "noise", key, may_be_fixed=drawn)
+    may_be_fixed = drawn or repetitions == 1  # No two repetitions are then alike.
+    if callable(noise):
+        check_is_random(lambda key: noise(key, (len(weights),)), "noise", key, may_be_fixed)
     if draw is not None:
-        check_is_random(lambda key: draw(key, jnp.zeros(len(weights))), "draw", key, drawn)
+        check_is_random(lambda key: draw(key, jnp.zeros(len(weights))), "draw", key, may_be_fixed)
     with running_seldom():
         if not tune:
             settings = inputs.with_precision(settings, dtype)

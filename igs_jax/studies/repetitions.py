@@ -124,7 +124,7 @@ def _outcome(experiment: Experiment, at: PointValues, sample: Sample) -> _Outcom
         live=posterior.live,
         field=field,
         std=std,
-        dof=posterior.dof,
+        dof=posterior.dof.astype(std.dtype),
         statistics=None if experiment.statistic is None else experiment.statistic.function(fit),
     )
 
