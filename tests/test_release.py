@@ -47,7 +47,7 @@ def assert_whole(fit, sites, expected, tolerance, faces=None):
         assert np.ptp(shifts) < tolerance * np.abs(found["prediction"]).max()
         if "integral" in expected:
             moved = expected["integral"] + shifts[0] * fit.integral().value / fit.mean().value
-            assert found["integral"] == pytest.approx(moved, rel=10 * tolerance)
+            assert found["integral"] == pytest.approx(float(moved), rel=10 * tolerance)
         expected = {name: value for name, value in expected.items() if name not in TOTALS}
         if "with_terms" in expected:  # which has the same numbers, at given covariates
             expected = {k: v for k, v in expected.items() if not k.startswith(("std", "predict"))}

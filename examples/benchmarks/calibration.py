@@ -117,7 +117,7 @@ def label_effects(key: Any) -> Any:
 
 
 def intervals_of(fit: igs.Fit, new: Rows, readings: Readings, has_terms: bool) -> dict[str, Any]:
-    found = {"Field": fit.interval(new.sites), "Mean": fit.mean().interval()}
+    found: dict[str, Any] = {"Field": fit.interval(new.sites), "Mean": fit.mean().interval()}
     if fit.lam.dtype == np.float64:  # A batch in single precision has no band.
         found["Band"] = fit.band(new.sites, draws=400)
     covariates = new.covariates if has_terms else None

@@ -264,6 +264,7 @@ class FromFamily(Likelihood):
         settings = dataclasses.replace(problem.settings, likelihood=FromFamily(estimated))
         if terms is not None:
             by_column = found.system.penalty.term_weights
+            assert by_column is not None
             weights = terms.by_name(terms.from_columns(by_column))
             penalty = settings.penalty._with_term_weights(weights)
             settings = dataclasses.replace(settings, penalty=penalty)

@@ -14,10 +14,11 @@ LONGEST_SPAN = 5.0  # degrees. A cubic then misses the sphere by under a million
 SEAM_GAP = 1e-3  # km, across which a region that goes round the world is joined
 
 
-def _circle(low: float, high: float, start: float) -> tuple[np.ndarray, np.ndarray]:
+def _circle(ends: np.ndarray, start: float) -> tuple[np.ndarray, np.ndarray]:
     """The knots and coefficients of a cubic spline of (cos, sin) of the angle from `start`."""
     from scipy.interpolate import make_interp_spline
 
+    low, high = ends
     degrees = np.linspace(low, high, 4 + int((high - low) / LONGEST_SPAN))
     angles = np.radians(degrees - start)
     spline = make_interp_spline(degrees, np.column_stack([np.cos(angles), np.sin(angles)]))
@@ -33,7 +34,7 @@ def on_the_earth(flat: Geometry) -> Geometry:
     axes = np.array([[0, 1, 0], [-sin, 0, cos], [cos, 0, sin]])
     patches = []
     for east, north in topology.domains:
-        (u, around), (v, up) = _circle(*east, longitude), _circle(*north, 0.0)
+        (u, around), (v, up) = _circle(east, longitude), _circle(north, 0.0)
         height = np.broadcast_to(up[:, 1:], (len(around), len(up), 1))
         net = np.concatenate([around[:, None] * up[:, :1], height], axis=-1)
         patches.append(Nurbs(RADIUS * (net @ axes.T - [0, 0, 1]), [u, v], 3))

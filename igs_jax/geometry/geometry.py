@@ -251,7 +251,9 @@ class Geometry(HashableModule):
         by_patch = (patch == np.arange(len(self.patches))[:, None]) * weights
 
         def lengths(chart: Chart) -> AnyArray:
-            return by_patch @ (chart.jet(parameters, patch, 1).first ** 2).sum(axis=1) ** 0.5
+            tangents: Any = chart.jet(parameters, patch, 1).first
+
+            return by_patch @ (tangents**2).sum(axis=1) ** 0.5
 
         stretches = lengths(self._chart_without_gradient()) / lengths(topology.chart)
         return stretches.max() / stretches.min()

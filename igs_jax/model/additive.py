@@ -213,7 +213,8 @@ class Terms(eqx.Module):
         """The columns at each term's values. A term whose values are None has zeros."""
         xp, width = host_namespace(values, self), self.places[-1].stop
         rows = len(next(each for each in values if each is not None))
-        dense, places, indicators = [np.zeros((rows, 0))], [], []
+        dense: list[AnyArray] = [np.zeros((rows, 0))]
+        places, indicators = [], []
         for term, place, own in zip(self.each, self.places, values):
             if own is not None and isinstance(term, NumericTerm):
                 dense.append(term.columns(own))

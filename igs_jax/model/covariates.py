@@ -86,9 +86,6 @@ class Smooth(eqx.Module):
 class _LabelEffect(eqx.Module):
     _labels: Labels
 
-    def __init__(self, labels: Any) -> None:
-        self._labels = labels_in(labels)
-
     @property
     def levels(self) -> tuple[str, ...]:
         """The different labels, as text and in their order."""
@@ -114,6 +111,9 @@ class RandomEffect(_LabelEffect):
         1.0
     """
 
+    def __init__(self, labels: Any) -> None:
+        self._labels = labels_in(labels)
+
 
 class Factor(_LabelEffect):
     """A fixed effect for each label, as in `covariates={"gear": Factor(gear)}`.
@@ -130,6 +130,9 @@ class Factor(_LabelEffect):
         >>> print(igs.fit(space, points, values + (gear == "trap"), covariates=terms).beta.round(1))
         [1.]
     """
+
+    def __init__(self, labels: Any) -> None:
+        self._labels = labels_in(labels)
 
 
 def labels_in(given: Any) -> Labels:

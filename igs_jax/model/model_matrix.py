@@ -92,8 +92,8 @@ class ModelMatrix(eqx.Module):
         """The product Xβ."""
         beta = jnp.asarray(beta)
         if self.is_dense:
-            return self.dense @ beta
-        product = self.dense @ beta[self._places] - self._shift @ beta
+            return jnp.dot(self.dense, beta)
+        product = jnp.dot(self.dense, beta[self._places]) - self._shift @ beta
         if self.indicators is None:
             return product
         return product + jnp.append(beta, np.array([0.0, np.nan]))[self.indicators].sum(axis=1)
@@ -120,7 +120,7 @@ class ModelMatrix(eqx.Module):
         if self.places:
             of_dense = jax.vmap(design.transpose, 1, 1)(weighted)
         if self.is_dense:
-            return of_dense, self.dense.T @ weighted
+            return of_dense, jnp.dot(self.dense.T, weighted)
 
         border = jnp.zeros((design.dim, self.width)).at[:, self._places].set(of_dense)
         with_dense = self._summed(weighted)
@@ -130,7 +130,7 @@ class ModelMatrix(eqx.Module):
             border += design.transpose_by_group(weights, indicators, self.width)
             pairs = (indicators[:, :, None], indicators[:, None])
             corner = corner.at[pairs].add(weights[:, None, None], mode="drop")
-        shift = self._shift
+        shift = jnp.asarray(self._shift)
         shifted = jnp.outer(self._summed(weights) - weights.sum() * shift / 2, shift)
         return border - jnp.outer(design.transpose(weights), shift), corner - shifted - shifted.T
 

@@ -128,6 +128,7 @@ class System(eqx.Module):
 
     def with_term_weights(self, weights: Float[AnyArray, " term_columns"]) -> "System":
         """The system with other weights for the terms' columns, and a border for them."""
+        assert self.penalty.term_weights is not None
         precisions = self.term_precisions * weights / self.penalty.term_weights
         change = jnp.log(precisions / self.term_precisions).sum()
         return dataclasses.replace(

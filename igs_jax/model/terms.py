@@ -214,7 +214,7 @@ class LabelTerm(Term):
         """Each label's level. New labels get −1, −2 and so on, and equal ones the same number."""
         labels = labels_in(given)
         codes = np.array([*labels.numbers_among(self.levels, self.kind), MISSING])
-        codes = np.where(codes < 0, -np.cumsum(codes < 0), codes)
+        codes = np.where(codes < 0, -np.cumsum(codes < 0, dtype=int), codes)
         xp = host_namespace(labels)
         return xp.asarray(xp.asarray(codes)[labels.codes])
 

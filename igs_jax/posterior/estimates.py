@@ -138,9 +138,9 @@ def _interval(estimate: Estimate, level: Scalar) -> Interval:
     dof = jnp.asarray(np.inf if estimate.dof is None else estimate.dof)
     quantile = two_sided_quantile(level, dof)
     if (skew := estimate._skew) is not None:
-        centre, half = skew.centre, quantile * skew.spread
+        centre, half = jnp.asarray(skew.centre), quantile * skew.spread
         ends = [skew.factor * _bounded(centre + k * half, estimate._limits) for k in (-1, 1)]
         return jnp.minimum(*ends), jnp.maximum(*ends)
     components = (1,) * (jnp.ndim(estimate.std) - dof.ndim)
     half = quantile.reshape(dof.shape + components) * estimate.std
-    return estimate.value - half, estimate.value + half
+    return jnp.subtract(estimate.value, half), jnp.add(estimate.value, half)

@@ -625,7 +625,7 @@ class Fit(HashableModule):
             raise ValueError(f"at has shape {values.shape}, but must be one value or a list")
         given = [values.ravel() if k == index else None for k in range(len(terms.each))]
         own, place = terms.matrix(given).toarray(), terms.places[index]
-        own = (own - self._problem.data.covariates.means[: own.shape[1]])[:, place]
+        own = (own - self._covariate_means)[:, place]
         around = (place.start, len(self._all_beta) - place.stop)
         rows = host_namespace(own).pad(own, ((0, 0), around)).reshape(*values.shape, -1)
         new, pulls = self._new_labels(given), smoothing_pulls(self, index)
@@ -702,6 +702,12 @@ class Fit(HashableModule):
     def _all_beta(self) -> Float[Array, "*batch columns"]:
         """The coefficients of all of the covariates' columns."""
         return self.beta if self._with_terms is None else self._with_terms
+
+    @property
+    def _covariate_means(self) -> Float[AnyArray, " columns"]:
+        means = self._problem.data.covariates.means
+        assert means is not None
+        return means[: self._problem.covariate_count]
 
     def _replace(self, **changes: Any) -> "Fit":
         """A copy with some of the constructor's arguments changed."""
@@ -783,8 +789,7 @@ class Fit(HashableModule):
         matrix, terms = ModelMatrix.zeros(len(sites), problem.covariate_count), problem.data.terms
         if terms is not None and values is not None:
             values = [host_namespace(each).broadcast_to(each, len(sites)) for each in values]
-            means = problem.data.covariates.means[: problem.covariate_count]
-            matrix, new = terms.matrix(values).less(means), self._new_labels(values)
+            matrix, new = terms.matrix(values).less(self._covariate_means), self._new_labels(values)
         if (baseline := problem.settings.baseline) is not None:
             plain = Sites(sites.parameters, sites.patch)
             matrix = matrix.with_column(baseline.at(self.space.geometry, plain))
@@ -803,8 +808,9 @@ class Fit(HashableModule):
         """The random effects among the terms' values that the fit has not seen."""
         terms, stds, labels = self._problem.data.terms, [], []
         for index, (term, codes) in enumerate(zip(terms.each if terms else (), values)):
-            is_random = isinstance(term, GroupTerm) and codes is not None
-            if is_random and (is_traced(codes) or (codes < 0).any()):
+            if not isinstance(term, GroupTerm) or codes is None:
+                continue
+            if is_traced(codes) or (codes < 0).any():
                 std = edf_and_std(self, index)[1]
                 stds.append((codes < 0) * (std if is_traced(std) else np.asarray(std)))
                 labels.append(-1 - codes)

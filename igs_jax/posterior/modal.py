@@ -50,8 +50,10 @@ class ModalPosterior(NamedTuple):
         found = functional.covariance_of_modes(*modes, variances * self.modes.mu / precisions)
         if (terms := self.modes.terms) is None:
             return found
-        of_terms = (terms / precisions @ each for each in modes)
-        return found - self.scale * functional.covariance_of_modes(*of_terms, jnp.ones(len(terms)))
+        fields, betas = (terms / precisions @ each for each in modes)
+        return found - self.scale * functional.covariance_of_modes(
+            fields, betas, jnp.ones(len(terms))
+        )
 
     def deviations(self, key: Array, count: int) -> Float[Array, "count size"]:
         roots = jnp.sqrt(self.scale / self._precisions)

@@ -140,7 +140,7 @@ def means_in_words(fit: "Fit") -> str:
         if not isinstance(term, LinearTerm):
             phrases.append(f"the mean effect of {name}")
         elif term.kind == "date":
-            phrases.append(f"{name} = {date_text(round(means[place.start] * 1440) / 1440)}")
+            phrases.append(f"{name} = {date_text(round(float(means[place.start]) * 1440) / 1440)}")
         else:
             phrases.append(f"{name} = {means[place.start]:.6g}" + " days" * (term.kind != "number"))
     return ", ".join(phrases)

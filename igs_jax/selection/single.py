@@ -5,7 +5,7 @@ solved: the values are projected, shrunk and summed again, and each step is accu
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -21,7 +21,7 @@ from ..model.system import BARELY_SEEN, LogRange, System, joint_spectrum
 from ..model.trial import SpectralTrial, Spectrum, TermsInModes
 from ..runtime.compiling import compiled
 from ..runtime.precision import InSingle
-from ..solvers.spectral import Spectral
+from ..solvers.spectral import RidgedSpectral, Spectral
 from .criteria import Criterion
 from .search import capped_range, search_spectrum, spectral_scorer, with_implicit_derivatives
 from .solution import Solution, final_status, solve_readings, unless_failed
@@ -83,7 +83,7 @@ def modes_of(system: System) -> OrthonormalModes:
     solver: Any = system.solver
     if not isinstance(solver, Spectral):  # The covariates join the spectrum.
         solver = joint_spectrum(solver, solver.inner.pivot)
-    terms = solver.ridge_in_modes() if system.term_count else None
+    terms = cast(RidgedSpectral, solver).ridge_in_modes() if system.term_count else None
     every = AllModes(solver.vectors, solver.mu, 1 - solver.mu, solver.pivot, system.live, terms)
     # The values of μ rise, and N rows see at most N modes.
     seen = slice(-len(points.weights) - system.term_count, None)

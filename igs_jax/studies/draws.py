@@ -123,7 +123,7 @@ def _draw(population: Population, key: Array, number: Int[Array, ""]) -> Sample:
         data = _with_spare_rows(data, rows)
     if draws.readings is not None:
         values = inputs.checked_values(draws.readings(noise_key, jnp.asarray(signal)), draws.rows)
-        return Sample(pad_rows(values, rows), data)
+        return Sample(pad_rows(jnp.asarray(values), rows), data)
     if problem.data.offset is not None:
         signal = signal + problem.data.offset
     family = problem.likelihood.family
