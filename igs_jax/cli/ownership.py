@@ -32,13 +32,7 @@ def _own_files(folder: Path) -> Entries:
         return {
             name: each for name, each in named.items() if each["sha256"] == _hash_of(folder / name)
         }
-    except (
-        OSError,
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-    ):  # With none, none is ours.
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):  # Then none is ours.
         return {}
 
 

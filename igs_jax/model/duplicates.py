@@ -31,9 +31,8 @@ INTEGER_TOLERANCE = 1e-6  # A number so near an integer is one.
 NO_NOISE = 1e-4  # of the range: readings so close differ by rounding, however short
 STEP_TOLERANCE = 1.1  # A gap up to this many times the least is one step of a logger.
 FEWEST_STEPS = 3
-LEAST_STEPS_TO_TIES = (
-    0.2  # With fewer, the noise is under a quarter of a step, and never averages out.
-)
+# With fewer, the noise is under a quarter of a step, and never averages out.
+LEAST_STEPS_TO_TIES = 0.2
 SUBSAMPLE_ROWS = 20_000  # rows that stand for a longer table
 
 
