@@ -14,6 +14,7 @@ from ..geometry.sites import Sites
 from ..model.data import Data
 from ..model.duplicates import first_duplicates
 from ..model.observations import Readings, StreamSums
+from ..model.system import with_stiff_limit
 from ..penalties.base import Penalty
 from ..posterior.fitted import Fit
 from ..runtime.compiling import compiled
@@ -36,6 +37,7 @@ _sums_of = compiled(StreamSums.of)
 _plus = compiled(StreamSums.plus)
 _summary = compiled(StreamSums.summary)
 _solve = compiled(solve)
+_with_limit = compiled(with_stiff_limit)
 
 
 @with_standard_promotion
@@ -109,7 +111,8 @@ def fit_stream(
     if settings.criterion.needs_logdet:
         observations, _ = _summary(even, basis, free_trends)
         plain = Problem.of_observations(space, settings, no_rows, observations, penalty_matrix)
-        system = dataclasses.replace(system, limit=plain.system.limit)
+        limit = _with_limit(dataclasses.replace(plain.system, log_range=system.log_range)).limit
+        system = dataclasses.replace(system, limit=limit)
     solution = _solve(system, statistics, settings.criterion, lam, problem.data.fault)
     return Fit(problem, Readings(np.zeros(0), None), solution)._checked()
 

@@ -87,7 +87,8 @@ class AbaqusDeck(Deck):
                 warn(f"{own[0].line.place}: the forces of an earlier fit stay in this step")
             return self.text.written(changes, out)
         forces = self.model.in_own_axes(results.forces)
-        loads = ["*CLOAD, OP=NEW"]
+        has_others = any(each.name == "CLOAD" for step in steps if step is not own for each in step)
+        loads = ["*CLOAD, OP=NEW" if has_others else "*CLOAD"]
         loads += [f"{labels[k]}, {a + 1}, {forces[k, a]:.9e}" for k, a in np.argwhere(forces)]
         if own is None:
             changes.before[end] += self._step(self._without_earlier_loads(steps, []) + loads)

@@ -69,9 +69,12 @@ def smoothing_pulls(fit: "Fit", index: int) -> Float[AnyArray, " q"] | None:
     term, place = terms.each[index], terms.places[index]
     if not isinstance(term, SplineTerm | PeriodicTerm) or terms.has_exact_weights:
         return None
-    xp = host_namespace(system.term_precisions, system.observations.corner)
+    sums = system.observations
+    xp = host_namespace(system.term_precisions, sums.corner)
     precisions = xp.asarray(system.term_precisions)[place]
-    information = xp.diagonal(xp.asarray(system.observations.corner))[place]
+    corner, border, gram = map(xp.asarray, (sums.corner, sums.border, sums.gram))
+    # Each column's weighted sum of squares about its mean. The basis functions sum to 1.
+    information = (xp.diagonal(corner) - border.sum(axis=0) ** 2 / gram.sum())[place]
     same_weight = term.weight_of_column[:, None] == term.weight_of_column
     variances = 1 / (same_weight @ information + TINY) + (same_weight.sum(axis=1) > 1) / precisions
     return xp.pad(precisions * xp.sqrt(variances), (place.start, len(fit._all_beta) - place.stop))

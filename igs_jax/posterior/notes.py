@@ -35,9 +35,7 @@ WARNED_OF = (
     Status.LOW_PRECISION,
 )
 INTEGER_TOLERANCE = 1e-6  # A count so near an integer is one.
-SMALL_SHARE = (
-    0.25  # of the area. Where more of it turns tightly, as on a thin pipe, none stands out.
-)
+SMALL_SHARE = 0.25  # of the area. On a thin pipe more of it turns tightly, so no turn stands out.
 LARGE_SHARE = 0.5  # of the fit's bending, or of its RSS
 
 

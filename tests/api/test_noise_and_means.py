@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import igs_jax as igs
 from igs_jax.engineering.quantities import is_like_pressure
-from tests.common import NEW, POINTS, SITES, SPACE, VALUES, close, rms
+from tests.common import NEW, POINTS, SITES, SPACE, VALUES, close, design, penalty_matrix, rms
 
 RANDOM = np.random.default_rng(0)
 MANY = igs.Sites(RANDOM.random((900, 2)))
@@ -95,6 +95,31 @@ def test_the_mean_is_the_integral_over_the_area_or_the_mean_of_the_predictions()
     close([on_grid.value, on_grid.covariance], expected)
 
 
+def sampled_means(fit, rows, hits):
+    """The mean chance under the exact posterior, by Hamiltonian Monte Carlo in 200 chains."""
+    random, root = np.random.default_rng(0), np.linalg.cholesky(fit.covariance())
+    penalty, mode = float(fit.lam) * penalty_matrix(fit), np.asarray(fit.coefficients)
+
+    def energy(z):
+        c = mode + z @ root.T
+        logits = c @ rows.T
+        value = (np.logaddexp(0, logits) - hits * logits).sum(1) + (c @ penalty * c).sum(1) / 2
+        return value, ((special.expit(logits) - hits) @ rows + c @ penalty) @ root
+
+    z, means = np.zeros((200, len(mode))), []
+    for _ in range(60):
+        new, push = z, random.normal(size=z.shape)
+        before = energy(z)[0] + (push**2).sum(1) / 2
+        for _ in range(10):
+            new = new + 0.075 * push
+            push = push - 0.15 * energy(new)[1]
+            new = new + 0.075 * push
+        gain = before - energy(new)[0] - (push**2).sum(1) / 2
+        z = np.where((np.log(random.random(200)) < gain)[:, None], new, z)
+        means.append(special.expit((mode + z @ root.T) @ rows.T).mean(1))
+    return np.array(means[20:])
+
+
 @pytest.mark.slow
 def test_a_probability_stays_within_what_one_can_be():
     corner = igs.Sites(SITES.parameters * [0.3, 1])  # Far from there, the logit is vague.
@@ -107,8 +132,7 @@ def test_a_probability_stays_within_what_one_can_be():
     mean = fit.mean(corner, scale="response")
     # With no prior on the level, the posterior mean of the chances is the share of hits.
     close(mean.value, hits.mean(), 0.005)
-    draws = special.expit(fit.samples(corner, jax.random.key(0), 4000)).mean(axis=1)
-    close(mean.std, draws.std(), 0.05)
+    close(mean.std, sampled_means(fit, design(SPACE, corner), hits).std(), 0.1)
     low, high = fit.mean(scale="response").interval(0.9999)
     assert 0 < low < high < 1
 

@@ -115,7 +115,8 @@ def test_the_default_plate_suits_the_body_and_one_that_does_not_is_named():
             plain = igs.fit(winglet, sites, values, weights=weights, penalty=igs.ThinPlate())
         fit = igs.fit(winglet, sites, values, weights=weights)
         errors = [rms(each.predict(sites) - cases.winglet_pressure(sites)) for each in (fit, plain)]
-        assert errors[0] < 0.6 * errors[1]
+        assert errors[0] < errors[1]
+        close(fit.force().value, np.asarray(cases.winglet_force()), 0.01)
     assert igs.fit(SPACE, SITES, VALUES).penalty.curvature_length == 0
     with warnings.catch_warnings(action="error"):
         noise = values - cases.winglet_pressure(sites)

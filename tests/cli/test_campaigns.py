@@ -266,9 +266,7 @@ def test_decks_keep_their_node_numbers(saved, tmp_path):
     )
     abaqus = found["shell.inp"]
     assert abaqus.index("*INITIAL CONDITIONS, TYPE=FIELD, VARIABLE=2") < abaqus.index("*STEP")
-    load = next(
-        line for line in abaqus[abaqus.index("*CLOAD, OP=NEW") :] if line.startswith("912, 2,")
-    )
+    load = next(line for line in abaqus[abaqus.index("*CLOAD") :] if line.startswith("912, 2,"))
     card = next(
         k
         for k, line in enumerate(found["shell.bdf"])
