@@ -187,7 +187,7 @@ def coverage(
     truths = true_totals() | {
         "Field": field,
         "Band": field,
-        "Response": np.mean(family.mean(predictor), axis=1),
+        "Response": family.mean(jnp.asarray(predictor)).mean(axis=1),
         "Smooth": smooth(DEPTHS) - smooth(own["depth"]).mean(),
         "β": np.array([0.4, 0.1]),
         "Label": jax.vmap(label_effects)(keys(np.arange(repetitions))),

@@ -86,10 +86,11 @@ def test_longitude_and_latitude_are_the_coordinates_of_a_geojson_region(tmp_path
     pd.DataFrame({"lon": lon, "lat": lat, "depth": lon - 10}).to_csv(
         tmp_path / "a.csv", index=False
     )
-    result = run("fit", tmp_path / "bay.geojson", tmp_path / "a.csv", *PLAIN, "--out", tmp_path)
+    files = tmp_path / "bay.geojson", tmp_path / "a.csv"
+    result = run("fit", *files, *PLAIN, "--cut", "y=59.5", "--out", tmp_path)
     assert result.exit_code == 0 and not result.stderr
     assert "x [deg]" in (tmp_path / "report.html").read_text()
     square_km = 6371.0088**2 * np.radians(2) * np.diff(np.sin(np.radians([59, 60])))
     close(pd.read_csv(tmp_path / "loads.csv")["integral"], square_km, 1e-4)
-    run("fit", tmp_path / "bay.geojson", tmp_path / "a.csv", *PLAIN, "--planar", "--out", tmp_path)
+    run("fit", *files, *PLAIN, "--planar", "--out", tmp_path)
     close(pd.read_csv(tmp_path / "loads.csv")["integral"], [2], 1e-6)

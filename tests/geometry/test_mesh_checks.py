@@ -138,13 +138,16 @@ def test_a_polygon_may_have_a_hole_but_not_cross_itself(tmp_path):
     assert "the polygon at (0, 0, 0) crosses itself" in str(caught[0].message)
 
 
-def test_a_mesh_that_cannot_be_smoothed_faithfully_keeps_its_facets_or_is_refused(monkeypatch):
+def test_a_mesh_that_cannot_be_smoothed_faithfully_is_converted_another_way(monkeypatch):
     coarse = trimesh.creation.icosphere(1)
     close(area(igs.to_geometry(coarse)), coarse.area, 1e-3)
     lifts = subdivision._lifts
     monkeypatch.setattr(subdivision, "_lifts", lambda *mesh: 3 * lifts(*mesh))
+    finer = trimesh.creation.icosphere(2)
+    close(area(igs.to_geometry(finer)), finer.area, 0.02)
+    monkeypatch.setattr("igs_jax.geometry.meshing.patchwork.LITERAL_SHARES", ())
     with pytest.raises(ValueError, match=r"differ from the mesh: they have an area of \S+ for its"):
-        igs.to_geometry(trimesh.creation.icosphere(2))
+        igs.to_geometry(finer)
 
 
 def test_a_double_cone_keeps_its_area():

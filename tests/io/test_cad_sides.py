@@ -179,7 +179,8 @@ def test_a_blanked_member_of_a_group_keeps_its_number(tmp_path):
 def test_a_face_that_cannot_be_read_leaves_no_hole_unasked():
     with pytest.raises(ValueError, match=r"1 face could not be read.* faces=range\(5\)"):
         igs.read_geometry(FAULTS / "unreadable_face.step")
-    assert len(igs.read_geometry(FAULTS / "unreadable_face.step", faces=range(5)).faces) == 5
+    with pytest.warns(UserWarning, match="numbered without it"):
+        assert len(igs.read_geometry(FAULTS / "unreadable_face.step", faces=range(5)).faces) == 5
 
 
 @pytest.mark.slow
