@@ -85,10 +85,11 @@ def fit_stream(
         length = padded_length(len(values))
         sums = _sums_of(basis, rows.padded(length), pad_rows(values, length), level, settings.mesh)
         total = sums if total is None else _plus(total, sums)
-        if settings.criterion.needs_logdet and len(chunk) > 2:
-            rows = rows._replace(weights=1.0 * used)
-            sums = _sums_of(basis, rows.padded(length), np.zeros(length), level, settings.mesh)
-        even = sums if even is None else _plus(even, sums)
+        if settings.criterion.needs_logdet:
+            if len(chunk) > 2:
+                rows = rows._replace(weights=1.0 * used)
+                sums = _sums_of(basis, rows.padded(length), np.zeros(length), level, settings.mesh)
+            even = sums if even is None else _plus(even, sums)
         room = ROWS_REMEMBERED - sum(len(kept) for _, kept in remembered)
         if room > 0:
             first = np.flatnonzero(used)[:room]
