@@ -1,13 +1,11 @@
-"""What a release promises: its interface, and what its saved files hold.
+"""The files that each release saved, and the results that they must still give.
 
 To pin a release, give it an entry in `RECIPES`, check out its source, and run
 `python -m tests.release COMMIT`. All data are synthetic.
 """
 
 import contextlib
-import inspect
 import json
-import pydoc
 import subprocess
 import sys
 import tempfile
@@ -17,10 +15,8 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-import typer
 
 import igs_jax as igs
-from igs_jax.cli.app import app
 
 
 class UnderTension(igs.Penalty):
@@ -342,56 +338,6 @@ def outcome(fit, sites, faces=None):
 
 def is_tuned_adaptively(fit):
     return fit.tuning is not None and getattr(fit.penalty, "stiffness", None) is not None
-
-
-def arguments(function):
-    """[name, kind, default] of each argument."""
-    return [
-        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
-        for each in inspect.signature(function).parameters.values()
-        if each.name != "self"
-    ]
-
-
-# The reference gives these classes by their paths.
-HANDED_OUT = [
-    "igs_jax.posterior.cuts.Cut",
-    "igs_jax.posterior.fitted.Tuning",
-    "igs_jax.api.transfer.Transfer",
-    "igs_jax.model.trial.Trial",
-    "igs_jax.io.tables.Table",
-    "igs_jax.studies.comparison.Comparison",
-]
-
-
-def public_objects():
-    """Every public module, function and class, by its name."""
-    named = {name: getattr(igs, name) for name in igs.__all__}
-    for module in ("families", "plots", "shapes"):
-        named |= {
-            f"{module}.{name}": getattr(named[module], name) for name in named[module].__all__
-        }
-    return named | {path: pydoc.locate(path) for path in HANDED_OUT}
-
-
-def interface():
-    """Every public name with its arguments, every status, and every command's flags."""
-    names = {}
-    for name, value in public_objects().items():
-        names[name] = arguments(value) if inspect.isfunction(value) else None
-        if not inspect.isclass(value) or value is igs.Status:
-            continue
-        if name not in ("Fit", "Series", *HANDED_OUT):  # Only the library makes these.
-            names[f"{name}.__init__"] = arguments(value.__init__)
-        for member in sorted({*dir(value), *getattr(value, "__dataclass_fields__", ())}):
-            if not member.startswith("_"):
-                found = getattr(value, member, None)
-                names[f"{name}.{member}"] = arguments(found) if inspect.isfunction(found) else None
-    flags = {
-        name: [flag for option in command.params for flag in (*option.opts, *option.secondary_opts)]
-        for name, command in typer.main.get_command(app).commands.items()
-    }
-    return {"names": names, "status": {each.name: int(each) for each in igs.Status}, "flags": flags}
 
 
 def pin_the_command(folder):

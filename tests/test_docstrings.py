@@ -8,9 +8,19 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot
 
-from tests.release import public_objects
+import igs_jax as igs
 
-PUBLIC = {name: each for name, each in public_objects().items() if not inspect.ismodule(each)}
+PUBLIC = {
+    prefix + name: getattr(module, name)
+    for prefix, module in {
+        "": igs,
+        "families.": igs.families,
+        "plots.": igs.plots,
+        "shapes.": igs.shapes,
+    }.items()
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
 # Examples with these functions or arguments compile for long.
 SLOW = re.compile(r"igs\.(tune|Objective|monte_carlo)\(|family=|forces=True")
 

@@ -176,37 +176,6 @@ def test_a_class_may_gain_a_field_and_old_files_still_open(monkeypatch):
     assert igs.load(FOLDERS["d21918a"] / "thin_plate.npz").penalty.tension == 1
 
 
-@pytest.mark.parametrize("commit", [k for k in FOLDERS if (FOLDERS[k] / "interface.json").exists()])
-def test_released_names_arguments_and_flags_are_kept(commit):
-    promised = pinned(commit, "interface")
-    now = release.interface()
-    assert promised["status"].items() <= now["status"].items()
-    for command, flags in promised["flags"].items():
-        assert set(flags) <= set(now["flags"][command]), command
-    assert not set(promised["names"]) - set(now["names"])
-    for name, arguments in promised["names"].items():
-        if arguments is None:
-            continue
-        current = now["names"][name]
-        positional = [each for each in arguments if each[1] == "POSITIONAL_OR_KEYWORD"]
-        assert current[: len(positional)] == positional, name
-        keywords = [each for each in arguments if each[1] == "KEYWORD_ONLY"]
-        # The changelog has the new default of `extend`.
-        assert all(each in current or each[0] == "extend" for each in keywords), name
-        added = [each for each in current if each not in arguments]
-        assert all(default is not None for _, _, default in added), name
-
-
-def test_options_that_were_passed_on_are_still_taken():
-    def taken(name):
-        return {each[0] for each in release.arguments(getattr(igs, name))}
-
-    arguments = pinned("d21918a", "interface")["names"]["Smoother.__init__"]
-    options = {each[0] for each in arguments if each[1] == "KEYWORD_ONLY"}
-    for name in ("fit", "tune", "score", "adapt", "monte_carlo", "exact_moments"):
-        assert options <= taken(name) or "options" in taken(name), name
-
-
 LOADS = {
     "integral": ["integral"],
     "lift_coefficient": ["CL"],

@@ -30,7 +30,6 @@ LAYERS = [
 HANDED_OVER = {
     ("posterior", "fitted"): {("engineering", "balance"), ("io", "saved_fits")},
     ("selection", "objective"): {("api", "tuning")},
-    ("api", "transfer"): {("engineering", "transfer")},  # This only keeps a released path.
 }
 TREES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))
