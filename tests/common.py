@@ -9,6 +9,7 @@ import pytest
 
 import igs_jax as igs
 from igs_jax.studies.peers import has_mgcv
+from tests.internals import basis_of, chart_of
 
 SAMPLES = Path(__file__).parent / "samples"
 REFERENCE = json.loads((SAMPLES / "cylinder.json").read_text())
@@ -44,7 +45,11 @@ def rms(errors):
 
 def design(space, sites):
     """Ψ, built on the host from the basis functions' values, without the library's moment sums."""
-    basis, parameters, patch = space._basis(), np.asarray(sites.parameters), np.asarray(sites.patch)
+    basis, parameters, patch = (
+        basis_of(space),
+        np.asarray(sites.parameters),
+        np.asarray(sites.patch),
+    )
     element = basis.find(parameters, patch)
     matrix = np.zeros((len(patch), space.dim))
     np.add.at(
@@ -61,7 +66,7 @@ def penalty_matrix(fit):
 
 def position(geometry, sites):
     """On the host, which compiles nothing."""
-    chart = (geometry if isinstance(geometry, igs.Geometry) else igs.Geometry(geometry))._chart()
+    chart = chart_of(geometry if isinstance(geometry, igs.Geometry) else igs.Geometry(geometry))
     return chart.position(np.asarray(sites.parameters), np.asarray(sites.patch))
 
 

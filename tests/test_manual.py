@@ -20,6 +20,7 @@ import igs_jax as igs
 from igs_jax.cli.app import app
 from igs_jax.studies import cases
 from tests.common import close, rms
+from tests.internals import topology_of
 from tests.io.solvers import needs_calculix
 
 ROOT = Path(__file__).parent.parent
@@ -51,7 +52,7 @@ def run_page(page):
                 exec(compile(code, page.name, "exec"), scope)
         elif language == "json":
             Path("snippet.json").write_text(code)
-            close(igs.read_geometry("snippet.json")._topology.areas, [2])
+            close(topology_of(igs.read_geometry("snippet.json")).areas, [2])
         elif language == "text":
             assert wording(code) in wording(printed.getvalue())
         for script in re.findall(r"(?m)^python (examples/\S+)$", code):
@@ -157,7 +158,7 @@ def test_the_page_on_meshes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = run_page(ROOT / "docs" / "meshes.md")
     close(scope["wing"].position(scope["sites"])[:, :2], [[0.2, 1], [0.5, 1], [1.3, 2.5]], 1e-3)
-    close(scope["lake"]._topology.areas.sum(), 11)
+    close(topology_of(scope["lake"]).areas.sum(), 11)
     assert Path("results/p.vtu").exists() and Path("mesh.png").exists()
 
 

@@ -11,6 +11,7 @@ from igs_jax.cli.app import app
 from igs_jax.io import saved_settings
 from tests import release
 from tests.common import NEW, SAMPLES
+from tests.internals import options_of
 
 FOLDERS = {commit: SAMPLES / f"release_{commit}" for commit in release.RECIPES}
 
@@ -42,7 +43,7 @@ FACES = {"many_patches": [2, 3, 5]}
 def assert_whole(fit, sites, expected, tolerance, faces=None):
     """Up to 13fa99f, the field stood where the plain covariates are 0, and not at their means."""
     found = release.outcome(fit, sites, faces)
-    if isinstance(fit, igs.Fit) and len(fit.beta) > bool(fit._problem.settings.baseline):
+    if isinstance(fit, igs.Fit) and len(fit.beta) > bool(options_of(fit).baseline):
         shifts = np.subtract(found["prediction"], expected.get("prediction", found["prediction"]))
         assert np.ptp(shifts) < tolerance * np.abs(found["prediction"]).max()
         if "integral" in expected:

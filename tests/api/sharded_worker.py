@@ -26,8 +26,8 @@ if processes > 1:
     )
 
 import igs_jax as igs  # noqa: E402
-from igs_jax.studies import cases  # noqa: E402
 from tests.common import NEW, POINTS, SITES, SPACE, VALUES, close  # noqa: E402
+from tests.internals import cases  # noqa: E402
 
 mesh = jax.make_mesh((2, 2), ("a", "b"))
 sharded, alone = (igs.fit(SPACE, POINTS[:99], VALUES[:99], mesh=each) for each in (mesh, None))

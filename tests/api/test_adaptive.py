@@ -7,10 +7,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import igs_jax as igs
-from igs_jax.posterior.smoothing_lengths import smoothing_lengths
-from igs_jax.spaces.space import space_for_tuning
-from igs_jax.studies import cases, peers, simulations
 from tests.common import CYLINDER, NEW, close, design, position, rms
+from tests.internals import cases, peers, simulations, smoothing_lengths, space_for_tuning
 
 SPACE = igs.Space(CYLINDER, size=380)
 SITES = igs.Sites(np.random.default_rng(0).random((600, 2)))

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 import igs_jax as igs
-from igs_jax import _backend
-from igs_jax.runtime import memory
 from tests.common import CYLINDER, NEW, POINTS, SITES, SPACE, VALUES, close
+from tests.internals import backend, memory, readings_of
 
 slow = pytest.mark.slow
 MANY = igs.Sites(np.random.default_rng(0).random((2500, 2)))
@@ -28,7 +27,7 @@ def test_an_accelerators_choices_give_the_same_results(name, monkeypatch):
     with jax.default_device(jax.devices("cpu")[0]):
         expected = WORK[name]()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert _backend.backend() is _backend.ACCELERATOR
+    assert backend.backend() is backend.ACCELERATOR
     close(WORK[name](), expected, 1e-4)
 
 
@@ -63,8 +62,8 @@ def test_the_default_device_decides_the_choices(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     for chosen in ("cpu", jax.devices("cpu")[0]):
         with jax.default_device(chosen):
-            assert _backend.backend() is _backend.CPU
-    assert _backend.backend() is _backend.ACCELERATOR
+            assert backend.backend() is backend.CPU
+    assert backend.backend() is backend.ACCELERATOR
 
 
 @pytest.mark.slow
@@ -79,7 +78,7 @@ def test_on_an_accelerator_no_column_goes_to_the_device_twice(monkeypatch):
         jax, "device_put", lambda x, *to: (sent.append(np.shape(x)), put(x, *to))[1]
     )
     fit = smoother.fit(values)
-    assert fit._readings.values is values and (100,) not in sent
+    assert readings_of(fit) is values and (100,) not in sent
     close([fit.fitted, fit.residuals], [expected.fitted, expected.residuals])
 
 

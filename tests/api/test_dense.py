@@ -8,8 +8,8 @@ import pytest
 from scipy.stats import norm
 
 import igs_jax as igs
-from igs_jax.estimation.refinement import refined_space
 from tests.common import POINTS, SPACE, VALUES, flat_patch, rms
+from tests.internals import limit_memory, pause_tuning_after, refined_space
 from tests.test_compilation import compilations
 
 SQUARE = igs.Geometry(flat_patch((0, 1), (0, 1)))
@@ -22,8 +22,8 @@ def refined(values, places=PLACES):
     def of_size(size):
         return igs.Space(SQUARE, size=size)
 
-    problem = igs.Smoother(of_size(64), igs.Sites(places), solver="direct")._problem
-    space, is_cut_short = refined_space(problem, values, of_size, lambda _: None)
+    smoother = igs.Smoother(of_size(64), igs.Sites(places), solver="direct")
+    space, is_cut_short = refined_space(smoother, values, of_size)
     return types.SimpleNamespace(space=space, is_cut_short=is_cut_short)
 
 
@@ -34,7 +34,7 @@ def test_the_basis_grows_for_detail_and_for_nothing_else(monkeypatch):
     assert 150 < found.space.dim < 700 and not found.is_cut_short
     assert refined(NOISE).space.dim == refined(np.sin(PLACES[:, 0])).space.dim == 64
     assert refined(np.tile(NOISE[:3000], 2), np.tile(PLACES[:3000], (2, 1))).space.dim == 64
-    monkeypatch.setattr("igs_jax.solvers.plan.available_bytes", lambda: 2**22)
+    limit_memory(monkeypatch, 2**22)
     assert refined(waves).is_cut_short
 
 
@@ -50,7 +50,7 @@ def test_tune_refines_and_says_when_it_cannot(monkeypatch):
     assert fit.status == igs.Status.OK and fit.space.dim > 500
     assert rms(fit.fitted - chirp(x)) < 0.04 and abs(fit.sigma2**0.5 - 0.1) < 0.005
     assert f"Tuning {fit.space.dim:,} functions: step 0" in messages
-    monkeypatch.setattr("igs_jax.solvers.plan.available_bytes", lambda: 2**20)
+    limit_memory(monkeypatch, 2**20)
     with pytest.warns(UserWarning, match="would not fit in memory"):
         short = igs.tune(igs.shapes.line(), x, chirp(x) + 0.1 * NOISE)
     assert short.status == igs.Status.BASIS_LIMIT and short.ok
@@ -59,7 +59,7 @@ def test_tune_refines_and_says_when_it_cannot(monkeypatch):
 @pytest.mark.slow
 def test_pauses_change_nothing_and_let_an_interrupt_through(monkeypatch, capsys):
     whole = igs.tune(SPACE, POINTS, VALUES)
-    monkeypatch.setattr("igs_jax.selection.minimising.WORK_BETWEEN_PAUSES", 1)
+    pause_tuning_after(monkeypatch, 1)
     assert igs.tune(SPACE, POINTS, VALUES, progress=True).lam == whole.lam
     assert "Tuning 81 functions: step 5" in capsys.readouterr().err
 
@@ -73,7 +73,7 @@ def test_pauses_change_nothing_and_let_an_interrupt_through(monkeypatch, capsys)
 
 @pytest.mark.slow
 def test_progress_names_each_round_and_its_count_never_falls(monkeypatch):
-    monkeypatch.setattr("igs_jax.selection.minimising.WORK_BETWEEN_PAUSES", 400)
+    pause_tuning_after(monkeypatch, 400)
     counts, messages = np.random.default_rng(0).poisson(np.exp(POINTS[:, 2])), []
     igs.tune(SPACE, POINTS, counts, family=igs.families.Poisson(), progress=messages.append)
     steps = {}

@@ -9,7 +9,6 @@ from scipy.optimize import minimize_scalar
 from scipy.spatial.transform import Rotation
 
 import igs_jax as igs
-from igs_jax.studies import cases
 from tests.common import (
     CYLINDER,
     NEW,
@@ -25,6 +24,7 @@ from tests.common import (
     position,
     rms,
 )
+from tests.internals import cases, limit_memory
 
 WEIGHTS = np.random.default_rng(0).uniform(0.2, 3, 100)
 
@@ -286,7 +286,7 @@ def test_a_part_without_enough_readings_is_left_out():
 
 
 def test_a_problem_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("igs_jax.solvers.plan.available_bytes", lambda: 2**33)
+    limit_memory(monkeypatch, 2**33)
     with pytest.raises(MemoryError, match="22,500 functions.*solver='banded'"):
         igs.fit(igs.Space(CYLINDER, 3, (150, 150)), SITES, VALUES, solver="spectral")
 

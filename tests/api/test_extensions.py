@@ -5,7 +5,6 @@ import pytest
 from scipy.interpolate import make_smoothing_spline
 
 import igs_jax as igs
-from igs_jax.studies import cases
 from tests.common import (
     CYLINDER,
     NEW,
@@ -19,6 +18,7 @@ from tests.common import (
     position,
     rms,
 )
+from tests.internals import cases, chart_of, layout_of
 
 SQUARE = igs.shapes.rectangle()
 COLUMNS = np.random.default_rng(0).normal(size=(100, 2)) + np.array([0, 50])
@@ -87,7 +87,7 @@ def test_all_extensions_agree_between_solvers_on_several_patches():
         found.append(
             [fit.lam, fit.edf, fit.beta, fit.fitted, fit.std(NEW, "frequentist", COLUMNS[:3])]
         )
-    assert space._layout.band.count > 2
+    assert layout_of(space).band.count > 2
     for banded, dense in zip(*found):
         close(banded, dense, 1e-7)
 
@@ -153,7 +153,7 @@ def test_the_pde_operator_with_varying_diffusion_on_a_sphere():
     @jax.jit
     def both(parameters):
         def place(at):
-            return igs.Geometry(igs.shapes.sphere())._chart().jet(at[None], np.zeros(1, int), 2)
+            return chart_of(igs.Geometry(igs.shapes.sphere())).jet(at[None], np.zeros(1, int), 2)
 
         frame, value = (
             jax.tree.map(lambda leaf: leaf[0], igs.Frame.of(place(parameters))),

@@ -10,8 +10,8 @@ from scipy import optimize, stats
 
 import igs_jax as igs
 from igs_jax import families
-from igs_jax.studies import cases
 from tests.common import CYLINDER, NEW, SPACE, close, design, needs_mgcv, position, rms
+from tests.internals import cases
 
 RANDOM = np.random.default_rng(0)
 SITES = igs.Sites(RANDOM.random((400, 2)))

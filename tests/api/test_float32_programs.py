@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import igs_jax as igs
-from igs_jax.studies import cases
 from tests.common import NEW, POINTS, SITES, SPACE, close, position
+from tests.internals import cases
 
 RANDOM = np.random.default_rng(0)
 BATCH = np.sin(5 * POINTS[:, 0]) + 0.1 * RANDOM.normal(size=(4, 100))

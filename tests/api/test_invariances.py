@@ -10,11 +10,11 @@ import pytest
 from scipy.optimize import minimize
 
 import igs_jax as igs
-from igs_jax.estimation.refinement import refined_space
 from tests.api.test_series import SITES as TAPS
 from tests.api.test_series import UV, VALUES, T, truth, tuned, usual
 from tests.common import NEW, SITES, SPACE, close, design, flat_patch, penalty_matrix, rms
 from tests.common import VALUES as READINGS
+from tests.internals import refined_space
 
 PLATE = igs.Geometry(flat_patch((0, 2), (0, 1)))
 GRID = np.indices((4, 4)).reshape(2, -1).T / 3
@@ -100,9 +100,9 @@ def dense():
 
 
 def size_for(values, robust=False):
-    problem = igs.Smoother(igs.Space(PLATE, 3, (7, 7)), igs.Sites(dense()[0]), robust=robust)
+    smoother = igs.Smoother(igs.Space(PLATE, 3, (7, 7)), igs.Sites(dense()[0]), robust=robust)
     of_size = functools.cache(lambda size: igs.Space(PLATE, 3, (int(size**0.5),) * 2))
-    return refined_space(problem._current(), values, of_size, lambda _: None)[0].dim
+    return refined_space(smoother, values, of_size)[0].dim
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from scipy import integrate, linalg, optimize, special, stats
 
 import igs_jax as igs
 from tests.common import NEW, POINTS, SITES, SPACE, VALUES, close, design, flat_patch, rms
+from tests.internals import options_of
 
 F = igs.families
 RANDOM = np.random.default_rng(0)
@@ -107,7 +108,7 @@ def contrasts_density(fit, values, variances, free):
     contrasts = linalg.null_space(free.T)
     covariance = contrasts.T @ (psi @ prior @ psi.T + np.diag(variances)) @ contrasts
     seen = contrasts.T @ values
-    if not fit._problem.settings.knows_noise:
+    if not options_of(fit).knows_noise:
         covariance *= seen @ np.linalg.solve(covariance, seen) / len(seen)
     return stats.multivariate_normal(cov=covariance).logpdf(seen)
 

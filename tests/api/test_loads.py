@@ -6,6 +6,7 @@ import pytest
 
 import igs_jax as igs
 from tests.common import SITES, SPACE, VALUES, close, flat_patch
+from tests.internals import options_of
 
 PLATE = igs.Space(
     igs.Geometry(flat_patch((0, 2000), (0, 500)), unit="mm", orientation=[1]), 3, (4, 4)
@@ -95,6 +96,6 @@ def test_symmetry_is_no_slope_across_the_plane_and_is_saved(tmp_path):
     slopes = np.abs(fit.gradient([[700, 500, 0], [700, 0, 0]])[:, 1])
     assert slopes[0] < 1e-5 * slopes[1]
     fit.save(tmp_path / "fit.npz")
-    assert igs.load(tmp_path / "fit.npz")._problem.settings.boundary[0].edges == ((0, "v1"),)
+    assert options_of(igs.load(tmp_path / "fit.npz")).boundary[0].edges == ((0, "v1"),)
     with pytest.raises(ValueError, match="no free edge lies in the plane y = 3"):
         igs.fit(PLATE, SITES, values, boundary=igs.Boundary.symmetry("y=3"))

@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 import igs_jax as igs
 from tests.common import POINTS, SITES, SPACE, VALUES, close, position, rms
+from tests.internals import basis_of, duplicates, problem_of, watch_places
 
 F = igs.families
 MANY = igs.Sites(np.random.default_rng(1).uniform(size=(2000, 2)))
@@ -31,21 +32,14 @@ def test_rows_that_differ_by_rounding_are_copies(decimals, values_too):
 
 
 def test_a_long_table_has_its_copies_found_from_few_of_its_places(monkeypatch):
-
     random, count = np.random.default_rng(0), 200_000
     parameters, values = random.random((count, 2)), random.normal(size=count)
-    from igs_jax.model import duplicates
-
-    looked_at, places = [], duplicates._scaled_positions
-    monkeypatch.setattr(
-        duplicates,
-        "_scaled_positions",
-        lambda basis, rows: looked_at.append(len(rows)) or places(basis, rows),
-    )
+    looked_at = []
+    watch_places(monkeypatch, looked_at)
 
     def found():
         rows = (igs.Sites(parameters), np.zeros((count, 0)), np.ones(count, bool), values)
-        first = duplicates.first_duplicates(SPACE._basis(), *rows)
+        first = duplicates.first_duplicates(basis_of(SPACE), *rows)
         return 0 if first is None else (first != np.arange(count)).sum()
 
     parameters[-7:], values[-7:] = parameters[:7], values[:7]
@@ -89,7 +83,7 @@ def test_a_fit_keeps_no_array_of_the_users(tmp_path):
     parameters[:], weights[:50] = 0.5, 0
     fit.save(tmp_path / "fit.npz")
     close(igs.load(tmp_path / "fit.npz").std(SITES), fit.std(SITES))
-    assert fit._problem.data.weights.all()
+    assert problem_of(fit).data.weights.all()
 
 
 def quantile(values, **options):

@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 import igs_jax as igs
-from igs_jax.engineering.quantities import is_like_pressure
 from tests.common import NEW, POINTS, SITES, SPACE, VALUES, close, design, penalty_matrix, rms
+from tests.internals import is_like_pressure, problem_of
 
 RANDOM = np.random.default_rng(0)
 MANY = igs.Sites(RANDOM.random((900, 2)))
@@ -33,7 +33,7 @@ def test_a_tenfold_noise_is_found_and_used(tmp_path):
     spread = np.hypot(fit.std(MANY), fit.noise(MANY))
     predictive = stats.t(900 - float(fit.edf), fit.predict(MANY), spread)
     close(fit.log_density(MANY, new[0]), predictive.logpdf(new[0]))
-    close(fit.noise(MANY) ** 2, fit.sigma2 / fit._problem.weights)
+    close(fit.noise(MANY) ** 2, fit.sigma2 / problem_of(fit).weights)
 
 
 def test_a_constant_noise_stays_constant():

@@ -8,6 +8,7 @@ import scipy.optimize
 
 import igs_jax as igs
 from tests.common import NEW, POINTS, SITES, SPACE, VALUES, close, design, penalty_matrix, rms
+from tests.internals import problem_of
 
 F = igs.families
 RANDOM = np.random.default_rng(0)
@@ -142,7 +143,7 @@ def test_averages_on_the_banded_solver_and_in_a_study():
     banded, dense = (
         igs.fit(space, averages, means, lam=1e-4, solver=s) for s in ("banded", "auto")
     )
-    assert len(banded._problem.system.solver.gram.diagonal) > 2
+    assert len(problem_of(banded).system.solver.gram.diagonal) > 2
     close([banded.predict(NEW), banded.std(NEW)], [dense.predict(NEW), dense.std(NEW)], 1e-7)
     close(banded.leverages(), dense.leverages(), 1e-7)
     study = igs.monte_carlo(space, averages, truth, 0.0, jax.random.key(0), 2, at=NEW, lam=1e-4)

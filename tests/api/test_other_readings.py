@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import igs_jax as igs
-from igs_jax.studies import cases
 from tests.common import CYLINDER, NEW, POINTS, SITES, SPACE, VALUES, close, design, position, rms
+from tests.internals import cases
 
 PSI = design(SPACE, SITES)
 AT_NEW = design(SPACE, NEW)

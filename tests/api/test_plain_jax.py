@@ -8,8 +8,8 @@ import optax
 import pytest
 
 import igs_jax as igs
-from igs_jax.selection.problem import StaticProblem
 from tests.common import CYLINDER, NEW, POINTS, SITES, SPACE, VALUES, close, flat_patch
+from tests.internals import StaticProblem, problem_of
 
 RUNS = VALUES + 0.1 * np.random.default_rng(0).normal(size=(4, 100))
 INNER = igs.Sites(0.05 + 0.9 * SITES.parameters)
@@ -73,7 +73,7 @@ def test_like_calls_give_one_structure():
 
 
 def test_sums_in_another_order_give_the_same_structure():
-    problem = igs.Smoother(SPACE, POINTS)._problem
+    problem = problem_of(igs.Smoother(SPACE, POINTS))
 
     def times(factor, where):
         changed = eqx.tree_at(where, problem, replace_fn=lambda leaf: factor * np.asarray(leaf))

@@ -8,11 +8,6 @@ from hypothesis import strategies as st
 from scipy.integrate import simpson
 
 import igs_jax as igs
-from igs_jax.engineering.quantities import is_like_cp
-from igs_jax.plots.line_charts import history_chart
-from igs_jax.plots.tap_rows import planes_of_rows
-from igs_jax.posterior.formatting import with_error
-from igs_jax.studies import cases
 from tests.common import (
     CYLINDER,
     POINTS,
@@ -26,6 +21,7 @@ from tests.common import (
     ring,
     rms,
 )
+from tests.internals import cases, history_chart, is_like_cp, planes_of_rows, with_error
 
 
 def exact(space, function, count=400):

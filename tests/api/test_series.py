@@ -11,9 +11,8 @@ import pytest
 from scipy.special import gamma, kv
 
 import igs_jax as igs
-from igs_jax.series import field, table
-from igs_jax.series.prior import SeriesPrior
 from tests.common import SAMPLES, close, design, flat_patch, penalty_matrix, rms
+from tests.internals import SeriesPrior, problem_of, series_field, series_table, state_of_series
 
 PLATE = igs.Geometry(flat_patch((0, 1), (0, 1)))
 SPACE = igs.Space(PLATE, 3, (7, 7))
@@ -87,14 +86,16 @@ class Dense:
 
 
 def state_of(values, relative_weights, period):
-    system = usual()._mean._problem.system
-    axis = table.TimeAxis.of(T, period, np.ones(len(T), bool))
-    scaled = table.scaled_table(system, axis, values, relative_weights)
+    system = problem_of(usual()).system
+    axis = series_table.TimeAxis.of(T, period, np.ones(len(T), bool))
+    scaled = series_table.scaled_table(system, axis, values, relative_weights)
     shape = 1 / (scaled.modes.precisions(0.5) + np.array([[0.01], [0.03], [0.2]]))
     sizes = jnp.array([0.02, 0.03, 0.005])
     numbers = map(jnp.array, ([0.4, 0.07], 0.05, 0.01, 0.004))
     prior = SeriesPrior(jnp.array(0.5), sizes[:, None] * shape, 0.5 * sizes, *numbers)
-    return field.SeriesState(axis, scaled, prior, table.smooth_table(system, scaled, prior))
+    return series_field.SeriesState(
+        axis, scaled, prior, series_table.smooth_table(system, scaled, prior)
+    )
 
 
 @pytest.mark.slow
@@ -118,7 +119,7 @@ def test_the_recursions_give_a_dense_gaussian_process(period):
         )
         assert np.abs(np.sqrt(ratios) - 1).max() < tolerance and abs(ratios.mean() - 1) < 0.05
         for of_slope in (False, True):
-            found = jax.device_get(field.taps_at(state, asked, of_slope))
+            found = jax.device_get(series_field.taps_at(state, asked, of_slope))
             for k, t in enumerate(np.asarray(state.axis.scaled(asked))):
                 step = 1e-4
                 weights = np.array([-1, 1]) / (2 * step * state.axis.unit) if of_slope else [1.0]
@@ -140,8 +141,10 @@ def test_the_recursions_give_a_dense_gaussian_process(period):
 
 def test_the_fit_at_t_carries_the_taps_posterior_to_the_field():
     series = usual()
-    fit, (modes, _, scaling) = series.at(2.6), series._state.scaled
-    taps = jax.device_get(series._taps_at(np.array([2.6])).member(0))
+    fit, (modes, _, scaling) = series.at(2.6), state_of_series(series).scaled
+    taps = jax.device_get(
+        series_field.taps_at(state_of_series(series), np.array([2.6]), False).member(0)
+    )
     basis, at_new = design(SPACE, SITES).T * scaling.roots, design(SPACE, igs.Sites(NEW))
     inverse = np.linalg.inv(basis @ basis.T + float(fit.lam) * penalty_matrix(fit))
     response = at_new @ inverse @ basis @ modes.vectors

@@ -8,6 +8,7 @@ import pytest
 
 import igs_jax as igs
 from tests.common import CYLINDER, NEW, SITES, SPACE, VALUES, close, flat_patch
+from tests.internals import topology_holds
 
 MIRROR = np.array([-1.0, 1.0, 1.0])
 SETTING = {"amount": 1.0}
@@ -135,7 +136,7 @@ def test_patches_that_come_to_touch_or_fold_in_a_trace_are_noticed():
     wall = igs.Nurbs([[[1, y, z] for y in (0, 1)] for z in (0, 1)], [(0, 0, 1, 1)] * 2, 1)
     square, beside, apart = (flat_patch((x, x + 1), (0, 1)) for x in (0, 1, 1.5))
     for first, second in ((apart, beside), (beside, wall)):
-        holds = jax.jit(lambda patch: igs.Geometry([square, patch])._topology_holds())
+        holds = jax.jit(lambda patch: topology_holds(igs.Geometry([square, patch])))
         assert holds(first) and not holds(second)
 
 

@@ -10,10 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import igs_jax as igs
-from igs_jax.model.duplicates import first_equal_rows
-from igs_jax.posterior.evaluation import quantile
-from igs_jax.studies import cases
 from tests.common import CYLINDER, NEW, SITES, SPACE, VALUES, close, design, position, rms
+from tests.internals import cases, duplicates, quantile
 
 RANDOM = np.random.default_rng(0)
 SCATTERED = RANDOM.random((100, 2))
@@ -66,7 +64,7 @@ def test_each_row_is_matched_with_its_first_equal(rows):
     expected = [
         next((j for j in range(i) if (columns[j] == row).all()), i) for i, row in enumerate(columns)
     ]
-    assert first_equal_rows(columns).tolist() == expected
+    assert duplicates.first_equal_rows(columns).tolist() == expected
 
 
 @pytest.mark.slow

@@ -12,8 +12,8 @@ from scipy import linalg, stats
 from scipy.interpolate import CubicSpline
 
 import igs_jax as igs
-from igs_jax.model.additive import Terms
 from tests.common import NEW, POINTS, SAMPLES, SITES, SPACE, close, design, flat_patch, rms
+from tests.internals import Terms, problem_of
 
 RANDOM = np.random.default_rng(0)
 DEPTH, HOUR, DRIFT = RANDOM.uniform(1, 4, 100), RANDOM.uniform(0, 24, 100), RANDOM.normal(size=100)
@@ -59,7 +59,7 @@ def test_a_smooth_is_a_natural_spline_whose_prior_is_its_bending(seed, size, ske
 
 def dense_model(fit, weights=None):
     """The columns, and the prior precision over σ². The linear covariate is the last."""
-    problem = fit._problem
+    problem = problem_of(fit)
     weights = problem.system.term_precisions if weights is None else weights
     prior = linalg.block_diag(fit.lam * fit.space.penalty_matrix(fit.penalty), np.diag(weights), 0)
     return np.hstack([design(fit.space, SITES), problem.data.covariates.toarray()]), prior
@@ -106,7 +106,7 @@ def test_a_fit_with_tuned_weights_is_the_dense_mixed_model(tuned, solver):
 
 
 def test_tune_finds_the_likeliest_weights_and_the_true_effects(tuned):
-    weights = np.asarray(tuned._problem.system.term_precisions)
+    weights = np.asarray(problem_of(tuned).system.term_precisions)
     best = contrasts_density(*dense_model(tuned))
     for columns in (slice(1, 10), slice(10, None)):
         for factor in (0.8, 1.25):

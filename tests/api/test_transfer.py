@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import igs_jax as igs
-from igs_jax.io.meshes import read_mesh
 from tests.common import close, flat_patch
+from tests.internals import read_mesh
 from tests.io.solvers import block
 
 

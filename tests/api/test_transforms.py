@@ -8,6 +8,7 @@ import pytest
 
 import igs_jax as igs
 from tests.common import CYLINDER, NEW, POINTS, SITES, SPACE, VALUES, close, position
+from tests.internals import topology_holds
 
 RANDOM = np.random.default_rng(0)
 BATCH = VALUES + 0.1 * RANDOM.normal(size=(4, 100))
@@ -59,7 +60,7 @@ def test_a_patch_built_from_traced_points_is_oriented_and_checked():
     @jax.jit
     def inspect(points):
         geometry = igs.Geometry(igs.Nurbs(points, CYLINDER.knots, (2, 1), CYLINDER.weights))
-        return geometry.normal(igs.Sites([0.0, 0.5])), geometry._topology_holds()
+        return geometry.normal(igs.Sites([0.0, 0.5])), topology_holds(geometry)
 
     points = np.array(CYLINDER.control_points)
     close(inspect(points[:, ::-1])[0], [1, 0, 0])

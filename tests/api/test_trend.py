@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import igs_jax as igs
-from igs_jax.penalties.gaussian_processes import Trend
 from tests.cli.driving import run
 from tests.common import NEW, close, design, flat_patch, position, rms
+from tests.internals import Trend, problem_of
 
 RANDOM = np.random.default_rng(0)
 
@@ -70,7 +70,7 @@ def test_the_trend_is_the_gaussian_process_that_it_names():
     penalty = plate_with_trend()
     sites = igs.Sites(SITES.parameters, np.arange(96) % 3)
     fit = igs.fit(SPACE, sites, NOISE, penalty=penalty, lam=1.0)
-    at_centres = design(SPACE, SITES[:12]) @ fit._problem.system.penalty.trend.columns[:, 1:]
+    at_centres = design(SPACE, SITES[:12]) @ problem_of(fit).system.penalty.trend.columns[:, 1:]
     distance = np.sqrt(5) * np.linalg.norm(POINTS[:12, None] - POINTS[:12], axis=-1)
     close(at_centres @ at_centres.T, 9 * (1 + distance + distance**2 / 3) * np.exp(-distance), 2e-3)
 

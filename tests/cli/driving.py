@@ -7,7 +7,7 @@ import shutil
 import pytest
 from typer.testing import CliRunner
 
-from igs_jax.cli.app import app
+from tests.internals import app
 
 FLAGS = [
     "--disable-background-networking",

@@ -7,8 +7,8 @@ import jax
 import pytest
 
 import igs_jax as igs
-from igs_jax.cli import compile_cache
 from tests.common import CYLINDER
+from tests.internals import compile_cache
 
 
 @pytest.fixture

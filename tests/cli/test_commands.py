@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import igs_jax as igs
-from igs_jax.studies import cases, simulations, subsampling
 from tests.cli.driving import open_in_browser, run
 from tests.common import CYLINDER, POINTS, SAMPLES, SITES, VALUES, close
+from tests.internals import cases, simulations, subsampling
 
 NAMES = ["<script>window.hacked=1</script>", "=1+1"]
 

@@ -13,6 +13,7 @@ import igs_jax as igs
 from tests.cli.driving import run
 from tests.common import close
 from tests.geometry.test_meshes import BALL, WING, globe, on_wing
+from tests.internals import readings_of
 
 PLAIN = ("--no-tune", "--size", 150)
 
@@ -73,7 +74,7 @@ def test_stations_place_the_taps_of_stacked_runs_and_of_a_prediction(tmp_path):
     assert "column 'side' is missing" in result.stderr
     fit = igs.load(tmp_path / "cp_run_2.npz")
     used = np.isfinite(fit.residuals)
-    close(fit.space.geometry.position(fit.sites)[used, 0], fit._readings.values[used], 1e-3)
+    close(fit.space.geometry.position(fit.sites)[used, 0], readings_of(fit)[used], 1e-3)
     taps.to_csv(tmp_path / "new.csv", index=False)
     run("predict", tmp_path / "cp_run_2.npz", tmp_path / "new.csv", "--out", tmp_path)
     close(pd.read_csv(tmp_path / "predictions.csv")["cp_fitted"], taps["cp"], 0.02)

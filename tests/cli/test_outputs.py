@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import igs_jax as igs
-from igs_jax.io.files import together
 from tests.cli.driving import run
 from tests.common import CYLINDER, POINTS, VALUES
+from tests.internals import command_fitting, together
 
 
 def contents(folder):
@@ -74,7 +74,7 @@ def test_a_folder_holds_one_runs_results_and_keeps_the_users_edits(campaign):
 
 
 def test_a_folder_that_cannot_be_written_is_found_before_the_fit(campaign, monkeypatch):
-    monkeypatch.setattr("igs_jax.cli.fitting.recipe_of", lambda *_: pytest.fail("too late"))
+    monkeypatch.setattr(command_fitting, "recipe_of", lambda *_: pytest.fail("too late"))
     if not Path("/proc/self").exists():
         pytest.skip("this needs a folder that not even root can write to")
     result = campaign("--out", "/proc/results")

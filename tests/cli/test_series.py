@@ -10,6 +10,7 @@ import igs_jax as igs
 from tests.api.test_series import GAPS, PLATE, UV, VALUES, T, truth
 from tests.cli.driving import open_in_browser, run
 from tests.common import close, rms
+from tests.internals import command_fitting
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SMALL = ("--size", 49, "--penalty", "thin-plate")
@@ -92,7 +93,7 @@ def timeline_of(monkeypatch, header, rows, *flags):
         found.append((line, [each.label for each in runs.each]))
         raise ValueError("far enough")
 
-    monkeypatch.setattr("igs_jax.cli.fitting._fit_along", stop)
+    monkeypatch.setattr(command_fitting, "_fit_along", stop)
     taps = [(*UV[k], 0, *row) for row in rows for k in range(5)]
     pd.DataFrame(taps, columns=["x", "y", "z", *header]).to_csv("t.csv", index=False)
     result = run("fit", "plate.json", "t.csv", "--along", "time", *SMALL, *flags)

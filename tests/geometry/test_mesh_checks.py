@@ -14,6 +14,7 @@ import igs_jax as igs
 from igs_jax.geometry.meshing import subdivision
 from tests.common import close
 from tests.geometry.test_meshes import area, globe, on_wing, parts, sheet, surface, volume
+from tests.internals import topology_of
 
 SEEDS = st.integers(0, 1000)
 CORNERS = np.array(list(itertools.product((0.0, 1.0), repeat=3)))
@@ -180,7 +181,7 @@ def test_a_coarse_leading_edge_is_no_crease(count):
     first = (np.arange(count)[:, None] * 9 + np.arange(8)).ravel()
     with pytest.warns(UserWarning, match="vertices merged.*: 9,"):  # at the trailing edge
         geometry = igs.to_geometry((wing.reshape(-1, 3), first[:, None] + [0, 9, 10, 1]))
-    creases = [each.angle for each in geometry._topology.shared_sides if each.angle > 30]
+    creases = [each.angle for each in topology_of(geometry).shared_sides if each.angle > 30]
     assert parts(geometry) == 1 and min(creases) > 150
 
 

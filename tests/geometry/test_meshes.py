@@ -15,6 +15,7 @@ from scipy.spatial.transform import Rotation
 
 import igs_jax as igs
 from tests.common import SAMPLES, close
+from tests.internals import layout_of, signs_of, topology_of
 
 BALL = trimesh.creation.icosphere(2)
 BOX = trimesh.creation.box((1, 2, 3))
@@ -23,15 +24,15 @@ FINE_BOX = BOX.subdivide().subdivide()
 
 def surface(geometry):
     """Quadrature points, and the outward vector area of each."""
-    topology = geometry._topology
+    topology = topology_of(geometry)
     parameters, patch, weights = topology.fine_nodes
     frame = topology.chart.frame(parameters, patch)
-    areas = frame.area_element * weights * geometry._signs()[patch]
+    areas = frame.area_element * weights * signs_of(geometry)[patch]
     return frame.position, frame.normal * areas[:, None]
 
 
 def area(geometry):
-    return geometry._topology.areas.sum()
+    return topology_of(geometry).areas.sum()
 
 
 def volume(geometry):
@@ -40,7 +41,7 @@ def volume(geometry):
 
 
 def parts(geometry):
-    return igs.Space(geometry)._layout.parts
+    return layout_of(igs.Space(geometry)).parts
 
 
 def sheet(height, count=12):
@@ -68,7 +69,7 @@ def test_a_coarse_mesh_gives_the_smooth_body(mesh, whole, of_z_squared, enclosed
     close(np.linalg.norm(areas, axis=1) @ points[:, 2] ** 2, of_z_squared, 0.005)
     close(volume(geometry), enclosed, 0.005)
     assert np.linalg.norm(areas.sum(axis=0)) < 1e-4 * whole
-    close(sum(outline.mesh.area for outline in geometry._topology.outlines), mesh.area)
+    close(sum(outline.mesh.area for outline in topology_of(geometry).outlines), mesh.area)
 
 
 def test_creases_stay_creases_and_planes_stay_planes():
@@ -76,9 +77,9 @@ def test_creases_stay_creases_and_planes_stay_planes():
     assert parts(can) == 3 and sum(patch.degrees == (1, 1) for patch in can.patches) == 2
     box = igs.to_geometry(FINE_BOX)
     assert parts(box) == 6 and {patch.degrees for patch in box.patches} == {(1, 1)}
-    close([contact.angle for contact in box._topology.shared_sides], [90] * 12)
+    close([contact.angle for contact in topology_of(box).shared_sides], [90] * 12)
     assert parts(igs.to_geometry(FINE_BOX, crease_angle=100)) == 1
-    assert not igs.to_geometry(BALL)._topology.free_sides
+    assert not topology_of(igs.to_geometry(BALL)).free_sides
 
 
 @pytest.mark.slow
@@ -92,7 +93,7 @@ def test_a_crumpled_spot_has_no_creases(seed):
 
 def test_a_crease_that_fades_out_keeps_its_banks_apart():
     geometry = igs.to_geometry(sheet(lambda x, y: -2 * x**2 * np.abs(y - 0.5), 24))
-    creases = [each for each in geometry._topology.shared_sides if each.angle > 30]
+    creases = [each for each in topology_of(geometry).shared_sides if each.angle > 30]
     assert parts(geometry) == 1
     assert sum(c.size for c in creases if c.first.patch == c.second.patch) < 0.04  # one edge
     close(sum(each.size for each in creases), 1 - np.sqrt(np.tan(np.radians(15)) / 2), 0.1)
@@ -126,7 +127,7 @@ def test_a_dirty_mesh_is_mended_and_each_repair_is_named():
         geometry = igs.to_geometry((points, [*np.delete(BALL.faces, [0, 9], axis=0), *extra]))
     said = " ".join(str(each.message) for each in caught)
     assert all(word in said for word in ("merged", "empty", "repeated", "over two faces", "crumbs"))
-    assert not geometry._topology.free_sides
+    assert not topology_of(geometry).free_sides
     close(volume(geometry), 4 * np.pi / 3, 0.005)
 
 
@@ -168,7 +169,9 @@ def test_the_tolerance_is_met():
     for tolerance in (3e-2, 3e-4):
         geometry = igs.to_geometry((points, quads), tolerance=tolerance)
         assert (
-            geometry.locate(points).distance.max() <= geometry._topology.mesh_distance < tolerance
+            geometry.locate(points).distance.max()
+            <= topology_of(geometry).mesh_distance
+            < tolerance
         )
         sizes.append(sum(patch.weights.size for patch in geometry.patches))
     assert sizes[0] < sizes[1] / 2
@@ -224,12 +227,12 @@ def test_json_keeps_the_seams(tmp_path):
     geometry = igs.to_geometry(trimesh.creation.cylinder(1, 3, sections=24), unit="m")
     igs.write_geometry(geometry, tmp_path / "can.json")
     again = igs.read_geometry(tmp_path / "can.json")
-    assert again._topology.content == geometry._topology.content
+    assert topology_of(again).content == topology_of(geometry).content
     in_mm = igs.read_geometry(tmp_path / "can.json", faces=[1, 0], unit="mm")
     close(area(in_mm), 6e6 * np.pi, 0.002)
     assert parts(in_mm) == 1
     sample = igs.read_geometry(SAMPLES / "geometry_v2.json")
-    close([area(sample), volume(sample), len(sample._topology.shared_sides)], [22, 6, 12])
+    close([area(sample), volume(sample), len(topology_of(sample).shared_sides)], [22, 6, 12])
 
 
 def test_several_files_make_one_body(tmp_path):
@@ -237,7 +240,7 @@ def test_several_files_make_one_body(tmp_path):
     for name, rows in (("top.stl", is_top), ("bottom.stl", ~is_top)):
         BALL.submesh([rows], append=True).export(tmp_path / name)
     ball = igs.read_geometry([tmp_path / "top.stl", tmp_path / "bottom.stl"])
-    assert not ball._topology.free_sides
+    assert not topology_of(ball).free_sides
     close(volume(ball), 4 * np.pi / 3, 0.005)
     tube = igs.shapes.cylinder(1, 2)
     longer = igs.Nurbs(
@@ -260,7 +263,9 @@ def globe(count=25):
 def test_a_grid_is_one_patch_with_its_seam_poles_and_creases():
     ball = igs.to_geometry(globe())
     assert (
-        len(ball.patches) == 1 and len(ball._topology.poles) == 2 and not ball._topology.free_sides
+        len(ball.patches) == 1
+        and len(topology_of(ball).poles) == 2
+        and not topology_of(ball).free_sides
     )
     close(volume(ball), 4 * np.pi / 3, 1e-4)
     x, y = np.meshgrid(np.linspace(-1, 1, 9) ** 3, [0, 0.1, 1], indexing="ij")
@@ -371,7 +376,7 @@ def test_taps_by_station_land_on_their_own_skin(kind):
     wing = igs.to_geometry(source, flip="all" if kind == "fluid" else ())
     sites = igs.wing_sites(wing, *STATIONS.T[:2], SIDE_NAMES)
     errors = np.linalg.norm(wing.position(sites) - on_wing(*STATIONS.T), axis=1)
-    assert errors.max() < 5e-4 + 2 * (wing._topology.mesh_distance or 0) < 2e-3
+    assert errors.max() < 5e-4 + 2 * (topology_of(wing).mesh_distance or 0) < 2e-3
     assert np.array_equal(
         np.sign(wing.normal(sites)[:, 2]), STATIONS[:, 2] * (-1) ** (kind == "fluid")
     )
@@ -434,7 +439,7 @@ def test_the_m6_as_stl_has_the_force_of_its_cad(data, tmp_path):
 @pytest.mark.slow
 def test_the_closed_car_feels_no_force_from_a_constant_pressure(data):
     car = igs.read_geometry(data("meshes/car/mesh.vtu"))
-    assert not car._topology.free_sides
+    assert not topology_of(car).free_sides
     assert np.linalg.norm(surface(car)[1].sum(axis=0)) < 1e-4 * area(car)
 
 

@@ -9,6 +9,7 @@ import igs_jax as igs
 from igs_jax.geometry.chart import Chart
 from igs_jax.geometry.splines import Splines, direction_of
 from tests.common import CYLINDER, close
+from tests.internals import chart_of
 
 
 @st.composite
@@ -112,7 +113,7 @@ def test_invalid_patches_are_named(change, message):
 
 def test_surface_calculus_on_a_sphere():
     radius = 2.0
-    chart = igs.Geometry(igs.shapes.sphere(radius))._chart()
+    chart = chart_of(igs.Geometry(igs.shapes.sphere(radius)))
     parameters = np.random.default_rng(0).uniform(0.05, 0.95, (30, 2))
     found = chart.jet(parameters, np.zeros(30, int), 2)
     frame = igs.shapes.sphere(radius).frame(igs.Sites(parameters))

@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 import igs_jax as igs
 from igs_jax import shapes
 from tests.common import CYLINDER, UNIT_SQUARE, close, flat_patch, position, ring
+from tests.internals import topology_of
 
 
 def joined(geometry):
     lengths = {}
-    for join in geometry._topology.joins:
+    for join in topology_of(geometry).joins:
         key = (join.first.patch, join.second.patch)
         lengths[key] = lengths.get(key, 0) + join.size
     return lengths
@@ -33,15 +34,15 @@ def joined(geometry):
 )
 def test_shapes_have_their_areas_seams_and_poles(shape, area, seam, poles):
     geometry = igs.Geometry(shape)
-    close(geometry._topology.areas.sum(), area, 1e-12)
+    close(topology_of(geometry).areas.sum(), area, 1e-12)
     close(sum(joined(geometry).values()), seam, 1e-4)
-    assert len(geometry._topology.poles) == poles
+    assert len(topology_of(geometry).poles) == poles
 
 
 def test_a_trim_with_a_hole():
     geometry = igs.Geometry(shapes.rectangle(2, 1), trims=[[UNIT_SQUARE, ring((0.5, 0.5), 0.3)]])
     close(geometry.area(), 2 * (1 - 255 / 2 * 0.09 * np.sin(2 * np.pi / 255)), 1e-9)
-    assert geometry._topology.fine_nodes.weights.min() >= 0
+    assert topology_of(geometry).fine_nodes.weights.min() >= 0
     drawn = np.asarray(geometry.sample(jax.random.key(0), 4000).parameters)
     assert np.linalg.norm(drawn - 0.5, axis=1).min() > 0.2999
     close(np.mean(drawn[:, 0] < 0.2), 0.2 / (1 - 0.09 * np.pi), 0.1)

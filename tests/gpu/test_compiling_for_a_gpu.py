@@ -13,6 +13,7 @@ from igs_jax import _backend
 from igs_jax.solvers.plan import bytes_of_fit
 from tests.common import CYLINDER, SITES, SPACE, VALUES
 from tests.gpu.h100 import compile_for_gpu
+from tests.internals import layout_of
 
 pytestmark = pytest.mark.h100
 BANDED = igs.Space(CYLINDER, 3, (60, 28))
@@ -70,6 +71,6 @@ def test_the_estimate_of_memory_covers_the_compiled_programs_own(geometry, degre
         return igs.fit(space, sites, values, penalty=igs.ThinPlate(length), solver=solver).edf
 
     found = compile_for_gpu(edf, jnp.ones(()), np.ones(len(sites))).memory_analysis()
-    sparsity = space._layout.sparsity
+    sparsity = layout_of(space).sparsity
     estimate = bytes_of_fit(sparsity, sparsity.band() if solver == "banded" else None)
     assert found.temp_size_in_bytes <= estimate <= 4 * found.temp_size_in_bytes

@@ -19,6 +19,7 @@ from OCP.TopLoc import TopLoc_Location
 import igs_jax as igs
 from igs_jax.io import opencascade
 from tests.common import SAMPLES, close, flat_patch
+from tests.internals import chart_of, signs_of, topology_of
 
 FAULTS = SAMPLES / "faults"
 
@@ -27,9 +28,9 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 def force(geometry, pressure=lambda x: np.ones(len(x))):
     """−∫ p n ds, on the host."""
-    parameters, patch, weights = geometry._topology.fine_nodes
-    frame = geometry._chart().frame(parameters, patch)
-    loads = pressure(frame.position) * weights * frame.area_element * geometry._signs()[patch]
+    parameters, patch, weights = topology_of(geometry).fine_nodes
+    frame = chart_of(geometry).frame(parameters, patch)
+    loads = pressure(frame.position) * weights * frame.area_element * signs_of(geometry)[patch]
     return -loads @ frame.normal
 
 
@@ -134,7 +135,7 @@ def test_touching_solids_enclose_their_union(other, total):
 
 
 def test_a_hole_through_a_spheres_seam_loses_no_area():
-    close(igs.read_geometry(FAULTS / "drilled_ball.step")._topology.areas.sum(), 1558.382, 2e-5)
+    close(topology_of(igs.read_geometry(FAULTS / "drilled_ball.step")).areas.sum(), 1558.382, 2e-5)
 
 
 @pytest.mark.slow
@@ -146,7 +147,7 @@ def test_a_ball_can_be_drilled_in_any_direction(axis, tmp_path):
         igs.to_geometry(ring),
         igs.read_geometry(write_iges(ring, tmp_path / "ring.igs")),
     ):
-        close(geometry._topology.areas.sum(), 2 * np.pi * 1.6 * (1 + 0.6), 1e-4)
+        close(topology_of(geometry).areas.sum(), 2 * np.pi * 1.6 * (1 + 0.6), 1e-4)
 
 
 def test_a_lost_half_percent_of_a_face_is_noticed(monkeypatch):
@@ -160,9 +161,9 @@ def test_a_lost_half_percent_of_a_face_is_noticed(monkeypatch):
 def test_blanked_faces_are_left_out_unless_named():
     with pytest.warns(UserWarning, match="blanked: face 6"):
         visible = igs.read_geometry(FAULTS / "hidden_plane.igs")
-    close(visible._topology.areas.sum(), 22)
+    close(topology_of(visible).areas.sum(), 22)
     everything = igs.read_geometry(FAULTS / "hidden_plane.igs", faces=range(7))
-    close(everything._topology.areas[6], 100)
+    close(topology_of(everything).areas[6], 100)
     assert everything.orientation[:6] == visible.orientation
 
 
@@ -187,10 +188,10 @@ def test_a_face_that_cannot_be_read_leaves_no_hole_unasked():
 @pytest.mark.parametrize(("name", "area"), [("nozzle.step", None), ("hidden_plane.igs", 22)])
 def test_opencascades_own_unit_neither_matters_nor_changes(name, area):
     with warnings.catch_warnings(action="ignore"):
-        expected = area or igs.read_geometry(FAULTS / name)._topology.areas.sum()
+        expected = area or topology_of(igs.read_geometry(FAULTS / name)).areas.sum()
         with opencascade.reading_settings():  # Only to put the unit back afterwards.
             Interface_Static.SetCVal_s("xstep.cascade.unit", "M")
-            close(igs.read_geometry(FAULTS / name)._topology.areas.sum(), expected)
+            close(topology_of(igs.read_geometry(FAULTS / name)).areas.sum(), expected)
             assert Interface_Static.CVal_s("xstep.cascade.unit") == "M"
 
 

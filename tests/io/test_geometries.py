@@ -7,6 +7,7 @@ import pytest
 
 import igs_jax as igs
 from tests.common import CYLINDER, SAMPLES, UNIT_SQUARE, close, position, ring, rms
+from tests.internals import chart_of, signs_of, topology_of
 
 AREAS = {
     "m6/AileM6_with_thick_TE.igs": (8, "mm", 1559324),
@@ -29,7 +30,7 @@ def test_public_files_load_whole(name, data):
     with warnings.catch_warnings(action="error", category=UserWarning):
         geometry = igs.read_geometry(data(name))
     assert (len(geometry.patches), geometry.unit) == AREAS[name][:2]
-    close(geometry._topology.areas.sum(), AREAS[name][2], 1e-3)
+    close(topology_of(geometry).areas.sum(), AREAS[name][2], 1e-3)
 
 
 @pytest.mark.slow
@@ -52,11 +53,11 @@ def test_a_smooth_function_is_recovered_on_a_whole_model(name, data):
 
 def volume(geometry):
     """By the divergence theorem, so it is right only if every normal points outward."""
-    parameters, patch, weights = geometry._topology.fine_nodes
-    frame = geometry._chart().frame(parameters, patch)
+    parameters, patch, weights = topology_of(geometry).fine_nodes
+    frame = chart_of(geometry).frame(parameters, patch)
     return (
         (frame.position * frame.normal).sum(axis=1)
-        @ (weights * frame.area_element * geometry._signs()[patch])
+        @ (weights * frame.area_element * signs_of(geometry)[patch])
         / 3
     )
 
@@ -107,7 +108,7 @@ def test_an_assembly_keeps_its_placements_and_converts_its_unit(solids, tmp_path
     capfd.readouterr()
     pair = igs.read_geometry(path, unit="cm")
     close(volume(pair), 2 * solids["sphere"][1] / 1000, 1e-8)
-    close(np.ptp(pair._chart().position(*pair._topology.fine_nodes[:2])[:, 0]), 1.4, 1e-3)
+    close(np.ptp(chart_of(pair).position(*topology_of(pair).fine_nodes[:2])[:, 0]), 1.4, 1e-3)
     with pytest.raises(ValueError, match="no face 5: the 2 faces are 0, 1"):
         igs.read_geometry(path, faces=[5])
     text = path.read_text()
@@ -165,11 +166,11 @@ def test_json_round_trip(tmp_path):
     )
     disk = igs.read_geometry(tmp_path / "a.json", faces=[7], unit="mm")
     assert disk.orientation == (-1,)
-    close(disk._topology.areas, [1e6 * np.pi])
+    close(topology_of(disk).areas, [1e6 * np.pi])
 
 
 def test_version_1_of_the_json_format_opens():
-    close(igs.read_geometry(SAMPLES / "geometry_v1.json")._topology.areas, [np.pi, 0.75])
+    close(topology_of(igs.read_geometry(SAMPLES / "geometry_v1.json")).areas, [np.pi, 0.75])
 
 
 def test_geomdl_and_splipy_objects():

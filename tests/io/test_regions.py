@@ -8,6 +8,7 @@ import shapely
 
 import igs_jax as igs
 from tests.common import close
+from tests.internals import layout_of, topology_of
 
 UTM = np.array([500_000, 5_400_000])
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -31,7 +32,7 @@ def box(*bounds):
 
 
 def area_and_parts(geometry):
-    return geometry._topology.areas.sum(), igs.Space(geometry, size=50)._layout.parts
+    return topology_of(geometry).areas.sum(), layout_of(igs.Space(geometry, size=50)).parts
 
 
 @pytest.mark.parametrize("foot", [1000, 1000.001])
@@ -48,7 +49,7 @@ def test_a_real_channel_stays(read):
 
 def test_a_ring_may_touch_itself_but_not_cross(read):
     ring = [[0, 0], [10, 0], [10, 10], [0, 10], [0, 5], [3, 6], [3, 4], [0, 5]]
-    close(read(UTM + 1000 * np.array(ring))._topology.areas.sum(), 97e6, 1e-6)
+    close(topology_of(read(UTM + 1000 * np.array(ring))).areas.sum(), 97e6, 1e-6)
     with pytest.raises(ValueError, match="no valid polygon"):
         read(UTM + np.array([[0, 0], [3, 2], [3, 0], [0, 1]]))
 
@@ -109,7 +110,7 @@ def test_an_outline_in_two_columns(tmp_path):
     path = tmp_path / "shore.txt"
     path.write_text("northing easting\n0 0\n0 400\n300 0\n")
     triangle = igs.read_geometry(path)
-    close(triangle._topology.areas.sum(), 60_000, 1e-6)
+    close(topology_of(triangle).areas.sum(), 60_000, 1e-6)
     assert triangle.locate([[350.0, 1.0]]).distance < 1e-6
     path.write_text("0 0\n400 0\n0 300\n\n10 10\n20 10\n10 20\n")
     with pytest.raises(ValueError, match="breaks off at line 5.*GeoJSON"):

@@ -18,18 +18,19 @@ from tests.common import (
     ring,
     rms,
 )
+from tests.internals import basis_of, chart_of, layout_of
 
 
 def spectrum(space, penalty):
     """The penalty's eigenvalues against the mass matrix."""
-    cells = space._layout.cells
+    cells = layout_of(space).cells
     nodes = igs.Sites(
         cells.parameters.reshape(cells.weights.size, -1),
         np.repeat(cells.patch, cells.weights.shape[1]),
     )
     values = design(space, nodes)
     area = (
-        space.geometry._chart().frame(nodes.parameters, nodes.patch).area_element
+        chart_of(space.geometry).frame(nodes.parameters, nodes.patch).area_element
         * cells.weights.ravel()
     )
     return eigh(space.penalty_matrix(penalty), values.T * area @ values, eigvals_only=True)
@@ -102,7 +103,7 @@ def test_design_products_with_and_without_the_matrix(count):
 
     gram = matrix.T * rows @ matrix
     for ours, theirs in zip(
-        products(SPACE._basis(), sites),
+        products(basis_of(SPACE), sites),
         (matrix @ vector, rows @ matrix, gram, (matrix @ gram * matrix).sum(1)),
     ):
         close(ours, theirs, 1e-12)
@@ -134,8 +135,8 @@ def test_knots_go_where_they_are_asked():
 def test_a_fold_inside_a_patch_has_a_field_on_each_side():
     points = [[[x, y, z] for y in (0, 1)] for x, z in ((0, 1), (0, 0), (1, 0))]
     folded = igs.Nurbs(points, [(0, 0, 0.5, 1, 1), (0, 0, 1, 1)], 1)
-    assert igs.Space(folded, size=100)._layout.parts == 2
-    assert igs.Space(igs.Geometry(folded, crease_angle=100), size=100)._layout.parts == 1
+    assert layout_of(igs.Space(folded, size=100)).parts == 2
+    assert layout_of(igs.Space(igs.Geometry(folded, crease_angle=100), size=100)).parts == 1
 
 
 def test_a_slit_narrower_than_an_element_does_not_leak():

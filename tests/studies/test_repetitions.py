@@ -10,6 +10,7 @@ import igs_jax as igs
 from igs_jax.posterior.estimates import two_sided_quantile
 from igs_jax.studies import cases
 from tests.common import CYLINDER, NEW, SITES, SPACE, close, design, flat_patch, position, rms
+from tests.internals import chart_of, layout_of
 from tests.test_compilation import compilations
 
 KEY = jax.random.key(0)
@@ -37,8 +38,8 @@ def test_the_mise_of_a_batch_keeps_its_digits_beside_a_large_level(level):
     study = igs.monte_carlo(
         SPACE, SITES, truth, 1e-3, KEY, 300, at=NEW, statistic=lambda fit: fit.coefficients
     )
-    cells = SPACE._layout.cells
-    frame = SPACE.geometry._chart().frame(cells.nodes.parameters, cells.nodes.patch)
+    cells = layout_of(SPACE).cells
+    frame = chart_of(SPACE.geometry).frame(cells.nodes.parameters, cells.nodes.patch)
     fields = (np.asarray(study.statistics) - level) @ design(SPACE, cells.nodes).T
     squares = (fields - cases.gentle(frame.position)) ** 2
     expected = np.average(squares, axis=1, weights=frame.area_element * cells.weights.ravel())

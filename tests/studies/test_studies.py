@@ -6,6 +6,7 @@ from scipy.interpolate import RBFInterpolator
 import igs_jax as igs
 from igs_jax.studies import cases, peers, simulations, subsampling
 from tests.common import CYLINDER, NEW, POINTS, SITES, SPACE, VALUES, close, design, position
+from tests.internals import chart_of
 
 KEY = jax.random.key(0)
 
@@ -42,7 +43,7 @@ def test_own_noise_and_new_points():
     assert study.lam[0] != study.lam[1]
     close(study.lam[1], fit.lam, 1e-6)
     nodes = igs.Sites(np.stack(np.meshgrid(*[(np.arange(200) + 0.5) / 200] * 2), -1).reshape(-1, 2))
-    frame = SPACE.geometry._chart().frame(nodes.parameters, nodes.patch)
+    frame = chart_of(SPACE.geometry).frame(nodes.parameters, nodes.patch)
     squares = (
         design(SPACE, nodes) @ np.asarray(fit.coefficients) - cases.simulation_1(frame.position)
     ) ** 2
