@@ -56,19 +56,19 @@ def state_of_series(series):
 
 
 def topology_of(geometry):
-    return geometry._topology
+    return geometry._body.topology
 
 
 def topology_holds(geometry):
-    return geometry._topology_holds()
+    return geometry._body.topology_holds()
 
 
 def chart_of(geometry):
-    return geometry._chart()
+    return geometry._body.chart()
 
 
 def signs_of(geometry):
-    return geometry._signs()
+    return geometry._body.signs()
 
 
 def layout_of(space):

@@ -140,7 +140,7 @@ def adapt(
     geometry = inputs.geometry_of(where)
     values, weights = inputs.values_and_weights(geometry, points, values, weights)
     data = inputs.locate(where, points, weights, covariates, max_distance, settings.mesh)
-    limit = size_for(geometry, inputs.rows_in_use(data)) if size is None else size
+    limit = size_for(geometry._body, inputs.rows_in_use(data)) if size is None else size
     space: Space | None = where if isinstance(where, Space) else None
     if space is None:
         start = max(int(START_SHARE * limit), MAX_DEGREE + 1)

@@ -23,7 +23,7 @@ from .._errors import RowError, RowsWarning, warn
 from .._refusals import REFUSED, refuse
 from ..estimation.likelihoods import likelihood_for
 from ..geometry.geometry import Geometry, as_geometry
-from ..geometry.locating import WARNED_DISTANCE, place_inside
+from ..geometry.locating import place_inside
 from ..geometry.nurbs import Nurbs
 from ..geometry.sites import Sites
 from ..geometry.skins import report_doubtful_skins
@@ -54,7 +54,7 @@ def space_for(where: Where, count: int) -> Space:
     if isinstance(where, Space):
         return where
     geometry = as_geometry(where)
-    return Space(geometry, size=size_for(geometry, count))
+    return Space(geometry, size=size_for(geometry._body, count))
 
 
 def rows_in_use(data: Data) -> int:
@@ -71,7 +71,7 @@ def adaptive_space(
     sites, used = jax.device_get((data.sites, data.weights > 0))
     is_near = np.asarray(data.is_on_surface)
     if sites.distance is not None:
-        is_near = is_near & (sites.distance <= WARNED_DISTANCE * geometry._shown._topology.size)
+        is_near = is_near & (sites.distance <= geometry._body.near_distance)
     # Unless most rows are left out, the knots follow them all. Then folds share their code.
     sites = sites[used | is_near if 2 * used.sum() >= is_near.sum() else used]
     return space_for_tuning(geometry, len(sites), sites, size=size)
@@ -110,7 +110,7 @@ def checked_settings(
         names = {"estimated theta": "NegativeBinomial", "criterion": type(criterion).__name__}
         refuse("estimated theta", not isinstance(criterion, REML) and "criterion", names=names)
     return Settings(
-        penalty=as_penalty(penalty, geometry_of(where)),
+        penalty=as_penalty(penalty, geometry_of(where)._body),
         criterion=criterion,
         boundary=as_boundaries(boundary),
         likelihood=likelihood,
@@ -132,22 +132,22 @@ def checked_baseline(baseline: Any, where: Where) -> Baseline | None:
         own = problem.space.geometry
         active = problem.observations.active
         is_whole = problem.settings.baseline is None and (is_traced(active) or np.all(active))
-        if is_whole and own._topology.content == geometry._topology.content:
+        if is_whole and own._body.topology.content == geometry._body.topology.content:
             return SplineBaseline(problem.space, baseline.coefficients)
         fit = baseline
 
         def predict(points: Any) -> Any:
-            placed = place_inside(own, points)
+            placed = place_inside(own._body, points)
             return placed.restore(fit._values_at(fit._query(placed.sites)))
 
         checked = FunctionBaseline(predict)
     elif callable(baseline):
-        checked = FunctionBaseline.of(baseline, geometry)
+        checked = FunctionBaseline.of(baseline, geometry._body)
     else:
         raise TypeError(f"baseline must be a Fit or a function of position, not {type(baseline)}")
-    nodes = geometry._topology.coarse_nodes
+    nodes = geometry._body.topology.coarse_nodes
     try:
-        values = checked.at(geometry, Sites(nodes.parameters, nodes.patch))
+        values = checked.at(geometry._body, Sites(nodes.parameters, nodes.patch))
     except RowError as error:
         raise ValueError(
             f"the baseline does not cover the geometry: a point {error.after}"
@@ -176,7 +176,7 @@ def count_points(points: Any, geometry: Geometry) -> int:
         return len(points)
     is_sites = isinstance(points, Sites)
     shape = np.shape(points.parameters if is_sites else points)
-    width = geometry._topology.d if is_sites else geometry._coordinates
+    width = geometry._body.topology.d if is_sites else geometry._body.coordinates
     if len(shape) != 2 and (len(shape), width) != (1, 1):
         raise ValueError(f"points has shape {shape}, but must be (N, {width})")
     return shape[0]
@@ -319,14 +319,16 @@ def _located(
     weights, covariates = rows.weights, rows.covariates
     given = support_of(points)
     used = given.at_sites(weights > 0)
-    placed = place_inside(geometry, given.sites, used, max_distance, mesh)
-    report_doubtful_skins(geometry._shown, given.sites, placed.sites, used)
+    placed = place_inside(geometry._body, given.sites, used, max_distance, mesh)
+    report_doubtful_skins(geometry._body.shown, given.sites, placed.sites, used)
     faults = {
-        Status.UNKNOWN_TOPOLOGY: ~geometry._topology_holds() if is_traced(geometry) else np.False_,
+        Status.UNKNOWN_TOPOLOGY: ~geometry._body.topology_holds()
+        if is_traced(geometry)
+        else np.False_,
         Status.BAD_WEIGHTS: ~((weights >= 0) & (weights < np.inf)).all(),
         Status.BAD_POINTS: (used & ~placed.valid).any(),
     }
-    geometry._report_torn_joins()
+    geometry._body.report_torn_joins()
 
     # A fault is only noted. The work goes on with finite numbers, or gradients would be NaN.
     if is_traced(weights):
@@ -337,7 +339,7 @@ def _located(
         covariates = dataclasses.replace(covariates, dense=jnp.where(is_lost, 0, covariates.dense))
     support = given._replace(sites=placed.sites)
     return rows._replace(
-        sites=support.middles(geometry, len(weights)),
+        sites=support.middles(geometry._body, len(weights)),
         weights=weights,
         covariates=covariates,
         members=support if isinstance(support, Members) else None,

@@ -71,7 +71,7 @@ def fit_stream(
         raise TypeError("fit_stream needs a Space, such as igs.Space(geometry, size=1000)")
     require_x64("fit_stream")
     settings = inputs.checked_settings(space, penalty, criterion, boundary, False, solver, mesh)
-    no_rows = Data.empty(space.geometry._topology.d)
+    no_rows = Data.empty(space.geometry._body.topology.d)
     settings.plan_for(space, no_rows)  # Refuses, before any reading, what would not fit in memory.
     basis = space._basis()
     total = even = None  # The second has equal weights, against which REML's score is measured.

@@ -325,6 +325,6 @@ def _checked_start(start: Any, where: Where, settings: Settings) -> WarmStart | 
     if type(start.penalty) is not type(settings.penalty):
         kinds = [type(each).__name__ for each in (start.penalty, settings.penalty)]
         raise ValueError(f"start has the penalty {kinds[0]}, but {kinds[1]} is to be tuned")
-    if start.space.geometry._topology != inputs.geometry_of(where)._topology:
+    if start.space.geometry._body.topology != inputs.geometry_of(where)._body.topology:
         raise ValueError("start must be a fit on the same geometry")
     return WarmStart(start.penalty, start.lam / start._problem.system.lambda_scale, is_foreign=True)

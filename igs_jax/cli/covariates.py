@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..io.tables import Table
+from ..io.spreadsheets import Spreadsheet
 from ..model.covariates import Factor, RandomEffect, Smooth
 from ..model.labels import MISSING, Labels
 from ..model.terms import FactorTerm, LabelTerm, LinearTerm
@@ -30,18 +30,20 @@ def rows_of(column: Column, rows: np.ndarray) -> Column:
     return column[rows]
 
 
-def _numbers(screen: Screen, table: Table, text: str, unit: str | None, used: Any = True) -> Column:
+def _numbers(
+    screen: Screen, table: Spreadsheet, text: str, unit: str | None, used: Any = True
+) -> Column:
     """Read "COLUMN" or "log(COLUMN)", in `unit` or else in the column's own."""
     name = offset_name(table, text)
-    if name != text or table._holds_numbers(table._find(name)):
-        return offset_column(screen, table, text, unit or table._unit_of(name), used)
-    dates = table._covariate(name)
+    if name != text or table.holds_numbers(table.find(name)):
+        return offset_column(screen, table, text, unit or table.unit_of(name), used)
+    dates = table.covariate(name)
     report_missing(screen, table, name, np.isnan(dates) & used, "which are left out")
     return dates
 
 
-def _labels(screen: Screen, table: Table, name: str, used: Any = True) -> Labels:
-    labels = table._labels(name)
+def _labels(screen: Screen, table: Spreadsheet, name: str, used: Any = True) -> Labels:
+    labels = table.labels(name)
     report_missing(screen, table, name, ~_is_known(labels) & used, "which are left out")
     return labels
 
@@ -88,7 +90,11 @@ def term_columns(
 
 
 def new_covariates(
-    screen: Screen, fit: Fit, table: Table, units: dict[str, str], renamed: Sequence[str] | None
+    screen: Screen,
+    fit: Fit,
+    table: Spreadsheet,
+    units: dict[str, str],
+    renamed: Sequence[str] | None,
 ) -> tuple[dict[str, Column], np.ndarray]:
     """A saved fit's covariates at a table's rows, and whether each row has all that it needs.
 
@@ -110,8 +116,8 @@ def new_covariates(
             columns[name] = _numbers(screen, table, sources.get(name, name), units.get(name))
         elif isinstance(term, FactorTerm):
             columns[name] = _labels(screen, table, name)
-        elif table._matches(name):
-            columns[name] = table._labels(name)
+        elif table.matches(name):
+            columns[name] = table.labels(name)
             continue
         else:
             screen.warn(f"there is no column {name!r}, so the predictions are for a new {name}")

@@ -6,7 +6,7 @@ from pathlib import Path
 from ..geometry.geometry import Geometry
 from ..io.geometries import read_geometry
 from ..io.geometry_json import write_geometry
-from ..io.tables import write_csv
+from ..io.spreadsheets import write_csv
 from ..studies import cases
 from .fitting import run_fit
 from .options import ModelFlags, Request
@@ -30,7 +30,7 @@ def run_demo(screen: Screen, out: Path) -> None:
     screen.step("Generating a winglet with synthetic pressures")
     winglet = Geometry(cases.winglet(), unit="m")
     (sites, pressures) = cases.winglet_readings()
-    points = winglet._chart().position(sites.parameters, sites.patch)
+    points = winglet._body.chart().position(sites.parameters, sites.patch)
     with results(out, "demo") as scratch:
         write_geometry(winglet, scratch / shape.name)
         write_csv(

@@ -153,21 +153,22 @@ def _fit_along(
 
 
 def run_fit(screen: Screen, geometry: Geometry, request: Request) -> None:
+    body = geometry._body
     screen.step("Reading the table")
     if request.geometry == (request.table,):
-        table = own_table(screen, geometry, request)
+        table = own_table(screen, body, request)
     else:
         table = load_table(request.table, request.source, request.model.value)
-    runs = runs_of(screen, table, geometry, request)
+    runs = runs_of(screen, table, body, request)
     runs, line = with_timeline(runs, request)
-    loads = load_case(request.loads, geometry, runs, line)
+    loads = load_case(request.loads, body, runs, line)
     outputs = (
         Outputs(screen, runs, request)
         if line is None
         else SeriesOutputs(screen, runs, request, line)
     )
     with ownership.results(request.out, "fit", request.inputs) as outputs.out:
-        recipe = recipe_of(screen, runs, geometry, request)
+        recipe = recipe_of(screen, runs, body, request)
         wanted = (outputs.shown, outputs.detailed, outputs.take)
         results = RunResults(screen, runs, recipe, loads, request, *wanted)
         if isinstance(outputs, SeriesOutputs):

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import listing
+from ..geometry.body import Body
 from ..geometry.geometry import Geometry
-from ..geometry.locating import WARNED_DISTANCE
 from ..geometry.sides import Side
 from ..io.geometry_json import write_geometry
 from ..io.meshes import is_mesh
@@ -25,11 +25,11 @@ from .screen import Screen
 GEOMETRY_SUFFIXES = (".igs", ".iges", ".stp", ".step", ".json", ".geojson", ".p3d", ".x", ".g")
 
 
-def _faces(geometry: Geometry) -> list[dict[str, Any]]:
-    topology = geometry._topology
+def _faces(body: Body) -> list[dict[str, Any]]:
+    topology = body.topology
     return [
         {
-            "face": geometry.faces[index],
+            "face": body.faces[index],
             "degrees": patch.degrees,
             "control_points": patch.weights.shape,
             "rational": bool(np.ptp(np.asarray(patch.weights)) > 0),
@@ -41,13 +41,13 @@ def _faces(geometry: Geometry) -> list[dict[str, Any]]:
             "poles": sum(pole.patch == index for pole in topology.poles),
             "free_edges": [side.name for side in topology.free_sides if side.patch == index],
         }
-        for index, patch in enumerate(geometry.patches)
+        for index, patch in enumerate(body.patches)
     ]
 
 
-def _shared_sides(geometry: Geometry) -> list[dict[str, Any]]:
+def _shared_sides(body: Body) -> list[dict[str, Any]]:
     """The joins of each pair of faces together, and each crease apart."""
-    topology = geometry._topology
+    topology = body.topology
     groups = collections.defaultdict(list)
     for index, join in enumerate(topology.shared_sides):
         crease = -1 if join.angle <= topology.crease_angle else index
@@ -63,34 +63,35 @@ def _shared_sides(geometry: Geometry) -> list[dict[str, Any]]:
 
     return [
         {
-            "faces": [geometry.faces[first], geometry.faces[second]],
+            "faces": [body.faces[first], body.faces[second]],
             "joined": crease < 0,
             "length": sum(join.size for join in joins),
             "angle": max(join.angle for join in joins),
             "gap": max(join.gap for join in joins),
-            "at": middle(max(joins, key=lambda join: join.size).first)[: geometry._coordinates],
+            "at": middle(max(joins, key=lambda join: join.size).first)[: body.coordinates],
         }
         for (first, second, crease), joins in sorted(groups.items())
     ]
 
 
-def _mesh(geometry: Geometry) -> dict[str, float] | None:
-    topology = geometry._topology
-    if topology.mesh_distance is None or geometry._coordinates == 2:
+def _mesh(body: Body) -> dict[str, float] | None:
+    topology = body.topology
+    if topology.mesh_distance is None or body.coordinates == 2:
         return None
     areas = [o.mesh.area if o.mesh else own for o, own in zip(topology.outlines, topology.areas)]
     return {"area": sum(areas), "distance": topology.mesh_distance}
 
 
 def run_info(screen: Screen, geometry: Geometry) -> None:
-    faces = _faces(geometry)
-    shared_sides = _shared_sides(geometry)
-    area = geometry._topology.areas.sum()
-    measure = ("length", "area", "volume")[geometry._topology.d - 1]
+    body = geometry._body
+    faces = _faces(body)
+    shared_sides = _shared_sides(body)
+    area = body.topology.areas.sum()
+    measure = ("length", "area", "volume")[body.topology.d - 1]
     screen.say(
         f"Faces: {len(faces)}. Unit: {geometry.unit or 'not given'}. Total {measure}: {area:.7g}."
     )
-    if (mesh := _mesh(geometry)) is not None:
+    if (mesh := _mesh(body)) is not None:
         screen.say(
             f"The mesh's own area is {mesh['area']:.7g}. None of its vertices is further than "
             f"{mesh['distance']:.3g} from the faces."
@@ -134,20 +135,18 @@ def run_info(screen: Screen, geometry: Geometry) -> None:
     )
 
 
-def _readings(screen: Screen, geometry: Geometry, path: Path, source: Source) -> np.ndarray:
+def _readings(screen: Screen, body: Body, path: Path, source: Source) -> np.ndarray:
     """The readings' points as they are given, even off the surface, so that the user sees them."""
     table = load_table(path, source)
     source = dataclasses.replace(source, max_distance=np.inf)
-    sites, known = locate_rows(screen, table, geometry, source, np.ones(len(table), bool))
-    kind, names = point_columns(table, geometry, source)
+    sites, known = locate_rows(screen, table, body, source, np.ones(len(table), bool))
+    kind, names = point_columns(table, body, source)
     points = np.asarray(
-        geometry._shown._chart().position(*map(np.asarray, (sites.parameters, sites.patch)))
+        body.shown.chart().position(*map(np.asarray, (sites.parameters, sites.patch)))
     )
     if kind == "xyz":
-        is_far = known & (
-            np.asarray(sites.distance) > WARNED_DISTANCE * geometry._shown._topology.size
-        )
-        points[is_far, : len(names)] = table.coordinates(names, geometry._shown_unit)[is_far]
+        is_far = known & (np.asarray(sites.distance) > body.near_distance)
+        points[is_far, : len(names)] = table.coordinates(names, body.shown_unit)[is_far]
         if is_far.any():
             lines = listing(table.lines[is_far])
             screen.warn(f"{is_far.sum()} of {len(table)} points lie off these faces: line {lines}")
@@ -172,7 +171,7 @@ def write_model(
 ) -> None:
     paths = [out]
     if out.is_dir() or not out.suffix:
-        paths = [out / "model.png"] + [out / "model.html"] * (geometry._topology.d > 1)
+        paths = [out / "model.png"] + [out / "model.html"] * (geometry._body.topology.d > 1)
     elif out.suffix.lower() not in (".png", ".html", ".json"):
         raise ValueError(
             f"--out is {out.name!r}, but must be a folder, or end in .png or .html, or in .json"
@@ -185,8 +184,8 @@ def write_model(
         screen.say(f"Wrote {out}")
         return
     screen.step("Drawing the model")
-    points = _readings(screen, geometry, table, source) if table else np.zeros((0, 3))
-    picture = GeometryPicture.of(geometry, points)
+    points = _readings(screen, geometry._body, table, source) if table else np.zeros((0, 3))
+    picture = GeometryPicture.of(geometry._body, points)
     paths[0].parent.mkdir(parents=True, exist_ok=True)
     for path in paths:
         if path.suffix.lower() == ".png":

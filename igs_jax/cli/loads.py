@@ -8,8 +8,8 @@ import numpy as np
 
 from ..engineering.loads import LoadCase, Quantity
 from ..engineering.quantities import is_like_pressure
+from ..geometry.body import Body
 from ..geometry.directions import planes_in
-from ..geometry.geometry import Geometry
 from ..posterior.formatting import labelled
 from ..spaces.sections import Plane
 from .options import Loads, QuantityName, Request
@@ -55,14 +55,14 @@ def are_pressures(runs: Runs, request: Request, has_loads: bool) -> np.ndarray:
     return by_run | (runs.is_campaign and by_run.any())
 
 
-def load_case(options: Loads, geometry: Geometry, runs: Runs, line: Timeline | None) -> LoadCase:
+def load_case(options: Loads, body: Body, runs: Runs, line: Timeline | None) -> LoadCase:
     if line is not None and line.alpha is not None:
         alpha = np.append(line.alpha, line.alpha_at(line.t[len(line.alpha) :], 0.0))
     else:
         alpha = None if options.alpha is None else runs.by_run(options.alpha, "--alpha", "deg")
     with as_flags():
         case = LoadCase.of(
-            geometry,
+            body,
             dynamic_pressure=options.dynamic_pressure,
             reference_area=options.reference_area,
             reference_length=options.reference_length,

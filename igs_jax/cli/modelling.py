@@ -11,8 +11,9 @@ from .._arrays import listing
 from ..api.series import load
 from ..api.tuning import tune
 from ..engineering.loads import TOTALS, newtons_per_unit
+from ..geometry.body import Body
 from ..geometry.geometry import Geometry
-from ..geometry.locating import LEAST_EXTENT, WARNED_DISTANCE
+from ..geometry.locating import LEAST_EXTENT
 from ..geometry.sites import Sites
 from ..geometry.units import METRES
 from ..io.table_units import conversion, parse_unit
@@ -60,7 +61,7 @@ def will_tune(model: ModelFlags) -> bool:
     return model.tune is not False and model.lam is None and is_plate
 
 
-def _penalty(model: ModelFlags, geometry: Geometry) -> Penalty:
+def _penalty(model: ModelFlags, body: Body) -> Penalty:
     held = held_parameters(model)
     if model.penalty == PenaltyName.LAPLACE_BELTRAMI:
         if held:
@@ -71,7 +72,7 @@ def _penalty(model: ModelFlags, geometry: Geometry) -> Penalty:
     by_likelihood = will_tune(model) and model.criterion is None and model.groups is None
     adaptive = model.penalty == PenaltyName.ADAPTIVE_PLATE and by_likelihood
     if not will_tune(model):
-        held = {"curvature_length": default_curvature_length(geometry)} | held
+        held = {"curvature_length": default_curvature_length(body)} | held
     return AdaptivePlate(**held) if adaptive else ThinPlate(**held)
 
 
@@ -84,11 +85,11 @@ def _family_name(model: ModelFlags) -> FamilyName:
     return name
 
 
-def _mirrors(model: ModelFlags, geometry: Geometry) -> list[Boundary]:
-    return [Boundary.symmetry(plane).on(geometry._topology) for plane in model.symmetry]
+def _mirrors(model: ModelFlags, body: Body) -> list[Boundary]:
+    return [Boundary.symmetry(plane).on(body.topology) for plane in model.symmetry]
 
 
-def _baseline(screen: Screen, path: Path, geometry: Geometry, model: ModelFlags, run: Run) -> Fit:
+def _baseline(screen: Screen, path: Path, body: Body, model: ModelFlags, run: Run) -> Fit:
     field = run.field
     if path.suffix.lower() == ".npz":
         if not isinstance(saved := load(path), Fit):
@@ -96,69 +97,60 @@ def _baseline(screen: Screen, path: Path, geometry: Geometry, model: ModelFlags,
         return saved
     screen.step("Fitting the baseline")
     table = load_table(path, Source(), [model.baseline_value or field])
-    name = model.baseline_value or (field if table._matches(field) else None)
+    name = model.baseline_value or (field if table.matches(field) else None)
     if name is None:
-        points = {table._find(each) for each in point_columns(table, geometry, Source())[1]}
-        left = [n for k, n in enumerate(table.names) if k not in points and table._holds_numbers(k)]
+        points = {table.find(each) for each in point_columns(table, body, Source())[1]}
+        left = [n for k, n in enumerate(table.names) if k not in points and table.holds_numbers(k)]
         if len(left) != 1:
             names = listing(map(repr, left), 40)
             raise ValueError(f"{path}: choose the baseline's column with --baseline-value: {names}")
         name = left[0]
     # A baseline in a unit of another kind, such as Cp for pascals, just gets another factor.
-    values = table[name] * (conversion(table._unit_of(name), run.unit) or 1.0)
+    values = table[name] * (conversion(table.unit_of(name), run.unit) or 1.0)
     report_missing(screen, table, name, np.isnan(values), "which the baseline leaves out")
     known = ~np.isnan(values)
-    sites, located = locate_rows(screen, table, geometry, Source(max_distance=np.inf), known)
+    sites, located = locate_rows(screen, table, body, Source(max_distance=np.inf), known)
     # A CFD surface often has faces that are not fitted.
     is_near = (
         known
         & located
-        & (
-            np.asarray(0 if sites.distance is None else sites.distance)
-            <= WARNED_DISTANCE * geometry._shown._topology.size
-        )
+        & (np.asarray(0 if sites.distance is None else sites.distance) <= body.near_distance)
     )
-    spread = np.ptp(geometry.position(sites), axis=0)
+    spread = np.ptp(body.points_at(jax.device_get(sites)), axis=0)
     if (
         is_near.sum() < known.sum() / 2
-        or np.linalg.norm(spread) < LEAST_EXTENT * geometry._shown._topology.size
+        or np.linalg.norm(spread) < LEAST_EXTENT * body.shown.topology.size
     ):
-        locate_rows(screen, table, geometry, Source(), known)  # It raises the usual hint.
+        locate_rows(screen, table, body, Source(), known)  # It raises the usual hint.
     if (far := known & located & ~is_near).any():
         screen.warn(f"{path}: {far.sum()} points lie off the fitted faces, and are left out")
     return tune(
-        geometry,
+        Geometry(body),
         jax.device_get(sites)[is_near],
         values[is_near],
-        boundary=_mirrors(model, geometry),
+        boundary=_mirrors(model, body),
     )
 
 
-def _measured(
-    text: str, total: str, runs: Runs, geometry: Geometry, request: Request
-) -> np.ndarray:
+def _measured(text: str, total: str, runs: Runs, body: Body, request: Request) -> np.ndarray:
     """Read a number or a column. One in newtons or the like is converted to the fit's own units."""
-    if (
-        is_number(text)
-        or not runs.table._matches(text)
-        or not parse_unit(runs.table._unit_of(text))
-    ):
+    if is_number(text) or not runs.table.matches(text) or not parse_unit(runs.table.unit_of(text)):
         return runs.by_run(text, "--balance")
     pressure = request.loads.dynamic_pressure
     units = [run.unit for run in runs.each]
     if total == "integral" or not (pressure or all(conversion(unit, "Pa") for unit in units)):
         raise ValueError(
-            f"--balance has {text!r} in {runs.table._unit_of(text)}, which cannot be converted to "
+            f"--balance has {text!r} in {runs.table.unit_of(text)}, which cannot be converted to "
             "the readings' unit times the geometry's. For a force or a moment of coefficients, "
             "give --dynamic-pressure."
         )
-    factors = np.array([newtons_per_unit(geometry, pressure, unit) for unit in units])
+    factors = np.array([newtons_per_unit(body, pressure, unit) for unit in units])
     if total.startswith("M"):
-        return runs.by_run(text, "--balance", "Nm") / (factors * METRES[geometry.unit or "m"])
+        return runs.by_run(text, "--balance", "Nm") / (factors * METRES[body.unit or "m"])
     return runs.by_run(text, "--balance", "N") / factors
 
 
-def _balance(runs: Runs, geometry: Geometry, request: Request) -> np.ndarray | None:
+def _balance(runs: Runs, body: Body, request: Request) -> np.ndarray | None:
     """For each run and each of the `TOTALS`, the measurement and its standard deviation."""
     model = request.model
     measured = np.full((len(runs), len(TOTALS), 2), np.nan)
@@ -168,9 +160,7 @@ def _balance(runs: Runs, geometry: Geometry, request: Request) -> np.ndarray | N
             raise ValueError(
                 f"--balance is {text!r}, but must be like Fz=1900+-20, for {listing(TOTALS)}"
             )
-        parts = [
-            _measured(p.strip(), found[1], runs, geometry, request) for p in found.groups()[1:]
-        ]
+        parts = [_measured(p.strip(), found[1], runs, body, request) for p in found.groups()[1:]]
         measured[:, TOTALS.index(found[1])] = np.column_stack(parts)
     return measured if model.balance else None
 
@@ -243,7 +233,7 @@ class Recipe(NamedTuple):
 
 
 def _points(
-    screen: Screen, runs: Runs, geometry: Geometry, request: Request, used: np.ndarray
+    screen: Screen, runs: Runs, body: Body, request: Request, used: np.ndarray
 ) -> tuple[Sites | Averages, np.ndarray]:
     """The readings' sites or averages, and whether each place could be located."""
     table = runs.table
@@ -251,11 +241,11 @@ def _points(
     if model.average_by is None:
         if model.share is not None:
             raise ValueError("--share needs --average-by")
-        places = table._subset(runs.places.first)
-        sites, located = locate_rows(screen, places, geometry, request.source, used)
+        places = table.subset(runs.places.first)
+        sites, located = locate_rows(screen, places, body, request.source, used)
         return jax.device_get(sites), located
     group = runs.places.group
-    sites, located = locate_rows(screen, table, geometry, request.source, used[group])
+    sites, located = locate_rows(screen, table, body, request.source, used[group])
     shares = None
     if model.share is not None:
         shares = table[model.share]
@@ -264,14 +254,14 @@ def _points(
 
 
 def _where(
-    geometry: Geometry, model: ModelFlags, penalty: Penalty, count: int, sites: Sites | None
+    body: Body, model: ModelFlags, penalty: Penalty, count: int, sites: Sites | None
 ) -> Space | Geometry:
     if isinstance(penalty, AdaptivePlate) and model.degree is None and model.size is None:
-        return geometry
+        return Geometry(body)
     if isinstance(penalty, AdaptivePlate) and count:
-        return space_for_tuning(geometry, count, sites, model.degree, model.size)
-    size = size_for(geometry, count) if model.size is None else model.size
-    return Space(geometry, model.degree, size)
+        return space_for_tuning(Geometry(body), count, sites, model.degree, model.size)
+    size = size_for(body, count) if model.size is None else model.size
+    return Space(Geometry(body), model.degree, size)
 
 
 def offset_unit(runs: Runs, model: ModelFlags) -> str:
@@ -279,7 +269,7 @@ def offset_unit(runs: Runs, model: ModelFlags) -> str:
     if model.offset is None:
         return ""
     name = offset_name(runs.table, model.offset)
-    own = runs.table._unit_of(name)
+    own = runs.table.unit_of(name)
     if name != model.offset or _family_name(model) not in WITH_LOADS:
         return own
     if own and len({run.unit for run in runs.each}) > 1:
@@ -287,11 +277,11 @@ def offset_unit(runs: Runs, model: ModelFlags) -> str:
     return runs.each[0].unit or own
 
 
-def recipe_of(screen: Screen, runs: Runs, geometry: Geometry, request: Request) -> Recipe:
+def recipe_of(screen: Screen, runs: Runs, body: Body, request: Request) -> Recipe:
     table = runs.table
     model = request.model
     _family_name(model)
-    penalty = _penalty(model, geometry)
+    penalty = _penalty(model, body)
     if model.groups is not None and model.criterion not in (None, CriterionName.CV):
         raise ValueError("--groups belongs to --criterion cv")
     if model.baseline_value is not None and model.baseline is None:
@@ -323,11 +313,11 @@ def recipe_of(screen: Screen, runs: Runs, geometry: Geometry, request: Request) 
         complete &= each.is_known
     in_use &= complete
     screen.step("Locating the points")
-    points, located = _points(screen, runs, geometry, request, in_use.sum(axis=0) > 0)
+    points, located = _points(screen, runs, body, request, in_use.sum(axis=0) > 0)
     in_use &= located
     sites = points[in_use.any(axis=0)] if isinstance(points, Sites) else None
 
-    shared = {"penalty": penalty, "robust": model.robust, "boundary": _mirrors(model, geometry)}
+    shared = {"penalty": penalty, "robust": model.robust, "boundary": _mirrors(model, body)}
     if model.absolute_sigma:  # The weights hold 1 / σ² already.
         shared["sigma"] = 1.0
     if model.extend and not will_tune(model):
@@ -338,12 +328,12 @@ def recipe_of(screen: Screen, runs: Runs, geometry: Geometry, request: Request) 
         shared["noise"] = str(model.noise)
         shared |= {"fixed": list(held_parameters(model)), "extend": model.extend}
         shared["progress"] = screen.detail
-    balance = _balance(runs, geometry, request)
+    balance = _balance(runs, body, request)
     if model.baseline is not None:
-        shared["baseline"] = _baseline(screen, model.baseline, geometry, model, runs.each[0])
+        shared["baseline"] = _baseline(screen, model.baseline, body, model, runs.each[0])
     return Recipe(
         model=model,
-        where=_where(geometry, model, penalty, int(in_use.sum(axis=1).max()), sites),
+        where=_where(body, model, penalty, int(in_use.sum(axis=1).max()), sites),
         points=points,
         located=located,
         complete=complete,

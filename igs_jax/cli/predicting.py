@@ -12,7 +12,7 @@ import numpy as np
 from ..api.series import Series
 from ..geometry.sites import Sites
 from ..io import meshes, saved_fits, saved_series
-from ..io.tables import Table
+from ..io.spreadsheets import Spreadsheet
 from ..model.labels import Labels
 from ..posterior.fitted import Fit
 from ..posterior.formatting import with_error
@@ -26,11 +26,11 @@ from .screen import Screen
 from .timelines import times_in
 
 
-def _as_in_fit(source: Source, table: Table, labels: dict[str, Any]) -> Source:
+def _as_in_fit(source: Source, table: Spreadsheet, labels: dict[str, Any]) -> Source:
     """The source with the columns that placed the fit's own points, if the table has them too."""
 
     def has(key: str) -> bool:
-        return bool(labels.get(key)) and all(map(table._matches, labels[key].split(",")))
+        return bool(labels.get(key)) and all(map(table.matches, labels[key].split(",")))
 
     keys = []
     if not (source.xyz or source.lonlat or source.uv or source.stations):
@@ -101,7 +101,9 @@ def run_predict(
     source = _as_in_fit(source, table, labels)
     screen.step("Predicting")
     columns, complete = new_covariates(screen, fit, table, _units(labels), covariates)
-    sites, known = locate_rows(screen, table, fit.space.geometry, source, np.ones(len(table), bool))
+    sites, known = locate_rows(
+        screen, table, fit.space.geometry._body, source, np.ones(len(table), bool)
+    )
     offsets = np.zeros(len(table))
     if offset := offset or labels.get("offset"):
         offsets = offset_column(screen, table, offset, labels.get("offset_unit", ""))
@@ -123,12 +125,12 @@ def run_predict(
     try:
         found = _predictions(fit, sites[rows], output.level, options_at(rows))
     except ValueError as error:
-        raise ValueError(f"{path}: {at_line(error, table._subset(rows))}") from None
+        raise ValueError(f"{path}: {at_line(error, table.subset(rows))}") from None
     results: dict[str, Any] = {key: np.full(len(table), np.nan) for key in found}
     for key, column in found.items():
         results[key][rows] = column
     out.parent.mkdir(parents=True, exist_ok=True)
-    table._write(
+    table.write(
         out, {f"{labels.get('value', 'field')}_{key}": column for key, column in results.items()}
     )
     record(out)

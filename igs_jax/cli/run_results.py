@@ -97,7 +97,7 @@ class RunResults:
 
     def survey(self, space: Space) -> SectionPlan:
         if self._survey is None or self._survey[0] != space._layout:
-            points, d = self.recipe.points, space.geometry._topology.d
+            points, d = self.recipe.points, space.geometry._body.topology.d
             is_taps = isinstance(points, Sites)
             taps = points[self.recipe.located] if is_taps else Sites(np.zeros((0, d)))
             lift = self.loads.up if self.is_pressure.any() else None
@@ -225,8 +225,8 @@ class RunResults:
     def _cut_forces(self, fit: Fit) -> list[Estimate]:
         if not (self.cuts and self.recipe.has_loads):
             return []
-        geometry = self.loads.geometry
-        factors = np.asarray(geometry._signs()) * geometry._chosen(self.loads.faces)
+        body = self.loads.body
+        factors = np.asarray(body.signs()) * body.chosen(self.loads.faces)
         forces = [
             fit._estimate(sectional_force(fit, each, factors))
             for each in self.survey(fit.space).sections
@@ -236,7 +236,7 @@ class RunResults:
     def _examine(self, run: int, fit: Fit, places: np.ndarray, totals: Estimate) -> RunDetails:
         runs = self.runs
         unit = runs.each[run].unit
-        length = self.loads.geometry.unit
+        length = self.loads.body.unit
         quantities = self._quantities(run, run, totals)
         if not (is_pressure := self.is_pressure[run]):
             quantities = {"mean": self._mean(run, run)} | quantities

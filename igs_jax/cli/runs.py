@@ -11,9 +11,9 @@ from jaxtyping import Float, Int
 from .._arrays import first_index, listing
 from .._errors import warn
 from ..engineering.quantities import is_like_cp
-from ..geometry.geometry import Geometry
+from ..geometry.body import Body
+from ..io.spreadsheets import Spreadsheet
 from ..io.table_units import Measure, parse_unit
-from ..io.tables import Table
 from ..model.duplicates import first_equal_rows
 from ..model.labels import number_in
 from .options import Request
@@ -31,7 +31,7 @@ MOST_CELLS = 50_000_000  # runs times places
 MOST_WARNINGS = 12  # Missing values in more columns than this get one warning.
 
 
-def labels_of(table: Table, name: str) -> np.ndarray:
+def labels_of(table: Spreadsheet, name: str) -> np.ndarray:
     """A column as labels.
 
     Labels that are one number, such as 4 and 4.0, all take the first of their spellings.
@@ -59,14 +59,14 @@ class Grouping(NamedTuple):
         return Grouping(np.argsort(np.argsort(first))[group], np.sort(first))
 
     @staticmethod
-    def by_label(table: Table, name: str) -> "Grouping":
+    def by_label(table: Spreadsheet, name: str) -> "Grouping":
         labels = table.text(name)
         if (blank := (labels == "") | (labels == "nan")).any():
             line = table.lines[first_index(blank)]
             raise ValueError(f"{table.path}, column {name!r}, line {line}: the label is missing")
         return Grouping.by(labels_of(table, name))
 
-    def gather(self, table: Table, name: str, column: np.ndarray, whole: str) -> np.ndarray:
+    def gather(self, table: Spreadsheet, name: str, column: np.ndarray, whole: str) -> np.ndarray:
         """Each group's number. Its rows may repeat that, or leave it out."""
         known = np.flatnonzero(~np.isnan(column))[::-1]
         numbers = np.full(len(self.first), np.nan)
@@ -88,27 +88,27 @@ def is_number(text: str) -> bool:
     return True
 
 
-def _place_columns(table: Table, geometry: Geometry, request: Request) -> list[str]:
+def _place_columns(table: Spreadsheet, body: Body, request: Request) -> list[str]:
     """The columns in which runs must agree to share a row of the model."""
     model = request.model
     others = [request.source.face, model.offset and offset_name(table, model.offset)]
     others += [] if model.trials is None or is_number(model.trials) else [model.trials]
-    points = point_columns(table, geometry, request.source)[1]
+    points = point_columns(table, body, request.source)[1]
     terms = [*(offset_name(table, each) for each in (*model.covariate, *model.smooth))]
     return [*points, *terms, *model.factor, *model.random, *filter(None, others)]
 
 
-def _along_column(table: Table, request: Request) -> str | None:
+def _along_column(table: Spreadsheet, request: Request) -> str | None:
     along = request.campaign.along
-    return along if along is not None and table._matches(along) else None
+    return along if along is not None and table.matches(along) else None
 
 
-def label_column(table: Table, request: Request) -> str | None:
+def label_column(table: Spreadsheet, request: Request) -> str | None:
     """The column that tells stacked runs apart."""
     return request.campaign.by or _along_column(table, request)
 
 
-def value_columns(table: Table, geometry: Geometry, request: Request) -> dict[int, str]:
+def value_columns(table: Spreadsheet, body: Body, request: Request) -> dict[int, str]:
     """Each column to smooth, with its name."""
     model = request.model
     alpha = request.loads.alpha
@@ -116,19 +116,17 @@ def value_columns(table: Table, geometry: Geometry, request: Request) -> dict[in
     along = request.campaign.along
     is_column = alpha is not None and not is_number(alpha) and alpha != along
     used += [request.campaign.by, alpha if is_column else None, _along_column(table, request)]
-    taken = {
-        table._find(name) for name in [*_place_columns(table, geometry, request), *used] if name
-    }
+    taken = {table.find(name) for name in [*_place_columns(table, body, request), *used] if name}
 
     def is_candidate(k: int) -> bool:
         return k not in taken and bool(table.names[k])
 
     chosen: dict[int, str] = {}
     for name in model.value:
-        if components := table._components(name):
+        if components := table.components(name):
             chosen |= {k: table.names[k] for k in components}
         elif not is_pattern(table, name):
-            chosen[table._find(name)] = name
+            chosen[table.find(name)] = name
         elif found := [k for k in columns_like(table, name) if is_candidate(k)]:
             chosen |= {k: table.names[k] for k in found}
         else:
@@ -138,7 +136,7 @@ def value_columns(table: Table, geometry: Geometry, request: Request) -> dict[in
             )
     if not model.value:
         left = filter(is_candidate, range(len(table.names)))
-        chosen = {k: table.names[k] for k in left if table._holds_numbers(k)}
+        chosen = {k: table.names[k] for k in left if table.holds_numbers(k)}
         if len(chosen) != 1:
             names = listing(map(repr, chosen.values()), 40) or "none is left"
             raise ValueError(f"{table.path}: choose the column to smooth with --value: {names}")
@@ -146,7 +144,7 @@ def value_columns(table: Table, geometry: Geometry, request: Request) -> dict[in
 
 
 def _stacked(
-    table: Table, names: list[str], runs: Grouping, repeats_runs: bool
+    table: Spreadsheet, names: list[str], runs: Grouping, repeats_runs: bool
 ) -> tuple[Grouping, Grouping]:
     """The places and the runs. Rows share a place if they agree in these columns.
 
@@ -154,7 +152,7 @@ def _stacked(
     """
 
     def keys(name: str) -> np.ndarray:
-        is_text = not table._holds_numbers(table._find(name))
+        is_text = not table.holds_numbers(table.find(name))
         return 1.0 * Grouping.by(table.text(name)).group if is_text else table[name]
 
     alike = np.asarray(first_equal_rows(np.column_stack([*map(keys, names)])))
@@ -167,7 +165,7 @@ def _stacked(
     return Grouping.by(alike * (earlier.max() + 1) + earlier), runs
 
 
-def _weights(screen: Screen, table: Table, request: Request, units: set[str]) -> np.ndarray:
+def _weights(screen: Screen, table: Spreadsheet, request: Request, units: set[str]) -> np.ndarray:
     """Each row's weight. `units` are those of the readings."""
     model = request.model
     if model.absolute_sigma and not model.sigma:
@@ -180,7 +178,7 @@ def _weights(screen: Screen, table: Table, request: Request, units: set[str]) ->
     if model.absolute_sigma:
         if len(units) > 1:
             raise ValueError("--absolute-sigma needs the columns to smooth in one unit")
-        column = column * table._factor_to(min(units), name)
+        column = column * table.factor_to(min(units), name)
     if model.average_by is None:
         report_missing(screen, table, name, np.isnan(column), "which are left out")
     if model.sigma:
@@ -201,7 +199,7 @@ class Run(NamedTuple):
 
 @dataclasses.dataclass
 class Runs:
-    table: Table
+    table: Spreadsheet
     places: Grouping
     blocks: Grouping
     each: list[Run]
@@ -227,13 +225,13 @@ class Runs:
         """A number, or a column with one number for each run, which is converted to `unit`."""
         if is_number(text):
             return np.full(len(self), float(text))
-        if not self.table._matches(text):
+        if not self.table.matches(text):
             raise ValueError(f"{flag} has {text!r}, which is neither a number nor a column")
         numbers = self.blocks.gather(self.table, text, self.table[text], "run")
-        return numbers[[run.block for run in self.each]] * self.table._factor_to(unit, text)
+        return numbers[[run.block for run in self.each]] * self.table.factor_to(unit, text)
 
 
-def _report_gaps(screen: Screen, table: Table, gaps: dict[str, np.ndarray]) -> None:
+def _report_gaps(screen: Screen, table: Spreadsheet, gaps: dict[str, np.ndarray]) -> None:
     if len(gaps) > MOST_WARNINGS:
         count = sum(each.sum() for each in gaps.values())
         names = listing(map(repr, gaps))
@@ -243,9 +241,11 @@ def _report_gaps(screen: Screen, table: Table, gaps: dict[str, np.ndarray]) -> N
         report_missing(screen, table, name, missing, "which its fit leaves out")
 
 
-def _units(table: Table, columns: Iterable[int], is_campaign: bool) -> dict[int, tuple[str, str]]:
+def _units(
+    table: Spreadsheet, columns: Iterable[int], is_campaign: bool
+) -> dict[int, tuple[str, str]]:
     """The units of each column's readings, and of its loads."""
-    units = {k: table._unit_of(k) for k in columns}
+    units = {k: table.unit_of(k) for k in columns}
     for k, unit in units.items():  # After Cp, brackets with no known unit hold a remark.
         is_remark = parse_unit(unit) is None and is_like_cp(table.names[k])
         units[k] = "" if is_remark or parse_unit(unit) == Measure("ratio", 1) else unit
@@ -264,10 +264,10 @@ def _units(table: Table, columns: Iterable[int], is_campaign: bool) -> dict[int,
     return {k: (unit, "Pa" if k in in_pascals else unit) for k, unit in units.items()}
 
 
-def runs_of(screen: Screen, table: Table, geometry: Geometry, request: Request) -> Runs:
+def runs_of(screen: Screen, table: Spreadsheet, body: Body, request: Request) -> Runs:
     model = request.model
     by = label_column(table, request)
-    columns = value_columns(table, geometry, request)
+    columns = value_columns(table, body, request)
     is_campaign = by is not None or any(is_pattern(table, name) for name in model.value)
     rows = np.arange(len(table))
     blocks = Grouping(0 * rows, rows[:1]) if by is None else Grouping.by_label(table, by)
@@ -276,7 +276,7 @@ def runs_of(screen: Screen, table: Table, geometry: Geometry, request: Request) 
         flag = "--by" if request.campaign.by else "a column for --along"
         raise ValueError(f"--average-by cannot be combined with {flag}: give each run a column")
     if by is not None:
-        names = _place_columns(table, geometry, request)
+        names = _place_columns(table, body, request)
         places, blocks = _stacked(table, names, blocks, request.campaign.by is None)
     if model.average_by is not None:
         places = Grouping.by_label(table, model.average_by)
@@ -294,7 +294,7 @@ def runs_of(screen: Screen, table: Table, geometry: Geometry, request: Request) 
         grid[blocks.group, places.group] = column
         return grid
 
-    labels = [""] if by is None else table._subset(blocks.first).text(by).tolist()
+    labels = [""] if by is None else table.subset(blocks.first).text(by).tolist()
     units = _units(table, columns, is_campaign)
     each = []
     values = []
@@ -314,7 +314,7 @@ def runs_of(screen: Screen, table: Table, geometry: Geometry, request: Request) 
         ):
             gaps[field] = missing
         for block, label in enumerate(labels):
-            name = field if by is None else f"{field}, {table.names[table._find(by)]} = {label}"
+            name = field if by is None else f"{field}, {table.names[table.find(by)]} = {label}"
             each.append(Run(name, label or field, field, index, block, *units[index]))
     _report_gaps(screen, table, gaps)
     by_row = _weights(screen, table, request, {run.unit for run in each})

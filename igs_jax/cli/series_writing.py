@@ -9,7 +9,7 @@ from ..api.series import Series
 from ..api.series_summary import series_notes, series_rows
 from ..engineering.loads import Quantity
 from ..io import saved_series
-from ..io.tables import write_csv
+from ..io.spreadsheets import write_csv
 from ..plots import html
 from ..plots.line_charts import LineChart
 from ..plots.report import TITLE, add_series
@@ -70,9 +70,9 @@ class SeriesOutputs(Outputs):
         runs, table = self.runs, self.runs.table
         run, place = np.indices(self.results["fitted"].shape).reshape(2, -1)
         run, place = (each[results.recipe.located[place]] for each in (run, place))
-        names = point_columns(table, results.loads.geometry, self.request.source)[1]
+        names = point_columns(table, results.loads.body, self.request.source)[1]
         columns: list[tuple[str, Any]] = [
-            (table.names[table._find(name)], table.text(name)[runs.places.first][place])
+            (table.names[table.find(name)], table.text(name)[runs.places.first][place])
             for name in names
         ]
         columns.append((self.label_name, np.array([each.label for each in runs.each])[run]))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..io.tables import write_csv
+from ..io.spreadsheets import write_csv
 from ..plots import comparison, paper
 from ..plots.charts import save_figure
 from ..studies import simulations, subsampling

@@ -64,7 +64,7 @@ def _from_column(runs: Runs, name: str, form: str | None) -> Times:
     label, first = Grouping.by(table.text(name))
     texts = table.text(name)[first].tolist()
     try:
-        is_text = not table._holds_numbers(table._find(name))
+        is_text = not table.holds_numbers(table.find(name))
         dates = read_dates(texts, form) if is_text else dates_in_digits(texts, form)
     except TimeError as error:
         line = table.lines[first[error.index]]
@@ -79,7 +79,7 @@ def _from_column(runs: Runs, name: str, form: str | None) -> Times:
 def _from_headers(runs: Runs, name: str, form: str | None) -> Times:
     table = runs.table
     if len(runs.blocks.first) > 1 or len(runs) < 2:
-        table._find(name)  # It raises, and lists the columns.
+        table.find(name)  # It raises, and lists the columns.
     headers = [table.names[run.column] for run in runs.each]
     try:
         times = read_names([re.sub(r"\s*[\[(][^\d]*[\])]$", "", each) for each in headers], form)
@@ -121,7 +121,7 @@ def with_timeline(runs: Runs, request: Request) -> tuple[Runs, Timeline | None]:
         raise ValueError(next(iter(runs.unreadable.values())))
     if len({run.unit for run in runs.each}) > 1:
         raise ValueError(f"{table.path}: with --along, the columns to smooth must be in one unit")
-    is_long = bool(table._matches(name))
+    is_long = bool(table.matches(name))
     campaign = request.campaign
     form = checked_form(campaign.time_form, campaign.period)
     t, is_date, order = (_from_column if is_long else _from_headers)(runs, name, form)
@@ -131,8 +131,8 @@ def with_timeline(runs: Runs, request: Request) -> tuple[Runs, Timeline | None]:
     period = None if campaign.period is None else read_period(campaign.period, is_date)
     line = Timeline(name, np.append(t, asked), len(t), is_date, period)
     if (alpha := request.loads.alpha) is not None and not is_number(alpha):
-        if alpha == name or (is_long and table._matches(alpha) == table._matches(name)):
-            line = line._replace(alpha=line.t * (table._factor_to("deg", name) if is_long else 1))
+        if alpha == name or (is_long and table.matches(alpha) == table.matches(name)):
+            line = line._replace(alpha=line.t * (table.factor_to("deg", name) if is_long else 1))
         else:
             line = line._replace(alpha=runs.by_run(alpha, "--alpha", "deg"))
     like = runs.each[0]

@@ -14,7 +14,7 @@ from ..estimation.runs import FEW_RUNS
 from ..io import saved_fits
 from ..io.files import write_text
 from ..io.meshes import is_mesh
-from ..io.tables import write_csv
+from ..io.spreadsheets import write_csv
 from ..model.status import Status
 from ..plots import html
 from ..plots.charts import overview_of, save_figure
@@ -126,10 +126,10 @@ class Outputs:
             "offset": request.model.offset,
             "unit": self.runs.each[run].unit,
             "covariate_units": [
-                table._unit_of(offset_name(table, name)) for name in request.model.covariate
+                table.unit_of(offset_name(table, name)) for name in request.model.covariate
             ],
             "smooth_units": {
-                text: table._unit_of(offset_name(table, text)) for text in request.model.smooth
+                text: table.unit_of(offset_name(table, text)) for text in request.model.smooth
             },
             "offset_unit": offset_unit(self.runs, request.model),
             "value": self.runs.each[run].field,
@@ -142,11 +142,11 @@ class Outputs:
         self.screen.step(f"Drawing {chapter.name!r}")
         picture, grid, saved, *cuts = (self.out / (self.stems[entry.run] + e) for e in self.endings)
         save_figure(overview_of(scene, chapter.field), picture)
-        geometry = chapter.fit.space.geometry
+        body = chapter.fit.space.geometry._body
         if len(request.geometry) == 1 and is_mesh(request.geometry[0]):
             transfer(chapter.fit, request.geometry[0], grid, name=chapter.field, scale="link")
         else:
-            write_mesh(geometry, scene.mesh, scene.value, scene.std, grid, chapter.field)
+            write_mesh(body, scene.mesh, scene.value, scene.std, grid, chapter.field)
         saved_fits.write(chapter.fit, saved, self.labels(entry.run))
         if cuts:
             save_figure(figure_of(chapter.charts), cuts[0])
@@ -179,7 +179,7 @@ class Outputs:
                 added[f"{runs.each[first].field}_{key}"] = (
                     np.nan_to_num(column).astype(int) if is_flag else column
                 )
-        runs.table._write(self.out / "fitted.csv", added)
+        runs.table.write(self.out / "fitted.csv", added)
         return ["fitted.csv"]
 
     def has_all_fitted(self, results: RunResults) -> bool:
@@ -188,7 +188,7 @@ class Outputs:
     @property
     def label_name(self) -> str:
         by = self.request.campaign.by
-        return "run" if by is None else self.runs.table.names[self.runs.table._find(by)]
+        return "run" if by is None else self.runs.table.names[self.runs.table.find(by)]
 
     def _statuses(self, results: RunResults) -> list[str]:
         failed = results.failures
@@ -307,12 +307,12 @@ class Outputs:
         failed = self._failures(results)
         if len(failed) > FEW_RUNS:
             screen.warn(f"{len(failed)} of {len(runs)} runs failed. loads.csv names them all.")
-        geometry = results.loads.geometry
+        body = results.loads.body
         document = {
             "format": FORMAT,
             "version": VERSION,
-            "unit": geometry.unit,
-            "faces": geometry.faces,
+            "unit": body.unit,
+            "faces": body.faces,
             "warnings": screen.warnings,
             "runs": len(runs),
             "failed": failed,
@@ -343,7 +343,7 @@ class Outputs:
         if results.recipe.covariates:
             which = f": {min(means)}" if len(means) == 1 else " in each run"
             self.screen.say(f"The maps and the integrals are at the covariates' means{which}.")
-        could_have_forces = results.recipe.has_loads and results.loads.geometry._has_normal
+        could_have_forces = results.recipe.has_loads and results.loads.body.has_normal
         if could_have_forces and not results.is_pressure.any() and not self.request.loads.quantity:
             self.screen.say("If the readings are pressures, add --quantity pressure.")
         self.screen.say(f"Wrote report.html, {listing(written, 9)} to {self.request.out}")

@@ -41,14 +41,14 @@ def _stds(std: Any, names: list[str]) -> Any:
 
 def totals_of(fit: Fit, force: Any, moment: Any, integral: Any, std: Any, about: Any) -> Totals:
     """Check the arguments of `Fit.given`, and warn where they disagree with the fit."""
-    geometry = fit.space.geometry
+    body = fit.space.geometry._body
     measured: dict[str, tuple[Any, Density]] = {}
     if force is not None:
-        measured["force"] = (force, PressureForce.on(geometry))
+        measured["force"] = (force, PressureForce.on(body))
     if moment is not None:
-        measured["moment"] = (moment, PressureMoment.around(about, geometry))
+        measured["moment"] = (moment, PressureMoment.around(about, body))
     if integral is not None:
-        measured["integral"] = (integral, Uniform.on(geometry))
+        measured["integral"] = (integral, Uniform.on(body))
     if not measured:
         raise ValueError("give a measured force, moment or integral")
     fit._problem.likelihood.refuse("given")

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._arrays import TINY
-from ..geometry.geometry import Geometry
+from ..geometry.body import Body
 from ..geometry.skins import LEAST_COSINE, ON_SURFACE, FootPoints, foot_points_facing
 from ..io.element_faces import Skin, quadrature_of
 
@@ -55,7 +55,7 @@ class _Candidates(NamedTuple):
     height: Float[np.ndarray, " candidates"]
 
     @staticmethod
-    def of(geometry: Geometry, points: np.ndarray, skin: Skin) -> "_Candidates":
+    def of(body: Body, points: np.ndarray, skin: Skin) -> "_Candidates":
         rule = quadrature_of(skin, points, 2)
         shares = np.linalg.norm(rule.areas, axis=2, keepdims=True) + TINY
         middle = np.tile((shares * rule.positions).sum(axis=1) / shares.sum(axis=1), (2, 1))
@@ -63,10 +63,10 @@ class _Candidates(NamedTuple):
         normal = np.concatenate([normal, -normal])
         corners = np.tile(points[skin.corners], (2, 1, 1))
         flat = corners.reshape(-1, 3)
-        under = foot_points_facing(geometry, flat, np.repeat(normal, 4, axis=0))
+        under = foot_points_facing(body, flat, np.repeat(normal, 4, axis=0))
         height = dot(flat - under.position, under.normal).reshape(-1, 4).mean(axis=1)
         size = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
-        feet = foot_points_facing(geometry, middle, normal)
+        feet = foot_points_facing(body, middle, normal)
         return _Candidates(corners, middle, normal, size, feet, height)
 
     def within(self, limit: float) -> Bool[np.ndarray, " candidates"]:
@@ -82,7 +82,7 @@ def _other(array: np.ndarray) -> np.ndarray:
     return np.roll(array, len(array) // 2, axis=0)
 
 
-def _stacked(geometry: Geometry, found: _Candidates, rows: np.ndarray) -> tuple[Any, Any, Any]:
+def _stacked(body: Body, found: _Candidates, rows: np.ndarray) -> tuple[Any, Any, Any]:
     """Pairs of candidates for the same place of the same skin, the first at its middle.
 
     Also whether each pair is two layers, or else coincides.
@@ -107,25 +107,25 @@ def _stacked(geometry: Geometry, found: _Candidates, rows: np.ndarray) -> tuple[
         return own, rival, np.zeros(0, bool)
     normal = found.normal[rival]
     gap = dot(found.middle[rival] - found.middle[own], normal) / dot(line, normal)
-    there = foot_points_facing(geometry, found.middle[own] + gap[:, None] * line, found.normal[own])
+    there = foot_points_facing(body, found.middle[own] + gap[:, None] * line, found.normal[own])
     apart = np.linalg.norm(there.position - feet.position[own], axis=1)
-    is_layer = np.abs(gap) > ON_SURFACE * geometry._topology.size
+    is_layer = np.abs(gap) > ON_SURFACE * body.topology.size
     kept = ~is_layer | (apart <= ON_ONE_SKIN * np.abs(gap))
     return own[kept], rival[kept], is_layer[kept]
 
 
 def match_facets(
-    geometry: Geometry, points: Float[np.ndarray, "nodes 3"], skin: Skin, limit: float, depth: float
+    body: Body, points: Float[np.ndarray, "nodes 3"], skin: Skin, limit: float, depth: float
 ) -> FacetMatches:
     """Match facets and skins, so that each place on a skin presses on one facet at most.
 
     A facet may lie `limit` off a skin, and a shell between two skins `depth` under each.
     """
-    found = _Candidates.of(geometry, points, skin)
+    found = _Candidates.of(body, points, skin)
     count = len(skin.nodes)
     is_shell = np.tile(skin.is_shell, 2)
     is_reversed = np.arange(2 * count) >= count
-    rounding = ON_SURFACE * geometry._topology.size
+    rounding = ON_SURFACE * body.topology.size
     off = np.abs(found.height)
     thickness = -(found.height + _other(found.height))  # negative across a gap of air
     is_inside = found.within(depth) & (np.maximum(off, _other(off)) < thickness)
@@ -134,7 +134,7 @@ def match_facets(
     live &= is_shell | ~is_reversed | ~_other(live)
     live &= ~(is_shell & _other(live) & (thickness < -rounding) & (off > _other(off)))
 
-    own, rival, is_layer = _stacked(geometry, found, np.flatnonzero(live))
+    own, rival, is_layer = _stacked(body, found, np.flatnonzero(live))
     # Of two layers in a thin body the outer one wins, even if the mesh is shifted. Else the nearer.
     in_body = live & _other(live)
     rank = off + rounding * (is_reversed & ~is_shell)

@@ -9,8 +9,8 @@ from jaxtyping import Float
 from .._arrays import AnyArray, as_floats, is_traced, namespace, safe_sqrt
 from .._errors import warn
 from ..api.series import Series, batchable_series
+from ..geometry.body import Body
 from ..geometry.directions import axis_of, vector_of
-from ..geometry.geometry import Geometry
 from ..geometry.units import METRES
 from ..io.table_units import parse_unit
 from ..model.families import has_identity_link
@@ -54,9 +54,9 @@ def _check_coefficients(unit: str, option: str) -> None:
         )
 
 
-def newtons_per_unit(geometry: Geometry, dynamic_pressure: Any, unit: str = "") -> Any:
+def newtons_per_unit(body: Body, dynamic_pressure: Any, unit: str = "") -> Any:
     """The factor that turns `Fit.force` into newtons, or on a curve into newtons per metre."""
-    if geometry.unit is None:
+    if body.unit is None:
         raise ValueError(
             "dynamic_pressure needs the geometry's unit, and it names none: build it as "
             "Geometry(patches, unit='m')"
@@ -70,7 +70,7 @@ def newtons_per_unit(geometry: Geometry, dynamic_pressure: Any, unit: str = "") 
             "not use the dynamic pressure"
         )
     factor: Any = own or pascals
-    return factor * METRES[geometry.unit] ** geometry._topology.d
+    return factor * METRES[body.unit] ** body.topology.d
 
 
 class Quantity(NamedTuple):
@@ -118,7 +118,7 @@ def _combined(totals: Estimate, weights: Float[AnyArray, "... k 7"], factor: Any
 class LoadCase(NamedTuple):
     """The options of `loads`, checked."""
 
-    geometry: Geometry
+    body: Body
     dynamic_pressure: PerFit | None
     reference_area: PerFit | None
     reference_length: PerFit | None
@@ -130,7 +130,7 @@ class LoadCase(NamedTuple):
 
     @staticmethod
     def of(
-        geometry: Geometry,
+        body: Body,
         dynamic_pressure: Any = None,
         reference_area: Any = None,
         reference_length: Any = None,
@@ -140,7 +140,7 @@ class LoadCase(NamedTuple):
         drag_axis: Any = "x",
         lift_axis: Any = "z",
     ) -> "LoadCase":
-        if not (geometry._has_normal or (dynamic_pressure is None and reference_area is None)):
+        if not (body.has_normal or (dynamic_pressure is None and reference_area is None)):
             raise ValueError("dynamic_pressure and reference_area need a surface or a plane curve")
         for name, given in (("reference_length", reference_length), ("alpha", alpha)):
             if given is not None and reference_area is None:
@@ -153,9 +153,9 @@ class LoadCase(NamedTuple):
             raise ValueError(
                 "drag_axis and lift_axis must be at right angles. They default to x and z."
             )
-        geometry._chosen(load_faces)
+        body.chosen(load_faces)
         return LoadCase(
-            geometry=geometry,
+            body=body,
             dynamic_pressure=_positive(dynamic_pressure, "dynamic_pressure"),
             reference_area=_positive(reference_area, "reference_area"),
             reference_length=_positive(reference_length, "reference_length"),
@@ -168,10 +168,10 @@ class LoadCase(NamedTuple):
 
     def functional(self, fit: Fit) -> Combinations:
         """The `TOTALS`. Without a normal, only the first is not zero."""
-        geometry = fit._problem.space.geometry
-        parts = [integral_of(fit._problem, Uniform.on(geometry, self.faces), on_host=True)]
-        if geometry._has_normal:
-            force = PressureForce.on(geometry, self.faces)
+        body = fit._problem.space.geometry._body
+        parts = [integral_of(fit._problem, Uniform.on(body, self.faces), on_host=True)]
+        if body.has_normal:
+            force = PressureForce.on(body, self.faces)
             moment = PressureMoment(force.factors, self.about)
             parts += [integral_of(fit._problem, each, on_host=True) for each in (force, moment)]
 
@@ -184,9 +184,7 @@ class LoadCase(NamedTuple):
 
     def mean(self, fit: Fit, totals: Estimate, unit: str = "") -> Quantity:
         """The mean over the faces, from totals of `fit` or of runs on its basis."""
-        areas = integral_of(
-            fit._problem, Uniform.on(self.geometry, self.faces), on_host=True
-        ).of_field
+        areas = integral_of(fit._problem, Uniform.on(self.body, self.faces), on_host=True).of_field
         return Quantity(("mean",), _combined(totals, INTEGRAL, 1 / areas.sum()), unit)
 
     @jax.default_matmul_precision("highest")
@@ -219,19 +217,19 @@ class LoadCase(NamedTuple):
 
     def quantities(self, totals: Estimate, unit: str = "") -> dict[str, Quantity]:
         """Give the loads of readings in `unit` by their keys in summary.json, final ones first."""
-        geometry = self.geometry
-        length = geometry.unit
-        d = geometry._topology.d
+        body = self.body
+        length = body.unit
+        d = body.topology.d
         found = self._coefficients(totals, unit)
-        has_pascals = geometry._has_normal and length is not None and _pascals_in(unit)
+        has_pascals = body.has_normal and length is not None and _pascals_in(unit)
         if self.dynamic_pressure is not None or has_pascals:
-            factor = newtons_per_unit(geometry, self.dynamic_pressure, unit)
+            factor = newtons_per_unit(body, self.dynamic_pressure, unit)
             force = _combined(totals, FORCE, factor)
             moment = _combined(totals, MOMENT, factor * METRES[length or "m"])
             per_span = "/m" * (d == 1)
             found["force_newtons"] = Quantity(TOTALS[1:4], force, f"N{per_span}", "_N")
             found["moment_newtons"] = Quantity(TOTALS[4:], moment, f"N·m{per_span}", "_Nm")
-        if geometry._has_normal:
+        if body.has_normal:
             force, moment = _combined(totals, FORCE), _combined(totals, MOMENT)
             found["force"] = Quantity(TOTALS[1:4], force, unit_of(length, d, unit))
             found["moment"] = Quantity(TOTALS[4:], moment, unit_of(length, d + 1, unit))
@@ -296,7 +294,9 @@ def loads(
         -3.3
     """
     sizes = (dynamic_pressure, reference_area, reference_length, alpha)
-    case = LoadCase.of(fit.space.geometry, *sizes, moment_about, load_faces, drag_axis, lift_axis)
+    case = LoadCase.of(
+        fit.space.geometry._body, *sizes, moment_about, load_faces, drag_axis, lift_axis
+    )
     quantities = _quantities(fit, case, unit).values()
     return {name: each for quantity in quantities for name, each in quantity.components().items()}
 
@@ -310,7 +310,7 @@ def newtons(fit: Fit, dynamic_pressure: Any) -> Estimate:
         >>> print(igs.newtons(fit, dynamic_pressure=3.0).value[:2].round())
         [-10.  -8.]
     """
-    case = LoadCase.of(fit.space.geometry, dynamic_pressure)
+    case = LoadCase.of(fit.space.geometry._body, dynamic_pressure)
     return _quantities(fit, case)["force_newtons"].estimate
 
 

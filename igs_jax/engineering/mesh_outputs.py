@@ -12,7 +12,7 @@ from ..io.element_faces import are_faces_of_solids
 from ..io.elements import ABSENT, WITH_FACE_NODES, CellBlock, ElementMesh
 from ..io.files import atomic
 from ..io.meshes import ABAQUS_SUFFIXES, NASTRAN_SUFFIXES, from_object, read_mesh
-from ..io.tables import write_csv
+from ..io.spreadsheets import write_csv
 from ..io.vtu_writer import write_grid
 from .abaqus import AbaqusDeck, CalculixDeck
 from .decks import Deck, NodalResults

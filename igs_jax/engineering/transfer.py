@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float
 
 from .._arrays import listing
 from .._errors import warn
-from ..geometry.geometry import Geometry
-from ..geometry.locating import LEAST_EXTENT, REFUSED_DISTANCE, WARNED_DISTANCE, unit_hint
+from ..geometry.body import WARNED_DISTANCE, Body
+from ..geometry.locating import LEAST_EXTENT, REFUSED_DISTANCE, place, unit_hint
 from ..geometry.sites import Sites
 from ..geometry.skins import ON_SURFACE, foot_points_facing
 from ..io.element_faces import Skin, quadrature_of, skin_of
@@ -85,52 +85,48 @@ class _MeshOnSurface(NamedTuple):
     matches: FacetMatches | None  # None if the mesh has no facets
 
 
-def _check_unit(geometry: Geometry, points: np.ndarray, is_near: np.ndarray) -> None:
-    size = geometry._topology.size
+def _check_unit(body: Body, points: np.ndarray, is_near: np.ndarray) -> None:
+    size = body.topology.size
     if is_near.mean() < 0.5 or np.linalg.norm(np.ptp(points, axis=0)) < LEAST_EXTENT * size:
         sample = points[:: max(1, len(points) // 50)]
-        if hint := unit_hint(geometry, sample, size, share=0.5):
+        if hint := unit_hint(body, sample, size, share=0.5):
             raise ValueError(f"the mesh does not lie on the surface. {hint}")
 
 
-def _locate_mesh(
-    geometry: Geometry, mesh: ElementMesh, max_distance: float | None
-) -> _MeshOnSurface:
+def _locate_mesh(body: Body, mesh: ElementMesh, max_distance: float | None) -> _MeshOnSurface:
     points = mesh.points
-    size = geometry._topology.size
+    size = body.topology.size
     limit, depth = (
         (WARNED_DISTANCE * size, REFUSED_DISTANCE * size)
         if max_distance is None
         else (max_distance,) * 2
     )
-    blocks = [block.split() for block in mesh.blocks] if geometry._topology.d == 2 else []
+    blocks = [block.split() for block in mesh.blocks] if body.topology.d == 2 else []
     skin = skin_of(blocks, points)
     every = np.arange(len(points))
     solids = [block.nodes.ravel() for block in blocks if block.shape and block.shape.is_solid]
     inside = np.isin(every, np.concatenate([[], *solids])) & ~np.isin(every, skin.nodes)
-    sites = jax.device_get(geometry.locate(points[~inside]))
+    sites = jax.device_get(place(body, points[~inside], max_distance=np.inf).sites)
     distance = np.full(len(points), np.inf)
     distance[~inside] = sites.distance
-    _check_unit(geometry, points[~inside], distance[~inside] <= limit)
-    parameters = np.zeros((len(points), geometry._topology.d))
+    _check_unit(body, points[~inside], distance[~inside] <= limit)
+    parameters = np.zeros((len(points), body.topology.d))
     patch = np.zeros(len(points), int)
     parameters[~inside], patch[~inside] = sites.parameters, sites.patch
-    rounding = ON_SURFACE * size + (geometry._topology.mesh_distance or 0.0)
+    rounding = ON_SURFACE * size + (body.topology.mesh_distance or 0.0)
     covered = distance <= (rounding if len(skin.nodes) else limit)
-    matches = match_facets(geometry, points, skin, limit, depth) if len(skin.nodes) else None
+    matches = match_facets(body, points, skin, limit, depth) if len(skin.nodes) else None
     if matches is not None and len(matches.facet):
         # A node takes the skin of one of its facets. The first is the one that the facet faces.
         nodes, first = np.unique(skin.nodes[matches.facet], return_index=True)
         nodes, first = nodes[nodes != ABSENT], first[nodes != ABSENT]
-        feet = foot_points_facing(
-            geometry, points[nodes], matches.normal[first // skin.nodes.shape[1]]
-        )
+        feet = foot_points_facing(body, points[nodes], matches.normal[first // skin.nodes.shape[1]])
         covered[nodes] |= np.linalg.norm(past_edge(points[nodes], feet), axis=1) <= limit
         parameters[nodes], patch[nodes] = feet.sites.parameters, feet.sites.patch
     if not covered.any():
         raise ValueError(
             f"no part of the mesh lies on the surface: its nearest node is {distance.min():.4g} "
-            f"{geometry.unit or 'units'} off. Check its unit and position, or raise max_distance "
+            f"{body.unit or 'units'} off. Check its unit and position, or raise max_distance "
             "(--max-distance)."
         )
     return _MeshOnSurface(covered, inside, Sites(parameters, patch)[covered], skin, matches)
@@ -140,7 +136,7 @@ def _nodal_forces(
     fit: Fit, mesh: ElementMesh, located: _MeshOnSurface
 ) -> Float[np.ndarray, "nodes 3"]:
     """Consistent forces: the integral of −f n times each node's own shape function."""
-    geometry = fit.space.geometry
+    body = fit.space.geometry._body
     matches = located.matches
     blocks = [block.split() for block in mesh.blocks]
     if unknown := {block.kind for block in blocks if block.has_area and block.shape is None}:
@@ -152,15 +148,15 @@ def _nodal_forces(
     rule = quadrature_of(facets, mesh.points, order)
     areas = rule.areas * matches.side[:, None, None]
     positions = rule.positions.reshape(-1, 3)
-    feet = foot_points_facing(geometry, positions, unit_vectors(areas).reshape(-1, 3))
+    feet = foot_points_facing(body, positions, unit_vectors(areas).reshape(-1, 3))
     pressure = np.asarray(fit._values_at(fit._query(feet.sites))).reshape(len(areas), -1)
     beyond = np.linalg.norm(past_edge(positions, feet), axis=1) + 0 * feet.distance
     sizes = np.linalg.norm(np.ptp(mesh.points[facets.corners], axis=1), axis=1)
     is_loaded = beyond.reshape(pressure.shape) <= PAST_EDGE * sizes[:, None]
     if (is_lost := is_loaded & np.isnan(pressure)).any():
         patches = np.unique(np.asarray(feet.sites.patch)[is_lost.ravel()])
-        check_total(fit._problem, np.take(geometry.faces, patches))
-    share = np.linalg.norm(areas[is_loaded], axis=1).sum() / geometry._topology.areas.sum()
+        check_total(fit._problem, np.take(body.faces, patches))
+    share = np.linalg.norm(areas[is_loaded], axis=1).sum() / body.topology.areas.sum()
     if abs(share - 1) > SAME_AREA:
         warn(f"the mesh's loaded area is {share:.0%} of the fitted surface's")
     tractions = -np.where(is_loaded, pressure, 0)[..., None] * areas
@@ -206,22 +202,22 @@ def transfer(
     """
     fit._check_single("transfer")
     checked_level(level)
-    geometry = fit.space.geometry
+    body = fit.space.geometry._body
     forces = forces or dynamic_pressure is not None
     if forces:
         check_is_pressure(fit)
-        if geometry._topology.d != 2 or geometry._map is not None:
+        if body.topology.d != 2 or body.map is not None:
             raise ValueError("nodal forces need a fit on a surface whose coordinates are lengths")
         if (known := parse_unit(unit)) is not None and known.kind not in ("pressure", "ratio"):
             raise ValueError(f"nodal forces need pressures, but the readings are in {unit}")
-    factor = 1.0 if dynamic_pressure is None else newtons_per_unit(geometry, dynamic_pressure, unit)
+    factor = 1.0 if dynamic_pressure is None else newtons_per_unit(body, dynamic_pressure, unit)
     out = None if out is None else Path(out)
     destination = Destination.of(mesh, out, solver)
     if out is not None and out.exists() and any(map(out.samefile, destination.inputs)):
         raise ValueError(f"the output {out} would overwrite an input. Choose another name.")
     elements = destination.mesh
     try:
-        located = _locate_mesh(geometry._shown, elements, max_distance)
+        located = _locate_mesh(body.shown, elements, max_distance)
         nodal = factor * _nodal_forces(fit, elements, located) if forces else None
     except ValueError as error:
         place = "".join(f"{path}: " for path in destination.inputs[:1])

@@ -57,10 +57,10 @@ class _Neighbours(NamedTuple):
     def of(space: Space, sites: Sites) -> "_Neighbours":
         from scipy.spatial import KDTree
 
-        topology = space.geometry._topology
+        topology = space.geometry._body.topology
         frame = topology.chart.frame(np.asarray(sites.parameters), np.asarray(sites.patch))
         features = np.asarray(frame.position)
-        if space.geometry._has_normal:
+        if space.geometry._body.has_normal:
             outward = topology.signs[sites.patch, None] * np.asarray(frame.normal)
             features = np.hstack([features, NORMAL_WEIGHT * topology.size * outward])
         places, place = np.unique(features, axis=0, return_inverse=True)

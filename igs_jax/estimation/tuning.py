@@ -96,7 +96,9 @@ def first_problem(space: Space, settings: Settings, data: Data) -> Problem:
     if not settings.extend or trend_of(settings.penalty) is not None:
         return Problem.of(space, settings, data)
     # Until it is tuned, a little mass holds the parts that have no readings.
-    guess = with_faint_trend(settings.penalty, space.geometry._topology.size, len(space.degrees))
+    guess = with_faint_trend(
+        settings.penalty, space.geometry._body.topology.size, len(space.degrees)
+    )
     problem = Problem.of(space, dataclasses.replace(settings, penalty=guess), data)
     return dataclasses.replace(problem, settings=settings)
 

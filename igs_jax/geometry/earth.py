@@ -6,6 +6,7 @@ the flat map that it was made from, and users' points and pictures are on that m
 
 import numpy as np
 
+from .body import Body
 from .geometry import Geometry
 from .nurbs import Nurbs
 
@@ -27,7 +28,8 @@ def _circle(ends: np.ndarray, start: float) -> tuple[np.ndarray, np.ndarray]:
 
 def on_the_earth(flat: Geometry) -> Geometry:
     """The region of a map in degrees. At its middle, x points east, y north and z up."""
-    topology = flat._topology
+    plan = flat._body
+    topology = plan.topology
     low, high = topology.domains[..., 0].min(axis=0), topology.domains[..., 1].max(axis=0)
     longitude, latitude = (low + high) / 2
     cos, sin = np.cos(np.radians(latitude)), np.sin(np.radians(latitude))
@@ -38,8 +40,8 @@ def on_the_earth(flat: Geometry) -> Geometry:
         height = np.broadcast_to(up[:, 1:], (len(around), len(up), 1))
         net = np.concatenate([around[:, None] * up[:, :1], height], axis=-1)
         patches.append(Nurbs(RADIUS * (net @ axes.T - [0, 0, 1]), [u, v], 3))
-    curved = Geometry(
-        patches,
+    curved = Body.of(
+        tuple(patches),
         trims=[outline.trim for outline in topology.outlines],
         crease_angle=topology.crease_angle,
         tolerance=SEAM_GAP if high[0] - low[0] >= 360 else 0.0,
@@ -47,4 +49,4 @@ def on_the_earth(flat: Geometry) -> Geometry:
         unit="km",
         faces=flat.faces,
     )
-    return curved._with_map(flat)
+    return Geometry(curved.with_map(plan))

@@ -1,6 +1,6 @@
 """Turn a user's points, in space or as parameters, into checked sites."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,11 @@ from ..runtime.padding import by_rows, rearranged
 from ..runtime.precision import has_x64, in_double
 from ..runtime.sharding import Devices
 from . import trims
+from .body import WARNED_DISTANCE, Body
 from .projection import Targets, closest
 from .sites import Sites
 
-if TYPE_CHECKING:
-    from .geometry import Geometry
-
 REFUSED_DISTANCE = 0.05  # of the geometry's size: a point so far off is an error
-WARNED_DISTANCE = 0.01  # and so far off, a warning
 LEAST_EXTENT = (
     2.5 * REFUSED_DISTANCE
 )  # Points that spread over less of the size may be in too large a unit.
@@ -79,11 +76,11 @@ class Placed(NamedTuple):
         return jax.tree.map(self._reshaped, self.sites)
 
 
-def _near_the_map(points: Float[AnyArray, "..."], flat: "Geometry") -> Float[AnyArray, "..."]:
+def _near_the_map(points: Float[AnyArray, "..."], flat: Body) -> Float[AnyArray, "..."]:
     """The points, with each longitude turned to within half a turn of the map's middle."""
     if not points.ndim:
         return points
-    edges, xp = flat._topology.domains[:, 0], namespace(points)
+    edges, xp = flat.topology.domains[:, 0], namespace(points)
     turns = xp.round((points - (edges.min() + edges.max()) / 2) / 360)
     return points - 360 * xp.where(
         (np.arange(points.shape[-1]) == 0) & xp.isfinite(turns), turns, 0
@@ -91,7 +88,7 @@ def _near_the_map(points: Float[AnyArray, "..."], flat: "Geometry") -> Float[Any
 
 
 def place(
-    geometry: "Geometry",
+    body: Body,
     points: Any,
     used: Bool[AnyArray, " rows"] | None = None,
     max_distance: Any = None,
@@ -105,11 +102,11 @@ def place(
     if isinstance(points, Sites):
         if faces is not None:
             raise ValueError("faces is for coordinates: Sites name their patches already")
-        return _given(geometry, points, used)
+        return _given(body, points, used)
     points = as_floats(points, "points")
-    if geometry._map is not None:
-        geometry, points = geometry._map, _near_the_map(points, geometry._map)
-    width = geometry._coordinates
+    if body.map is not None:
+        body, points = body.map, _near_the_map(points, body.map)
+    width = body.coordinates
     if width == 1 and (points.ndim == 0 or (points.ndim == 1 and len(points) > 1)):
         points = points[..., None]
     if points.ndim == 0 or points.shape[-1] not in (width, 3) or points.size == 0:
@@ -123,9 +120,9 @@ def place(
     used = _rows_to_check(used, len(points))
     if not is_traced(points, used) and (lost := used & ~np.isfinite(points).all(axis=1)).any():
         raise RowError("the point", first_index(lost), f"is not finite: {points[lost][0].tolist()}")
-    chart = geometry._chart()
-    topology = geometry._topology
-    patch = None if faces is None else geometry._patches_of(faces, shape)
+    chart = body.chart()
+    topology = body.topology
+    patch = None if faces is None else body.patches_of(faces, shape)
     search = (closest, Targets(points, patch), chart, topology.tiles, mesh)
     if has_x64() or is_traced(search):
         sites = by_rows(*search)
@@ -143,13 +140,13 @@ def place(
     if limit < np.inf and used.any():
         counted = np.where(used, distance, 0)
         _check_distances(
-            geometry, points, counted, np.asarray(used), float(limit), max_distance is None
+            body, points, counted, np.asarray(used), float(limit), max_distance is None
         )
     return Placed(sites, shape, distance <= limit)
 
 
 def place_inside(
-    geometry: "Geometry",
+    body: Body,
     points: Any,
     used: Bool[AnyArray, " rows"] | None = None,
     max_distance: Any = None,
@@ -157,16 +154,16 @@ def place_inside(
     faces: Any = None,
 ) -> Placed:
     """Place points as `place` does, and refuse sites where a trim has cut the face away."""
-    placed = place(geometry, points, used, max_distance, mesh, faces)
+    placed = place(body, points, used, max_distance, mesh, faces)
     sites = placed.sites
     if is_traced(sites, used) or sites.distance is not None:
         return placed
-    for patch, region in enumerate(geometry._topology.regions):
+    for patch, region in enumerate(body.topology.regions):
         if region is None:
             continue
         rows = np.flatnonzero((sites.patch == patch) & _rows_to_check(used, len(sites)))
         parameters = np.asarray(sites.parameters)[rows]
-        kept = trims.inside(region, parameters, geometry._topology.domains[patch], TRIM_SLACK)
+        kept = trims.inside(region, parameters, body.topology.domains[patch], TRIM_SLACK)
         if not kept.all():
             fault = f"lies outside the trim of patch {patch}"
             raise RowError("the site", int(rows[~kept][0]), fault)
@@ -204,8 +201,8 @@ def _wrapped(
     return xp.where(is_past, low + (turned - low) % (high - low), turned)
 
 
-def _given(geometry: "Geometry", sites: Sites, used: Bool[AnyArray, " rows"] | None) -> Placed:
-    topology = geometry._topology
+def _given(body: Body, sites: Sites, used: Bool[AnyArray, " rows"] | None) -> Placed:
+    topology = body.topology
     parameters = sites.parameters
     if topology.d == 1 and parameters.ndim == 1 and (len(parameters) > 1 or sites.patch.ndim):
         parameters = parameters[:, None]
@@ -254,7 +251,7 @@ def _given(geometry: "Geometry", sites: Sites, used: Bool[AnyArray, " rows"] | N
 
 
 def _check_distances(
-    geometry: "Geometry",
+    body: Body,
     points: Float[np.ndarray, "N 3"],
     distance: Float[np.ndarray, " N"],
     used: Bool[np.ndarray, " N"],
@@ -267,10 +264,10 @@ def _check_distances(
     spread = float(np.linalg.norm(np.ptp(sample, axis=0)))
     # Points in too large a unit huddle at the origin, which may well lie on the surface.
     huddled = len(sample) > 3 and 0 < spread < 2.5 * limit and distance[worst] > 0.02 * spread
-    unit = f" {geometry.unit}" if geometry.unit else ""
+    unit = f" {body.unit}" if body.unit else ""
     fault = f"lies {distance[worst]:.4g}{unit} off the surface"
     suspect = far.any() or (huddled and default_limit)
-    if suspect and (hint := unit_hint(geometry, sample, limit)):
+    if suspect and (hint := unit_hint(body, sample, limit)):
         raise RowError("the point", worst, f"{fault}. {hint}")
     if far.any():
         fault += (
@@ -284,12 +281,12 @@ def _check_distances(
 
 
 def unit_hint(
-    geometry: "Geometry", sample: Float[np.ndarray, "n 3"], limit: float, share: float = 0.9
+    body: Body, sample: Float[np.ndarray, "n 3"], limit: float, share: float = 0.9
 ) -> str | None:
     """The change of unit, if any, that puts a share of the points far better on the surface."""
     scales = np.array([1.0, *SCALES])
     scaled = (scales[:, None, None] * sample).reshape(-1, 3)
-    sites = by_rows(closest, Targets(scaled), geometry._chart(), geometry._topology.tiles, None)
+    sites = by_rows(closest, Targets(scaled), body.chart(), body.topology.tiles, None)
     distance = np.asarray(sites.distance).reshape(len(scales), -1)
     spread = scales * np.linalg.norm(np.ptp(sample, axis=0)) + TINY
     misfit = np.quantile(distance, share, axis=1) / spread

@@ -3,12 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
 
 from .._arrays import (
-    HashableModule,
     as_floats,
     as_leaf,
     first_index,
@@ -17,14 +14,15 @@ from .._arrays import (
     known_value,
 )
 from . import bspline
-from .calculus import Frame
-from .geometry import Geometry
-from .patch import ConcreteNet, per_direction
-from .sites import Sites
+from .body import Body
+from .parametrised import Parametrised
+from .patch import ConcreteNet, Patch, per_direction
 
 
-class Nurbs(HashableModule):
+class Nurbs(Patch, Parametrised):
     """A NURBS curve, surface or solid. It is accepted wherever a `Geometry` is.
+
+    It has the same `area`, `locate`, `position`, `derivatives`, `frame`, `normal` and `sample`.
 
     The control points and weights are its only leaves, so `jax.grad` and `jax.vmap` take a patch as
     it is.
@@ -41,12 +39,6 @@ class Nurbs(HashableModule):
         >>> print(arc.position(igs.Sites([[0.5]])).round(3))
         [[0.707 0.707]]
     """
-
-    control_points: Float[Array, "*net D"]
-    weights: Float[Array, "*net"]
-    knots: tuple[tuple[float, ...], ...] = eqx.field(static=True)
-    degrees: tuple[int, ...] = eqx.field(static=True)
-    _template: ConcreteNet = eqx.field(static=True, repr=False)
 
     def __init__(self, control_points: Any, knots: Any, degrees: Any, weights: Any = None) -> None:
         points = as_leaf(control_points, "control_points")
@@ -95,11 +87,8 @@ class Nurbs(HashableModule):
         self._template = ConcreteNet(known_points, known_weights)
 
     @property
-    def domain(self) -> np.ndarray:
-        """The parameters' ranges, (d, 2)."""
-        return np.array(
-            [[vector[p], vector[-p - 1]] for vector, p in zip(self.knots, self.degrees)]
-        )
+    def _body(self) -> Body:
+        return Body.of((self,))
 
     def __repr__(self) -> str:
         kind = ("curve", "surface", "solid")[len(self.degrees) - 1]
@@ -151,31 +140,3 @@ class Nurbs(HashableModule):
             net = xp.moveaxis(xp.tensordot(matrix, net, axes=(1, axis)), 0, axis)
             vectors.append(vector)
         return Nurbs(net[..., :-1] / net[..., -1:], vectors, degrees, net[..., -1])
-
-    def area(self) -> Float[Array, ""]:
-        """See `Geometry.area`."""
-        return Geometry(self).area()
-
-    def locate(self, points: Any) -> Sites:
-        """See `Geometry.locate`."""
-        return Geometry(self).locate(points)
-
-    def position(self, sites: Any) -> Float[Array, "N D"]:
-        """See `Geometry.position`."""
-        return Geometry(self).position(sites)
-
-    def normal(self, sites: Any) -> Float[Array, "N 3"]:
-        """See `Geometry.normal`."""
-        return Geometry(self).normal(sites)
-
-    def derivatives(self, sites: Any) -> tuple[Float[Array, "N D d"], Float[Array, "N D d d"]]:
-        """See `Geometry.derivatives`."""
-        return Geometry(self).derivatives(sites)
-
-    def frame(self, sites: Any) -> Frame:
-        """See `Geometry.frame`."""
-        return Geometry(self).frame(sites)
-
-    def sample(self, key: Any, count: int) -> Sites:
-        """See `Geometry.sample`."""
-        return Geometry(self).sample(key, count)

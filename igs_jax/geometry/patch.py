@@ -1,12 +1,14 @@
-"""What a patch's control net says about its topology."""
+"""A patch's numbers, and what its control net says about its topology."""
 
 from typing import Any
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from .._arrays import (
     AnyArray,
+    HashableModule,
     Keyed,
     namespace,
 )
@@ -34,6 +36,23 @@ class ConcreteNet(Keyed):
         self.points = points
         self.weights = weights
         self.key = () if points is None else tuple(np.flatnonzero(closure(points)))
+
+
+class Patch(HashableModule):
+    """The fields of a `Nurbs`, which are all that a `Body` needs of it."""
+
+    control_points: Float[Array, "*net D"]
+    weights: Float[Array, "*net"]
+    knots: tuple[tuple[float, ...], ...] = eqx.field(static=True)
+    degrees: tuple[int, ...] = eqx.field(static=True)
+    _template: ConcreteNet = eqx.field(static=True, repr=False)
+
+    @property
+    def domain(self) -> np.ndarray:
+        """The parameters' ranges, (d, 2)."""
+        return np.array(
+            [[vector[p], vector[-p - 1]] for vector, p in zip(self.knots, self.degrees)]
+        )
 
 
 def per_direction(value: Any, d: int, name: str) -> tuple[int, ...]:

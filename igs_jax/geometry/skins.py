@@ -1,6 +1,6 @@
 """Tell the two skins of a thin body apart. All of this runs on the host."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,11 +9,9 @@ from jaxtyping import Bool, Float
 from .._arrays import AnyArray, as_floats, is_traced
 from .._errors import RowsWarning, warn
 from ..runtime.padding import by_rows
+from .body import Body
 from .projection import Targets, closest
 from .sites import Sites
-
-if TYPE_CHECKING:
-    from .geometry import Geometry
 
 ON_SURFACE = 1e-6  # of the size: a point so near is on the surface but for rounding
 LEAST_COSINE = 0.5  # Normals within 60° face the same way.
@@ -29,11 +27,11 @@ class FootPoints(NamedTuple):
     normal: Float[np.ndarray, "n 3"]  # outward
 
     @staticmethod
-    def at(geometry: "Geometry", sites: Sites) -> "FootPoints":
+    def at(body: Body, sites: Sites) -> "FootPoints":
         sites = jax.device_get(sites)
-        chart = geometry._chart()
+        chart = body.chart()
         frame = chart.frame(chart.off_poles(sites.parameters, sites.patch), sites.patch)
-        normal = np.asarray(frame.normal) * np.asarray(geometry._signs())[sites.patch, None]
+        normal = np.asarray(frame.normal) * np.asarray(body.signs())[sites.patch, None]
         return FootPoints(sites, np.asarray(chart.position(sites.parameters, sites.patch)), normal)
 
     @property
@@ -42,39 +40,35 @@ class FootPoints(NamedTuple):
 
 
 def foot_points_facing(
-    geometry: "Geometry", points: Float[np.ndarray, "n 3"], facing: Float[np.ndarray, "n 3"]
+    body: Body, points: Float[np.ndarray, "n 3"], facing: Float[np.ndarray, "n 3"]
 ) -> FootPoints:
     """The closest sites whose outward normals point about the way given. The distance is NaN
     where there is none.
     """
-    tiles = geometry._topology.tiles
-    normal = FootPoints.at(geometry, Sites(tiles.start, tiles.patch)).normal
+    tiles = body.topology.tiles
+    normal = FootPoints.at(body, Sites(tiles.start, tiles.patch)).normal
     # Kept to its own tile, a search cannot slip round a thin edge to the other skin.
     limits = np.clip(tiles.box, tiles.limits[:, :1], tiles.limits[:, 1:])
     tiles = tiles._replace(normal=normal, limits=limits)
-    sites = by_rows(closest, Targets(points, facing=facing), geometry._chart(), tiles, None)
-    return FootPoints.at(geometry, sites)
+    sites = by_rows(closest, Targets(points, facing=facing), body.chart(), tiles, None)
+    return FootPoints.at(body, sites)
 
 
 def report_doubtful_skins(
-    geometry: "Geometry", points: Any, sites: Sites, used: Bool[AnyArray, " N"]
+    body: Body, points: Any, sites: Sites, used: Bool[AnyArray, " N"]
 ) -> None:
     """Warn of the points that could as well belong to the skin behind the closest one."""
-    if (
-        isinstance(points, Sites)
-        or is_traced(sites, used)
-        or not (geometry._has_normal and used.any())
-    ):
+    if isinstance(points, Sites) or is_traced(sites, used) or not (body.has_normal and used.any()):
         return
     usual = np.quantile(np.asarray(sites.distance)[used], 0.95)
-    if usual <= ON_SURFACE * geometry._topology.size:
+    if usual <= ON_SURFACE * body.topology.size:
         return
-    near = FootPoints.at(geometry, sites)
+    near = FootPoints.at(body, sites)
     # A point this far behind the site is closer to any skin that is within reach.
     behind = near.position - 2 * REACH * usual * near.normal
     other = FootPoints.at(
-        geometry,
-        by_rows(closest, Targets(behind), geometry._chart(), geometry._topology.tiles, None),
+        body,
+        by_rows(closest, Targets(behind), body.chart(), body.topology.tiles, None),
     )
     points = as_floats(points, "points").reshape(len(behind), -1)
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
@@ -82,7 +76,7 @@ def report_doubtful_skins(
     height = np.abs(((points - other.position) * other.normal).sum(axis=1))
     if (doubtful := used & is_opposite & (height <= REACH * usual)).any():
         text = (
-            f"the points lie up to {usual:.3g} {geometry.unit or 'units'} off the surface, and "
+            f"the points lie up to {usual:.3g} {body.unit or 'units'} off the surface, and "
             f"where the body is that thin, {doubtful.sum()} may have been put on the wrong skin. "
             "Give their faces with --face, or with Geometry.locate(points, faces=...). They are"
         )

@@ -3,7 +3,7 @@
 import collections
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -12,12 +12,10 @@ from .._arrays import Keyed, digest, known_value
 from . import bspline, joins, quadrature, seams, sides, tiles, trims
 from .chart import Chart
 from .orientation import Bulge, Elements, outward_signs
+from .patch import Patch
 from .profile import Profile, profile_of
 from .quadrature import Nodes
 from .splines import Splines, direction_of
-
-if TYPE_CHECKING:
-    from .nurbs import Nurbs
 
 WIDEST_GAP = 1e-3  # of the size, by default: CAD faces seldom meet exactly
 
@@ -43,7 +41,7 @@ class HostPatch(NamedTuple):
         return self.loops if self.mesh is None else seams.MeshTrim(self.loops or (), self.mesh)
 
 
-def host_patch_of(patch: "Nurbs", trim: Any, index: int) -> HostPatch:
+def host_patch_of(patch: Patch, trim: Any, index: int) -> HostPatch:
     loops, mesh = trim if isinstance(trim, seams.MeshTrim) else (trim, None)
     loops = None if loops is None else trims.checked_loops(loops, index)
     if loops and len(patch.degrees) != 2:

@@ -115,7 +115,7 @@ def geometry_of(
     geometry = outward_sides.oriented(
         picked, [signs[face.number] for face in picked], flip, options
     )
-    areas = geometry._topology.areas / scale**2
+    areas = geometry._body.topology.areas / scale**2
     for (number, exposure), area in zip(exposures.items(), areas):
         _check_area(number, exposure.pieces, area, areas.sum())
     if options.get("orientation") is None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import listing
 from .._errors import warn
+from ..geometry.body import CREASE_ANGLE
 from ..geometry.earth import on_the_earth
 from ..geometry.geometry import Geometry
 from ..geometry.nurbs import Nurbs
@@ -16,8 +17,6 @@ from ..geometry.units import METRES
 from . import outward_sides
 from .face_numbers import chosen_faces, named
 from .outward_sides import Face
-
-CREASE_ANGLE = 30.0
 
 
 class Choice(NamedTuple):
@@ -38,7 +37,7 @@ def from_faces(faces: Sequence[Face], choice: Choice) -> Geometry:
     """
     signs = np.array([face.sign or 1.0 for face in faces])
     shared = {key: value for key, value in choice.options.items() if key != "orientation"}
-    topology = outward_sides.oriented(faces, signs.tolist(), (), shared)._topology
+    topology = outward_sides.oriented(faces, signs.tolist(), (), shared)._body.topology
     shells = shells_of(len(faces), topology.shared_sides)
     is_mixed = np.abs(np.bincount(shells.label, signs * shells.sign)) < np.bincount(shells.label)
     if is_mixed.any():
@@ -51,7 +50,7 @@ def from_faces(faces: Sequence[Face], choice: Choice) -> Geometry:
 
 
 def from_whole(geometry: Geometry, choice: Choice) -> Geometry:
-    options = {"tolerance": geometry._topology.tolerance} | choice.options
+    options = {"tolerance": geometry._body.topology.tolerance} | choice.options
     return from_faces(outward_sides.faces_of(geometry), choice._replace(options=options))
 
 
@@ -73,7 +72,7 @@ def from_parts(parts: Sequence[Geometry], choice: Choice) -> Geometry:
 
     The faces are numbered on from part to part, in the unit of the first part that has one.
     """
-    if maps := [part._map for part in parts if part._map is not None]:
+    if maps := [Geometry(flat) for part in parts if (flat := part._body.map) is not None]:
         if len(maps) < len(parts):
             raise ValueError(
                 "only some of the files are in degrees. For lengths, give planar=True."
@@ -90,6 +89,6 @@ def from_parts(parts: Sequence[Geometry], choice: Choice) -> Geometry:
         scale = METRES[part.unit] / METRES[unit] if unit and part.unit else 1.0
         for face in outward_sides.faces_of(part):
             faces.append(_moved(face, len(faces), scale, seams))
-        meshes = [outline.mesh for outline in part._topology.outlines if outline.mesh]
+        meshes = [outline.mesh for outline in part._body.topology.outlines if outline.mesh]
         seams += 1 + max((edge.seam for mesh in meshes for edge in mesh.edges), default=0)
     return from_faces(faces, choice._replace(options=choice.options | {"unit": unit}))

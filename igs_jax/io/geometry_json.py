@@ -33,9 +33,9 @@ def check_version(document: Any, name: str, newest: int) -> None:
 
 
 def to_document(geometry: Geometry) -> dict[str, Any]:
-    if geometry._map is not None:
-        return to_document(geometry._map) | {"version": 3, "in_degrees": True}
-    topology = geometry._topology
+    if geometry._body.map is not None:
+        return to_document(Geometry(geometry._body.map)) | {"version": 3, "in_degrees": True}
+    topology = geometry._body.topology
     orientation = geometry.orientation
     patches = []
     for index, (patch, outline) in enumerate(zip(geometry.patches, topology.outlines)):

@@ -27,8 +27,8 @@ def _geometry(faces: Sequence[Face], **options: Any) -> Geometry:
 
 
 def faces_of(geometry: Geometry) -> list[Face]:
-    signs = geometry._given_signs or [None] * len(geometry.faces)
-    parts = zip(geometry.faces, geometry.patches, geometry._topology.outlines, signs)
+    signs = geometry._body.given_signs or [None] * len(geometry.faces)
+    parts = zip(geometry.faces, geometry.patches, geometry._body.topology.outlines, signs)
     return [Face(number, patch, outline.trim, sign) for number, patch, outline, sign in parts]
 
 
@@ -51,7 +51,10 @@ def signs_of(
     everything.sort(key=lambda face: face.number)
     shared = {key: options[key] for key in ("crease_angle", "tolerance") if key in options}
     found = dict(
-        zip((face.number for face in everything), _geometry(everything, **shared)._topology.signs)
+        zip(
+            (face.number for face in everything),
+            _geometry(everything, **shared)._body.topology.signs,
+        )
     )
     return [face.sign or float(found[face.number]) for face in picked]
 
@@ -105,13 +108,13 @@ def _is_like(net: Any, other: Any) -> bool:
 
 def warn_of_surprises(geometry: Geometry, flip: Sequence[int]) -> None:
     """Say so if the file's side is not the one that the picked faces alone suggest."""
-    if not geometry._has_normal or "all" in np.atleast_1d(flip).tolist():
+    if not geometry._body.has_normal or "all" in np.atleast_1d(flip).tolist():
         return
-    topology = geometry._topology
+    topology = geometry._body.topology
     nodes = topology.coarse_nodes
     shells = shells_of(len(geometry.patches), topology.shared_sides)
     suggests = np.abs(shell_fluxes(topology.chart, nodes, shells)) > LEAST_FLUX
-    signs = np.asarray(geometry._signs())
+    signs = np.asarray(geometry._body.signs())
     patches = np.flatnonzero(suggests & (signs != topology.signs) & ~np.isin(geometry.faces, flip))
     if not len(patches):
         return

@@ -13,7 +13,7 @@ from ..geometry.geometry import Geometry
 from ..geometry.polygons import checked_region, polygon
 from .face_selection import Choice, from_whole
 from .table_units import parse_unit
-from .tables import read_table
+from .tables import read_spreadsheet
 
 # From 4000 to 9999, EPSG has projected systems too, but their coordinates are far too large.
 GEOGRAPHIC = re.compile(r"(?i)CRS:?(84|83|27)|WGS ?84\W*$|EPSG[:/]+(?:[\d.]+[:/])?[4-9]\d{3}\b")
@@ -100,10 +100,10 @@ def region_in_table(path: Path, choice: Choice) -> Geometry | None:
     import shapely
 
     try:
-        table = read_table(path)
+        table = read_spreadsheet(path)
     except ValueError:
         return None
-    if len(table.names) != 2 or len(table) < 3 or not all(map(table._holds_numbers, (0, 1))):
+    if len(table.names) != 2 or len(table) < 3 or not all(map(table.holds_numbers, (0, 1))):
         return None
     corners = np.column_stack([table[0], table[1]])
     breaks = np.isnan(corners).any(axis=1) | (np.diff(table.lines, prepend=table.lines[0]) > 1)
@@ -115,6 +115,6 @@ def region_in_table(path: Path, choice: Choice) -> Geometry | None:
         ["lat", "lon"],
         ["lat", "lng"],
     )
-    in_degrees |= all(parse_unit(table._unit_of(k)) == parse_unit("deg") for k in (0, 1))
+    in_degrees |= all(parse_unit(table.unit_of(k)) == parse_unit("deg") for k in (0, 1))
     outline = shapely.Polygon(corners[:, ::-1] if is_latitude_first else corners)
     return _region_of([outline], in_degrees, choice, True)

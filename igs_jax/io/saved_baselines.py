@@ -23,10 +23,12 @@ def as_spline(baseline: Baseline, space: Space) -> SplineBaseline:
     if isinstance(baseline, SplineBaseline):
         return baseline
     geometry = space.geometry
-    size = FINER * space.dim if geometry._topology.d == 1 else np.clip(FINER * space.dim, *SIZES)
+    size = (
+        FINER * space.dim if geometry._body.topology.d == 1 else np.clip(FINER * space.dim, *SIZES)
+    )
     fine = Space(geometry, size=int(size))
     nodes = fine._layout.cells.nodes
-    values = np.asarray(baseline.at(geometry, nodes))
+    values = np.asarray(baseline.at(geometry._body, nodes))
     settings = Settings(ThinPlate(), GCV(), (), Normal(), "direct", None)
     rows = Data(nodes, np.ones(len(nodes)), ModelMatrix.zeros(len(nodes)))
     problem = Problem.of_data(fine, settings, rows, settings.penalty_matrix(fine))

@@ -206,7 +206,9 @@ def _space(
         [Knots(np.array(each["vector"]), np.array(each["warp"])) for each in row]
         for row in header["knots"]
     ]
-    layout = Layout(geometry._topology, tuple(header["degrees"]), knots, header["rational"], saved)
+    layout = Layout(
+        geometry._body.topology, tuple(header["degrees"]), knots, header["rational"], saved
+    )
     same_numbering = np.array_equal(layout.functions, arrays[f"{prefix}functions"])
     if not same_numbering or arrays[f"{prefix}coefficients"].shape != (layout.dim,):
         raise ValueError("its coefficients do not match its basis")

@@ -143,15 +143,16 @@ def is_categorical(given: Any) -> bool:
     return str(getattr(given, "dtype", "")).lower().startswith(("categor", "enum"))
 
 
-def _is_table(source: Any) -> bool:
-    return hasattr(source, "_covariate")
+def _spreadsheet_in(source: Any) -> Any:
+    """The cells of a `Table`, which `io` defines, or None for any other source."""
+    return getattr(source, "_spreadsheet", None)
 
 
 def names_in(source: Any) -> list[Any] | None:
     """The names in a dict, a table, a data frame or a record array. A plain array has none."""
     if isinstance(source, Mapping):
         return list(source)
-    names = source.names if _is_table(source) else getattr(source, "columns", None)
+    names = getattr(source, "columns" if _spreadsheet_in(source) is None else "names", None)
     if names is None:
         names = getattr(getattr(source, "dtype", None), "names", None)
     return None if names is None else list(names)
@@ -159,10 +160,10 @@ def names_in(source: Any) -> list[Any] | None:
 
 def column_in(source: Any, name: str, as_labels: bool = False) -> Any:
     """The named column, or None if there is none. A table's cells are read as the term needs."""
-    if _is_table(source):
-        if not source._matches(name):
+    if (table := _spreadsheet_in(source)) is not None:
+        if not table.matches(name):
             return None
-        return source._labels(name) if as_labels else source._covariate(name)
+        return table.labels(name) if as_labels else table.covariate(name)
     keys = [key for key in names_in(source) or () if str(key) == name]
     if len(keys) > 1:
         raise ValueError(f"the covariates have {len(keys)} columns named {name!r}")

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..geometry.body import Body
 from ..geometry.geometry import Geometry
 from ..geometry.sides import Side
 from ..io.files import PathLike
@@ -31,23 +32,23 @@ INSIDE_SHADE = 0.55
 
 
 class GeometryPicture(NamedTuple):
-    geometry: Geometry
+    body: Body
     mesh: Mesh
     normals: np.ndarray  # at the vertices, and zero if there are none
     edges: dict[str, np.ndarray]  # polylines, with a row of NaN after each
     readings: np.ndarray
 
     @staticmethod
-    def of(geometry: Geometry, readings: np.ndarray) -> "GeometryPicture":
-        geometry = geometry._shown
-        topology = geometry._topology
-        chart = geometry._chart()
-        mesh = mesh_of(Space(geometry), 8000)
+    def of(body: Body, readings: np.ndarray) -> "GeometryPicture":
+        body = body.shown
+        topology = body.topology
+        chart = body.chart()
+        mesh = mesh_of(Space(Geometry(body)), 8000)
         normals = np.zeros_like(mesh.points)
-        if geometry._has_normal:
+        if body.has_normal:
             patch = mesh.sites.patch
             frame = chart.frame(chart.off_poles(mesh.sites.parameters, patch), patch)
-            normals = np.asarray(frame.normal) * np.asarray(geometry._signs())[patch, None]
+            normals = np.asarray(frame.normal) * np.asarray(body.signs())[patch, None]
 
         def line(side: Side) -> np.ndarray:
             corners = side.corners
@@ -64,11 +65,11 @@ class GeometryPicture(NamedTuple):
         }
         drawn = {kind: own for kind, own in sides.items() if own and topology.d < 3}
         edges = {kind: np.vstack([*map(line, own)]) for kind, own in drawn.items()}
-        return GeometryPicture(geometry, mesh, normals, edges, readings)
+        return GeometryPicture(body, mesh, normals, edges, readings)
 
     @property
     def arrow(self) -> float:
-        return ARROW * self.geometry._topology.size
+        return ARROW * self.body.topology.size
 
     def middle_of(self, vertices: np.ndarray) -> int:
         points = self.mesh.points[vertices]
@@ -81,7 +82,7 @@ def _label(ax: Any, picture: GeometryPicture, vertex: int, axes: np.ndarray) -> 
     tip = foot + picture.arrow * picture.normals[vertex] @ axes[:2].T
     ax.annotate("", tip, foot, arrowprops={"arrowstyle": "-|>", "color": "k", "shrinkA": 0})
     box = {"boxstyle": "circle,pad=0.15", "facecolor": "w", "linewidth": 0.5}
-    face = picture.geometry.faces[picture.mesh.sites.patch[vertex]]
+    face = picture.body.faces[picture.mesh.sites.patch[vertex]]
     ax.text(*foot, str(face), ha="center", va="center", fontsize=8, bbox=box, zorder=5)
 
 
@@ -118,7 +119,7 @@ def _draw_view(ax: Any, picture: GeometryPicture, direction: np.ndarray) -> None
 
 def _draw_curves(ax: Any, picture: GeometryPicture) -> None:
     mesh = picture.mesh
-    for index in range(len(picture.geometry.patches)):
+    for index in range(len(picture.body.patches)):
         own = np.flatnonzero(mesh.sites.patch == index)
         ax.plot(*mesh.points[own, :2].T)
         _label(ax, picture, own[len(own) // 2], np.eye(3))
@@ -151,7 +152,7 @@ def geometry_figure(picture: GeometryPicture) -> Any:
 
 def write_geometry_figure(picture: GeometryPicture, path: PathLike) -> None:
     mesh = picture.mesh
-    faces = picture.geometry.faces
+    faces = picture.body.faces
     page = html.Page()
     if mesh.cells.shape[1] == 2:
         raise ValueError("a curve is drawn as a PNG file only")

@@ -31,7 +31,8 @@ MAX_SUSPECTS = 200
 TUNED_REMARK = "A λ from the marginal likelihood need not have the lowest GCV score."
 EFFECTS_REMARK = (
     "A band or a bar holds the effect with 95% probability. Dots are partial residuals: the effect "
-    "plus what the whole fit leaves of each reading. The map shows the field with all effects at 0."
+    "plus what the whole fit leaves of each reading. The map shows the field at the covariates' "
+    "means."
 )
 SECTIONS_REMARK = (
     "Dots are readings, and a band holds the field with 95% probability at each place. Blue is the "
@@ -257,7 +258,9 @@ def _add_whole_series(page: html.Page, name: str, series: Series, is_pressure: b
     names = [f"{name}, t = {name_of(series, each)}" for each in t]
     fits = [series._fit_of(taps.member(k), t[k, ...]) for k in range(len(t))]
     chapters = [_chapter(title, name, fit, survey, is_pressure) for title, fit in zip(names, fits)]
-    curves = load_curves(series, LoadCase.of(series.space.geometry), "t", is_pressure=is_pressure)
+    curves = load_curves(
+        series, LoadCase.of(series.space.geometry._body), "t", is_pressure=is_pressure
+    )
     add_series(page, series, curves, chapters, is_pressure)
 
 

@@ -37,7 +37,9 @@ class StationForce(NamedTuple):
     @staticmethod
     def of(space: Space, section: Section) -> "StationForce":
         basis = space._basis()
-        rule = Rule.of(basis, section.nodes, section.weights, PressureForce.on(space.geometry))
+        rule = Rule.of(
+            basis, section.nodes, section.weights, PressureForce.on(space.geometry._body)
+        )
         return StationForce(rule, rule.load_vectors(basis))
 
 
@@ -56,19 +58,19 @@ class SectionPlan(NamedTuple):
         space: Space, taps: Sites, cuts: Sequence[Plane], lift: np.ndarray | None
     ) -> "SectionPlan":
         """Plan sections along the `cuts`, or else the rows of taps. A load needs a `lift`."""
-        geometry = space.geometry._shown
-        if geometry._topology.d != 2 and not cuts:
+        body = space.geometry._body.shown
+        if body.topology.d != 2 and not cuts:
             return SectionPlan([], [])
         mesh = mesh_of(space)
-        found = [(plane, section_of(geometry, mesh, plane)) for plane in cuts]
+        found = [(plane, section_of(body, mesh, plane)) for plane in cuts]
         if not cuts and len(taps):
-            frame = geometry._chart().frame(taps.parameters, taps.patch)
+            frame = body.chart().frame(taps.parameters, taps.patch)
             points, normals = np.asarray(frame.position), np.asarray(frame.normal)
-            for plane in planes_of_rows(points, normals, geometry._topology.size):
+            for plane in planes_of_rows(points, normals, body.topology.size):
                 with contextlib.suppress(ValueError):  # The row only touches the surface.
-                    found.append((plane, section_of(geometry, mesh, plane)))
+                    found.append((plane, section_of(body, mesh, plane)))
         survey = SectionPlan([plane for plane, _ in found], [section for _, section in found])
-        if geometry._coordinates < 3 or lift is None:
+        if body.coordinates < 3 or lift is None:
             return survey
         normals = np.reshape([plane.normal for plane in survey.planes], (-1, 3))
         if len(normals) and (np.abs(normals @ normals[0]) > 0.99).all():
@@ -82,7 +84,7 @@ class SectionPlan(NamedTuple):
         forces: list[StationForce | None] = [None] * STATIONS
         for k, station in enumerate(stations):
             with contextlib.suppress(ValueError):  # It lies between two bodies.
-                section = section_of(geometry, mesh, Plane(station * span, span))
+                section = section_of(body, mesh, Plane(station * span, span))
                 forces[k] = StationForce.of(space, section)
         if not any(forces):
             return survey
@@ -196,17 +198,17 @@ def _profile(
 
     `field` holds the values and errors at the corners, on the link's scale.
     """
-    geometry = fit.space.geometry._shown
+    body = fit.space.geometry._body.shown
     corners = section.corners
-    frame = geometry._chart().frame(corners.parameters, corners.patch)
+    frame = body.chart().frame(corners.parameters, corners.patch)
     value, std = on_scale(fit, *field)
     ends = [on_scale(fit, field[0] + k * multiple * field[1], field[1])[0] for k in (-1, 1)]
-    in_plane = np.abs(plane.height(taps.points)) < THICKNESS * geometry._topology.size
+    in_plane = np.abs(plane.height(taps.points)) < THICKNESS * body.topology.size
     rows = thinned(np.flatnonzero(in_plane))
     return CutCurve(
         plane=plane,
         points=np.asarray(frame.position),
-        normals=np.asarray(frame.normal) * np.asarray(geometry._signs())[corners.patch, None],
+        normals=np.asarray(frame.normal) * np.asarray(body.signs())[corners.patch, None],
         piece=section.piece,
         value=value,
         std=std,
@@ -220,7 +222,7 @@ def _profile(
 def scene_of(fit: Fit, survey: SectionPlan | None = None) -> Scene:
     fit._check_single("a picture")
     mesh = mesh_of(fit.space)
-    geometry = fit.space.geometry._shown
+    body = fit.space.geometry._body.shown
     survey = survey or SectionPlan([], [])
     rows = jax.device_get(fit._problem.data)
     # One evaluation serves all places with no covariates, so that it is compiled once.
@@ -235,13 +237,11 @@ def scene_of(fit: Fit, survey: SectionPlan | None = None) -> Scene:
     points = raised = np.zeros((0, 3))
     if len(used):
         sites = rows.sites[used]
-        frame = geometry._chart().frame(sites.parameters, sites.patch)
+        frame = body.chart().frame(sites.parameters, sites.patch)
         points = raised = np.asarray(frame.position)
-        if geometry._has_normal:
+        if body.has_normal:
             lift = (
-                LIFT_OFF_SURFACE
-                * geometry._topology.size
-                * np.asarray(geometry._signs())[sites.patch, None]
+                LIFT_OFF_SURFACE * body.topology.size * np.asarray(body.signs())[sites.patch, None]
             )
             raised = points + lift * np.asarray(frame.normal)
     readings = _plain_readings(fit)[used]
@@ -263,7 +263,7 @@ def scene_of(fit: Fit, survey: SectionPlan | None = None) -> Scene:
         profiles=profiles,
         span_load=_span_load(fit, survey, multiple),
         fitted_std=_fitted_std(fit, row_errors),
-        unit=fit.space.geometry._shown_unit,
+        unit=fit.space.geometry._body.shown_unit,
         caption=AT_MEANS if fit._problem.covariate_count else "",
         limits=fit.family._limits,
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..geometry.geometry import Geometry
+from ..geometry.body import Body
 from ..io.elements import CellBlock, ElementMesh
 from ..io.files import PathLike
 from ..io.vtu_writer import write_grid
@@ -12,9 +12,9 @@ from .diagnostics import fields_at
 
 
 def write_mesh(
-    geometry: Geometry, mesh: Mesh, value: np.ndarray, std: np.ndarray, path: PathLike, name: str
+    body: Body, mesh: Mesh, value: np.ndarray, std: np.ndarray, path: PathLike, name: str
 ) -> None:
-    faces = np.array(geometry.faces)[np.asarray(mesh.sites.patch)[mesh.cells[:, 0]]]
+    faces = np.array(body.faces)[np.asarray(mesh.sites.patch)[mesh.cells[:, 0]]]
     kind = {2: "line", 3: "triangle", 8: "hexahedron"}[mesh.cells.shape[1]]
     data = {name: value, f"{name}_std": std}
     write_grid(
@@ -31,4 +31,4 @@ def write_vtu(fit: Fit, path: PathLike, name: str = "field") -> None:
     """
     fit._check_single("write_vtu")
     mesh = mesh_of(fit.space)
-    write_mesh(fit.space.geometry, mesh, *fields_at(fit, fit._query(mesh.sites)), path, name)
+    write_mesh(fit.space.geometry._body, mesh, *fields_at(fit, fit._query(mesh.sites)), path, name)

@@ -49,14 +49,14 @@ def sectional_force(fit: "Fit", section: Section, factors: np.ndarray) -> Combin
 
 
 def cut_of(fit: "Fit", section: Section, kind: str) -> Cut:
-    geometry = fit._problem.space.geometry
+    body = fit._problem.space.geometry._body
     corners = section.corners
-    points = geometry._shown._chart().position(corners.parameters, corners.patch)
+    points = body.shown.chart().position(corners.parameters, corners.patch)
     query = fit._query(corners)
     return Cut(
-        points=jax.device_put(points[:, : geometry._coordinates]),
+        points=jax.device_put(points[:, : body.coordinates]),
         piece=jax.device_put(section.piece),
         value=fit._values_at(query),
         std=fit._errors_at(query, kind),
-        force=fit._estimate(sectional_force(fit, section, np.asarray(geometry._signs())), kind),
+        force=fit._estimate(sectional_force(fit, section, np.asarray(body.signs())), kind),
     )

@@ -305,12 +305,12 @@ class Fit(HashableModule):
     def gradient(self, points: Any) -> Float[Array, "*M D"]:
         """The field's surface gradient, as vectors in space, or on the Earth east and north."""
         geometry = self.space.geometry
-        placed = place_inside(geometry, points)
-        found = geometry._in_own_axes(
+        placed = place_inside(geometry._body, points)
+        found = geometry._body.in_own_axes(
             by_rows(evaluation.gradients, placed.sites, self.field), placed.sites
         )
         if (baseline := self._problem.settings.baseline) is not None:
-            found = found + self.beta[-1] * baseline.gradient(geometry, placed.sites)
+            found = found + self.beta[-1] * baseline.gradient(geometry._body, placed.sites)
         return placed.restore(found)
 
     @batchable
@@ -392,7 +392,7 @@ class Fit(HashableModule):
         It is the root of `sigma2`, unless `tune` has learned a noise that varies.
         """
         self._problem.likelihood.refuse("noise")
-        placed = place_inside(self.space.geometry, points)
+        placed = place_inside(self.space.geometry._body, points)
         return placed.restore(jnp.sqrt(self._noise_variance(placed, None)))
 
     @batchable
@@ -495,7 +495,7 @@ class Fit(HashableModule):
     @batchable
     def integral(self, kind: str = "bayes", *, faces: Any = None) -> Estimate:
         """∫ f ds over the geometry, or over the numbered `faces`."""
-        return self._total(Uniform.on(self.space.geometry, faces), kind, faces)
+        return self._total(Uniform.on(self.space.geometry._body, faces), kind, faces)
 
     @batchable
     def mean(
@@ -524,7 +524,7 @@ class Fit(HashableModule):
                     as_floats(covariates, "covariates"), (1, -1)
                 )
         else:
-            placed = place_inside(self.space.geometry, points)
+            placed = place_inside(self.space.geometry._body, points)
             sites, shares = placed.sites, np.ones(len(placed.sites))
         query = self._query(sites, self._term_values(covariates, placed.shape))
         offset = placed.flattened(0.0 if offset is None else offset, "offset") + 0 * shares
@@ -542,14 +542,16 @@ class Fit(HashableModule):
     @batchable
     def force(self, kind: str = "bayes", *, faces: Any = None) -> Estimate:
         """The pressure force −∫ f n ds, with n outward, in the units of f times length squared."""
-        return self._total(PressureForce.on(self.space.geometry, faces), kind, faces)
+        return self._total(PressureForce.on(self.space.geometry._body, faces), kind, faces)
 
     @batchable
     def moment(
         self, about: Any = (0.0, 0.0, 0.0), kind: str = "bayes", *, faces: Any = None
     ) -> Estimate:
         """The pressure's moment −∫ f (x − about) × n ds."""
-        return self._total(PressureMoment.around(about, self.space.geometry, faces), kind, faces)
+        return self._total(
+            PressureMoment.around(about, self.space.geometry._body, faces), kind, faces
+        )
 
     def cut(self, origin: Any, normal: Any, kind: str = "bayes") -> Cut:
         """The field and the sectional force where the plane through `origin` cuts the surface.
@@ -560,7 +562,7 @@ class Fit(HashableModule):
         if jnp.ndim(self.lam) and self._shared is None:  # Each member has a geometry of its own.
             cuts = [self[k].cut(origin, normal, kind) for k in range(len(self))]
             return jax.tree.map(lambda *leaves: jnp.stack(leaves), *cuts)
-        section = section_of(self.space.geometry._shown, mesh_of(self.space), plane)
+        section = section_of(self.space.geometry._body.shown, mesh_of(self.space), plane)
         return batchable(cut_of)(self, section, checked_kind(kind))
 
     @batchable
@@ -792,7 +794,7 @@ class Fit(HashableModule):
             matrix, new = terms.matrix(values).less(self._covariate_means), self._new_labels(values)
         if (baseline := problem.settings.baseline) is not None:
             plain = Sites(sites.parameters, sites.patch)
-            matrix = matrix.with_column(baseline.at(self.space.geometry, plain))
+            matrix = matrix.with_column(baseline.at(self.space.geometry._body, plain))
         return Query.of(sites, matrix, new)._replace(
             places=exact_places(self.space._basis(), sites)
         )
@@ -837,7 +839,7 @@ class Fit(HashableModule):
         return trim_rows(_influence(system, lam, *padded), len(residuals))
 
     def _asked(self, points: Any, covariates: Any = None) -> tuple[Placed, Query]:
-        placed = place_inside(self.space.geometry, points)
+        placed = place_inside(self.space.geometry._body, points)
         return placed, self._query(placed.sites, self._term_values(covariates, placed.shape))
 
     def _predictions(self, query: Query) -> Float[Array, " M"]:

@@ -159,7 +159,7 @@ def _with_baseline(
         return Combinations(loads, of_beta)
     nodes, weights = rule(baseline)
     basis = problem.space._basis()
-    values = baseline.at(problem.space.geometry, nodes)
+    values = baseline.at(problem.space.geometry._body, nodes)
     part = basis.part_of(basis.find(nodes.parameters, nodes.patch))
     total = jnp.where(take(problem.observations.active, part), values, 0.0) @ weights
     return Combinations(loads, jnp.concatenate([of_beta, total[None]]))

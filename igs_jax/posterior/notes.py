@@ -160,7 +160,7 @@ def extension_of(fit: "Fit") -> Extension | None:
     problem = fit._problem
     if not problem.settings.extend:
         return None
-    layout, geometry = problem.space._layout, problem.space.geometry
+    layout, body = problem.space._layout, problem.space.geometry._body
     support = jax.device_get(problem.data.support)
     sites = support.sites[support.at_sites(np.asarray(problem.data.weights) > 0)]
     parts = layout.part[layout.functions[layout.find(sites.parameters, sites.patch), 0]]
@@ -168,11 +168,11 @@ def extension_of(fit: "Fit") -> Extension | None:
     if has_readings.all():
         return None
     is_extended = ~has_readings[layout.part]
-    areas = np.asarray(integral_of(fit._problem, Uniform.on(geometry), on_host=True).of_field)
+    areas = np.asarray(integral_of(fit._problem, Uniform.on(body), on_host=True).of_field)
     share = None
-    if geometry._has_normal and problem.likelihood.is_additive:
+    if body.has_normal and problem.likelihood.is_additive:
         there = eqx.tree_at(lambda of: of.observations.active, problem, ~has_readings)
-        density = PressureForce.on(geometry)
+        density = PressureForce.on(body)
         part, whole = (integral_of(each, density, on_host=True) for each in (there, problem))
         force = part.apply(fit.coefficients * is_extended, fit._all_beta)
         share = float(
@@ -224,7 +224,7 @@ def needs_curvature_length(fit: "Fit") -> bool:
     penalty = problem.settings.penalty
     if fit.tuning is not None or not isinstance(penalty, ThinPlate):
         return False
-    if np.asarray(penalty.curvature_length) > 0 or not problem.space.geometry._has_normal:
+    if np.asarray(penalty.curvature_length) > 0 or not problem.space.geometry._body.has_normal:
         return False
     if not fit._problem.likelihood.is_normal or problem.data.members is not None:
         return False

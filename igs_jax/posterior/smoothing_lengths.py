@@ -51,7 +51,7 @@ def _squared_lengths(
 
 def smoothing_lengths(fit: "Fit", sites: Sites) -> SmoothingLengths:
     space = fit._problem.space
-    topology = space.geometry._topology
+    topology = space.geometry._body.topology
     density = np.asarray(fit._problem.weights).sum() / topology.areas.sum()
     ratio = np.asarray(np.nan_to_num(np.asarray(fit.lam) / density))
     basis = space._basis()
@@ -70,22 +70,20 @@ def learned_rows(fit: "Fit") -> list[tuple[str, str]]:
 
     It speaks of the places of the readings, since only there was anything learned.
     """
-    geometry = fit._problem.space.geometry
+    body = fit._problem.space.geometry._body
     used = np.asarray(fit._problem.data.weights) > 0
     rows = np.flatnonzero(used & np.isfinite(np.asarray(fit.fitted)))
     sites = jax.device_get(fit._problem.data.sites)[rows[:: max(1, len(rows) // 2000)]]
     lengths = smoothing_lengths(fit, sites)
-    unit = f" {geometry.unit}" if geometry.unit else ""
+    unit = f" {body.unit}" if body.unit else ""
 
     def vector(numbers: np.ndarray, digits: int) -> str:
-        return (
-            "(" + ", ".join(f"{x:.{digits}g}" for x in numbers[: geometry._coordinates] + 0.0) + ")"
-        )
+        return "(" + ", ".join(f"{x:.{digits}g}" for x in numbers[: body.coordinates] + 0.0) + ")"
 
     low, middle, high = np.quantile(lengths.shortest, [0, 0.5, 1])
     sharpest = sites[np.argmin(lengths.shortest, keepdims=True)]
-    place = np.asarray(geometry._shown._chart().position(sharpest.parameters, sharpest.patch))[0]
-    place = np.where(np.abs(place) < ROUNDING * geometry._topology.size, 0, place)
+    place = np.asarray(body.shown.chart().position(sharpest.parameters, sharpest.patch))[0]
+    place = np.where(np.abs(place) < ROUNDING * body.topology.size, 0, place)
     found = [
         (
             "Smoothing length",
@@ -93,7 +91,7 @@ def learned_rows(fit: "Fit") -> list[tuple[str, str]]:
         ),
         ("Sharpest", f"near {vector(place, 4)}"),
     ]
-    if geometry._topology.d > 1:
+    if body.topology.d > 1:
         ratio = np.median(lengths.longest / lengths.shortest)
         common = np.linalg.eigh(lengths.direction.T @ lengths.direction)[1][:, -1]
         common = np.round(common * np.sign(common[np.abs(common).argmax()]), 2)

@@ -61,7 +61,7 @@ def total_rows(fit: "Fit", is_pressure: bool = True) -> list[SummaryRow]:
 
     A field on a link's scale has only the mean of its response.
     """
-    geometry, rows = fit._problem.space.geometry, []
+    body, rows = fit._problem.space.geometry._body, []
     if faces_without_field(fit._problem):
         return rows
     is_additive = fit._problem.likelihood.is_additive
@@ -72,11 +72,11 @@ def total_rows(fit: "Fit", is_pressure: bool = True) -> list[SummaryRow]:
             rows.append(("Mean", with_error(mean.value, mean.std) + where))
     if not is_additive:
         return rows
-    unit = unit_of(geometry.unit, geometry._topology.d)
-    total = fit._estimate(integral_of(fit._problem, Uniform.on(geometry), on_host=True))
+    unit = unit_of(body.unit, body.topology.d)
+    total = fit._estimate(integral_of(fit._problem, Uniform.on(body), on_host=True))
     rows.append(("Integral", f"{with_error(total.value, total.std)} {unit}".strip()))
-    if geometry._has_normal and is_pressure and geometry._map is None:
-        force = fit._estimate(integral_of(fit._problem, PressureForce.on(geometry), on_host=True))
+    if body.has_normal and is_pressure and body.map is None:
+        force = fit._estimate(integral_of(fit._problem, PressureForce.on(body), on_host=True))
         rows.append(
             ("Force", ", ".join(labelled(("Fx", "Fy", "Fz"), force.value, force.std, unit)))
         )
@@ -149,8 +149,8 @@ def means_in_words(fit: "Fit") -> str:
 def summary_rows(fit: "Fit", unit: str = "") -> list[SummaryRow]:
     """The summary's rows, but for the totals. `unit` is the readings'."""
     problem = fit._problem
-    geometry = problem.space.geometry
-    patches = len(geometry.patches)
+    body = problem.space.geometry._body
+    patches = len(body.patches)
     degrees = " x ".join(map(str, problem.space.degrees))
     count = int(problem.observations.count)
     basis = f"{problem.space.dim} functions of degree {degrees} on {patches} patch"
@@ -182,7 +182,7 @@ def summary_rows(fit: "Fit", unit: str = "") -> list[SummaryRow]:
         rows += learned_rows(fit)
     if (distance := problem.data.sites.distance) is not None:
         furthest = np.asarray(distance)[np.asarray(problem.weights) > 0].max(initial=0)
-        length = f"{furthest:.3g} {geometry._shown_unit or ''}".strip()
+        length = f"{furthest:.3g} {body.shown_unit or ''}".strip()
         rows.append(("Furthest point", f"{length} off the surface"))
     if fit.outliers is not None:
         rows.append(("Distrusted", f"{np.asarray(fit.outliers).sum()} readings"))

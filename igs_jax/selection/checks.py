@@ -100,7 +100,7 @@ def faces_without_field(problem: "Problem", faces: Any = None) -> str:
     """In words, those of these faces that the fit has left out, as far as that is known."""
     if (active := known_value(problem.observations.active)) is None or active.ndim > 1:
         return ""
-    space, chosen = problem.space, problem.space.geometry._chosen(faces)
+    space, chosen = problem.space, problem.space.geometry._body.chosen(faces)
     is_spared = [
         own or not chosen[space._layout.patches_of(k)].any() for k, own in enumerate(active)
     ]

@@ -154,7 +154,7 @@ class Objective(HashableModule):
     def _of(problem: Problem, readings: Readings | Float[AnyArray, "N runs"]) -> "Objective":
         """The objective for normal readings, or for several runs of them."""
         space, settings = problem.space, problem.settings
-        basis, topology = space._basis(), space.geometry._topology
+        basis, topology = space._basis(), space.geometry._body.topology
         sparsity = problem.data.support.sparsity(space._layout)
         objective = object.__new__(Objective)  # The constructor is for a user's arguments.
         vars(objective).update(

@@ -131,14 +131,14 @@ class Problem(eqx.Module):
         check_random_effects(data, settings)
         has_functions = any(map(callable, jax.tree.leaves((settings.penalty, settings.boundary))))
         refuse(
-            space.geometry._map is not None and "degrees",
+            space.geometry._body.map is not None and "degrees",
             has_functions and "a function of position",
         )
         if space._may_misfit:
-            is_misfit = space.geometry._distortion() > MOST_DISTORTION
+            is_misfit = space.geometry._body.distortion() > MOST_DISTORTION
             data = data._replace(fault=first_fault(data.fault, {Status.OTHER_SHAPE: is_misfit}))
         if settings.baseline is not None:
-            at_sites = settings.baseline.at(space.geometry, data.support.sites)
+            at_sites = settings.baseline.at(space.geometry._body, data.support.sites)
             column = data.support.mean(at_sites, len(data.weights))
             data = data._replace(covariates=data.covariates.with_column(column))
         matrix = settings.penalty_matrix(space, data.term_layout)

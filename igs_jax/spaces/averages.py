@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, as_floats, first_index, host_namespace, is_traced, listing
-from ..geometry.geometry import Geometry
+from ..geometry.body import Body
 from ..geometry.sites import Sites
 from ..geometry.splines import take
 from ..runtime.sharding import Devices
@@ -112,7 +112,7 @@ class Points(NamedTuple):
     def mean(self, values: Float[AnyArray, " N"], count: int) -> Float[AnyArray, " N"]:
         return values
 
-    def middles(self, geometry: Geometry, count: int) -> Sites:
+    def middles(self, body: Body, count: int) -> Sites:
         return self.sites
 
     def design(self, basis: Basis, count: int, mesh: Devices | None) -> Design:
@@ -140,10 +140,10 @@ class Members(NamedTuple):
     def mean(self, values: Float[AnyArray, " M"], count: int) -> Float[AnyArray, " N"]:
         return self._sums(self.shares * values, count) / self._sums(self.shares, count)
 
-    def middles(self, geometry: Geometry, count: int) -> Sites:
+    def middles(self, body: Body, count: int) -> Sites:
         """For each reading, the member nearest to their centroid. Pictures show it there."""
         sites = self.sites
-        positions = geometry._chart().position(sites.parameters, sites.patch)
+        positions = body.chart().position(sites.parameters, sites.patch)
         xp = host_namespace(self, positions)
         centroids = xp.stack([self.mean(column, count) for column in positions.T], axis=1)
         offsets = ((positions - centroids[self.reading]) ** 2).sum(axis=1)

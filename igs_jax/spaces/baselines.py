@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import AnyArray, as_floats, is_traced
-from ..geometry.geometry import Geometry
+from ..geometry.body import Body
 from ..geometry.sites import Sites
 from ..runtime.compiling import compiled, compiled_for_single
 from ..runtime.padding import by_rows
@@ -33,10 +33,10 @@ class Baseline(eqx.Module):
     """A known field, of which the model holds a multiple."""
 
     @abc.abstractmethod
-    def at(self, geometry: Geometry, sites: Sites) -> Float[AnyArray, " n"]: ...
+    def at(self, body: Body, sites: Sites) -> Float[AnyArray, " n"]: ...
 
     @abc.abstractmethod
-    def gradient(self, geometry: Geometry, sites: Sites) -> Float[Array, "n D"]: ...
+    def gradient(self, body: Body, sites: Sites) -> Float[Array, "n D"]: ...
 
     def cells(self, space: Space) -> Cells:
         """A quadrature that suits it, for a fit in this space."""
@@ -57,13 +57,13 @@ class SplineBaseline(Baseline):
     space: Space
     coefficients: Float[AnyArray, " dim"]
 
-    def at(self, geometry: Geometry, sites: Sites) -> Float[AnyArray, " n"]:
+    def at(self, body: Body, sites: Sites) -> Float[AnyArray, " n"]:
         sites = Sites(sites.parameters, sites.patch)
         return by_rows(_values, sites, self.space._basis(), self.coefficients)
 
-    def gradient(self, geometry: Geometry, sites: Sites) -> Float[Array, "n D"]:
+    def gradient(self, body: Body, sites: Sites) -> Float[Array, "n D"]:
         in_space = by_rows(_gradients, sites, self.space._basis(), self.coefficients)
-        return geometry._in_own_axes(in_space, sites)
+        return body.in_own_axes(in_space, sites)
 
     def cells(self, space: Space) -> Cells:
         return self.space._layout.cells
@@ -87,13 +87,13 @@ class FunctionBaseline(Baseline):
     function: Callable = eqx.field(static=True)  # of positions (n, D)
 
     @staticmethod
-    def of(function: Callable, geometry: Geometry) -> "FunctionBaseline":
+    def of(function: Callable, body: Body) -> "FunctionBaseline":
         """Wrap a user's function, which may take one position or many."""
-        geometry = geometry._shown
-        nodes = geometry._topology.coarse_nodes
+        body = body.shown
+        nodes = body.topology.coarse_nodes
         rows = np.linspace(0, len(nodes.patch) - 1, PROBES).astype(int)
-        probes = geometry._topology.chart.position(nodes.parameters[rows], nodes.patch[rows])
-        probes = np.asarray(probes)[:, : geometry._coordinates]
+        probes = body.topology.chart.position(nodes.parameters[rows], nodes.patch[rows])
+        probes = np.asarray(probes)[:, : body.coordinates]
         with jax.ensure_compile_time_eval():
             together = _tried(function, probes)
             alone = [_tried(function, probe) for probe in probes]
@@ -105,18 +105,17 @@ class FunctionBaseline(Baseline):
                 return FunctionBaseline(function)
         return FunctionBaseline(functools.partial(_point_by_point, function))
 
-    def at(self, geometry: Geometry, sites: Sites) -> Float[AnyArray, " n"]:
-        positions = geometry._shown._chart().position(sites.parameters, sites.patch)
-        values = as_floats(self.function(positions[:, : geometry._coordinates]), "the baseline")
+    def at(self, body: Body, sites: Sites) -> Float[AnyArray, " n"]:
+        values = as_floats(self.function(body.points_at(sites)), "the baseline")
         if values.shape != (len(sites),):
             raise ValueError(f"the baseline must give one number a point, not {values.shape[1:]}")
         return values
 
-    def gradient(self, geometry: Geometry, sites: Sites) -> Float[Array, "n D"]:
-        frame = geometry._shown.frame(sites)
-        width = geometry._coordinates
+    def gradient(self, body: Body, sites: Sites) -> Float[Array, "n D"]:
+        frame = body.shown.frames_at(sites)
+        width = body.coordinates
         in_space = jax.grad(lambda at: jnp.sum(self.function(at)))(frame.position[:, :width])
-        if geometry._map is not None:  # From per degree to per km.
-            return in_space / jnp.sqrt(jnp.diagonal(geometry.frame(sites).metric, axis1=1, axis2=2))
+        if body.map is not None:  # From per degree to per km.
+            return in_space / jnp.sqrt(jnp.diagonal(body.frames_at(sites).metric, axis1=1, axis2=2))
         tangents = frame.tangents[:, :width]
         return jnp.einsum("nia,nja,nj->ni", tangents, tangents, in_space)

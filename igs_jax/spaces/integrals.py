@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray, as_floats, map_rows, namespace
+from ..geometry.body import Body
 from ..geometry.calculus import Frame
-from ..geometry.geometry import Geometry
 from ..geometry.sites import Sites
 from ..geometry.splines import take
 from .basis import Basis
@@ -30,8 +30,8 @@ class Density(eqx.Module):
 
 class Uniform(Density):
     @staticmethod
-    def on(geometry: Geometry, faces: Any = None) -> "Uniform":
-        return Uniform(geometry._chosen(faces))
+    def on(body: Body, faces: Any = None) -> "Uniform":
+        return Uniform(body.chosen(faces))
 
     def at(self, frame: Frame, patch: Int[AnyArray, " n"]) -> Float[Array, " n"]:
         return take(self.factors, patch)
@@ -41,8 +41,8 @@ class PressureForce(Density):
     """The density −n of a pressure's force. The factors point the normals outward."""
 
     @staticmethod
-    def on(geometry: Geometry, faces: Any = None) -> "PressureForce":
-        return PressureForce(geometry._signs() * geometry._chosen(faces))
+    def on(body: Body, faces: Any = None) -> "PressureForce":
+        return PressureForce(body.signs() * body.chosen(faces))
 
     def at(self, frame: Frame, patch: Int[AnyArray, " n"]) -> Float[Array, "n 3"]:
         return -frame.normal * take(self.factors, patch)[:, None]
@@ -54,12 +54,12 @@ class PressureMoment(PressureForce):
     about: Float[AnyArray, "3"]
 
     @staticmethod
-    def around(about: Any, geometry: Geometry, faces: Any = None) -> "PressureMoment":
+    def around(about: Any, body: Body, faces: Any = None) -> "PressureMoment":
         about = as_floats(about, "about")
-        if about.shape not in ((3,), (geometry._coordinates,)):
+        if about.shape not in ((3,), (body.coordinates,)):
             raise ValueError(f"about has shape {about.shape}, but must be one point")
         about = namespace(about).pad(about, (0, 3 - len(about)))
-        return PressureMoment(PressureForce.on(geometry, faces).factors, about)
+        return PressureMoment(PressureForce.on(body, faces).factors, about)
 
     def at(self, frame: Frame, patch: Int[AnyArray, " n"]) -> Float[Array, "n 3"]:
         force = super().at(frame, patch)

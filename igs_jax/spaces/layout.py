@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._arrays import AnyArray, Keyed, digest
+from .._arrays import AnyArray, Keyed, digest, host_namespace
 from ..geometry import bspline, quadrature
+from ..geometry.body import Body
 from ..geometry.chart import Chart
 from ..geometry.graphs import components
 from ..geometry.sides import Side
@@ -147,7 +148,17 @@ class Layout(Keyed):
     def patches_of(self, part: int) -> list[int]:
         return np.unique(self.numbering.patch[self.part[self.functions[:, 0]] == part]).tolist()
 
-    def basis(self, chart: Chart, patch_weights: Float[AnyArray, "..."], has_normal: bool) -> Basis:
+    def basis_on(self, body: Body) -> Basis:
+        """The basis on a body of this topology, whose control points may have moved."""
+        chart = body.chart()
+        if chart is self.topology.chart:
+            return self.basis_as_built
+        weights = body.patches[0].weights
+        return self._basis(chart, host_namespace(weights).asarray(weights), body.has_normal)
+
+    def _basis(
+        self, chart: Chart, patch_weights: Float[AnyArray, "..."], has_normal: bool
+    ) -> Basis:
         weights = None
         if self.rational:
             weights = patch_weights
@@ -174,7 +185,7 @@ class Layout(Keyed):
         topology = self.topology
         outline = topology.outlines[0]
         has_normal = topology.d == 2 or (topology.d, outline.points.shape[-1]) == (1, 2)
-        return self.basis(topology.chart, outline.weights, has_normal)
+        return self._basis(topology.chart, outline.weights, has_normal)
 
     @functools.cached_property
     def _tensor_functions(self) -> np.ndarray:

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._arrays import as_floats, is_traced
+from ..geometry.body import Body
 from ..geometry.chart import Chart
-from ..geometry.geometry import Geometry
 from ..geometry.sites import Sites
 from .tessellation import Mesh
 
@@ -132,12 +132,12 @@ def _quadrature(
     return Sites(nodes, patch, np.zeros(len(nodes))), weights
 
 
-def section_of(geometry: Geometry, mesh: Mesh, plane: Plane) -> Section:
-    if geometry._topology.d != 2:
+def section_of(body: Body, mesh: Mesh, plane: Plane) -> Section:
+    if body.topology.d != 2:
         raise ValueError("only a surface can be cut")
     heights = plane.height(mesh.points)
     reach = (heights.min(), heights.max())
-    inset = INSET * geometry._topology.size * (1 if sum(reach) >= 0 else -1)
+    inset = INSET * body.topology.size * (1 if sum(reach) >= 0 else -1)
     plane = plane._replace(origin=plane.origin + inset * plane.normal)
     above = heights >= inset
     edges = np.stack([mesh.cells, np.roll(mesh.cells, -1, axis=1)], axis=-1)
@@ -152,14 +152,14 @@ def section_of(geometry: Geometry, mesh: Mesh, plane: Plane) -> Section:
     pairs = np.stack([edges[rising], edges[falling][:, ::-1]], axis=1)
     crossed, index = np.unique(pairs.reshape(-1, 2), axis=0, return_inverse=True)
     segments = index.reshape(-1, 2)
-    chart = geometry._chart()
+    chart = body.chart()
     patch = np.asarray(mesh.sites.patch)[crossed[:, 0]]
     ends = np.asarray(mesh.sites.parameters)[crossed.T]
     corners = _root(
         lambda at: plane.height(chart.position(at, patch)), ends, heights[crossed.T] - inset
     )
     points = np.asarray(chart.position(corners, patch))
-    gap = geometry._topology.widest_gap + 4 * (geometry._topology.mesh_distance or 0)
+    gap = body.topology.widest_gap + 4 * (body.topology.mesh_distance or 0)
     pieces = _pieces(segments, points, gap + abs(inset))
     order = np.concatenate(pieces)
     return Section(

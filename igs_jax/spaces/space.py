@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import HashableModule, as_floats, host_namespace, is_traced
+from .._arrays import HashableModule, as_floats, is_traced
+from ..geometry.body import Body
 from ..geometry.geometry import Geometry, as_geometry
 from ..geometry.locating import place, place_inside
 from ..geometry.nurbs import Nurbs
@@ -37,7 +38,7 @@ MAX_DEGREE = 10
 LEAST_TIGHT, MOST_TIGHT = 0.005, 0.15
 
 
-def size_for(geometry: Geometry, count: int) -> int:
+def size_for(body: Body, count: int) -> int:
     """The number of functions for `count` readings.
 
     It moves in steps, so a few rows more change nothing.
@@ -48,7 +49,7 @@ def size_for(geometry: Geometry, count: int) -> int:
         2: np.clip(48 * np.sqrt(count), 256, 2400),
         3: np.clip(count, 512, 2200),
     }
-    return int(total[geometry._topology.d]) + 12 * (len(geometry.patches) - 1)
+    return int(total[body.topology.d]) + 12 * (len(body.patches) - 1)
 
 
 class Space(HashableModule):
@@ -85,9 +86,9 @@ class Space(HashableModule):
         _layout: Layout | None = None,
     ) -> None:
         self.geometry = as_geometry(geometry)
-        self._layout = _layout or _layout_for(self.geometry, degree, size, knots, points)
+        self._layout = _layout or _layout_for(self.geometry._body, degree, size, knots, points)
         is_shared_out = _layout is None and knots is None and not np.ndim(size)
-        self._may_misfit = is_shared_out and not self.geometry._is_as_built
+        self._may_misfit = is_shared_out and not self.geometry._body.is_as_built
 
     def __repr__(self) -> str:
         degrees = " x ".join(map(str, self.degrees))
@@ -130,28 +131,23 @@ class Space(HashableModule):
         """
         if derivative not in (0, 1):
             raise ValueError(f"derivative is {derivative!r}, but must be 0 or 1")
-        placed, basis = place_inside(self.geometry, points), self._basis()
+        placed, basis = place_inside(self.geometry._body, points), self._basis()
         if not derivative:
             return placed.restore(by_rows(_design_matrix, placed.sites, basis))
         in_space = by_rows(_gradient_matrix, placed.sites, basis)
-        return placed.restore(self.geometry._in_own_axes(in_space, placed.sites))
+        return placed.restore(self.geometry._body.in_own_axes(in_space, placed.sites))
 
     def penalty_matrix(self, penalty: Penalty | None = None) -> Float[Array, "dim dim"]:
         """R, dense and with the terms that join patches: a field's penalty is cᵀRc.
 
         The default penalty is `fit`'s. Of one with a forcing, this is the quadratic part.
         """
-        penalty = as_penalty(penalty, self.geometry)
+        penalty = as_penalty(penalty, self.geometry._body)
         quadrature = Quadrature.of(self._layout, (), trend_of(penalty) is not None)
         return _penalty_matrix(self._basis(), quadrature, penalty)
 
     def _basis(self) -> Basis:
-        chart = self.geometry._chart()
-        if chart is self._layout.topology.chart:
-            return self._layout.basis_as_built
-        weights = self.geometry.patches[0].weights
-        weights = host_namespace(weights).asarray(weights)
-        return self._layout.basis(chart, weights, self.geometry._has_normal)
+        return self._layout.basis_on(self.geometry._body)
 
 
 @compiled_for_single
@@ -178,30 +174,31 @@ def _penalty_matrix(
     return matrix.less_trend(dense_matrix(matrix.blocks, basis.dim), np.ones(basis.dim, bool))
 
 
-def default_curvature_length(geometry: Geometry) -> Any:
+def default_curvature_length(body: Body) -> Any:
     """It is 0, unless the body has an edge so tightly rounded that a plain plate fails there."""
-    topology = geometry._topology
-    if not geometry._has_normal or not LEAST_TIGHT < topology.tight_share < MOST_TIGHT:
+    topology = body.topology
+    if not body.has_normal or not LEAST_TIGHT < topology.tight_share < MOST_TIGHT:
         return 0.0
-    area = geometry.area() if is_traced(geometry) else topology.areas.sum()
+    area = body.area() if is_traced(body) else topology.areas.sum()
     return TYPICAL_LENGTH * area ** (1 / topology.d)
 
 
-def as_penalty(penalty: Any, geometry: Geometry) -> Penalty:
+def as_penalty(penalty: Any, body: Body) -> Penalty:
     if penalty is not None and not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be a Penalty, such as igs.ThinPlate(), not {penalty!r}")
-    return ThinPlate(default_curvature_length(geometry)) if penalty is None else penalty
+    return ThinPlate(default_curvature_length(body)) if penalty is None else penalty
 
 
 def space_for_tuning(
     geometry: Geometry, count: int, sites: Sites | None, degree: Any = None, size: int | None = None
 ) -> Space:
     """The space of an `AdaptivePlate` for `count` readings, at `sites` if those are known."""
-    size = size_for(geometry, count) if size is None else size
-    topology = geometry._topology
+    body = geometry._body
+    size = size_for(body, count) if size is None else size
+    topology = body.topology
     if sites is None or topology.was_traced:
         return Space(geometry, degree, size)
-    degrees, _ = _checked_resolution(geometry, degree, size)
+    degrees, _ = _checked_resolution(body, degree, size)
     spacings = towards_readings(choice.spacings_of(topology, degrees), topology, sites)
     knots = _knots_from(spacings, topology, size)
     return space_with_layout(geometry, _checked_layout(topology, degrees, knots, rational=False))
@@ -212,20 +209,20 @@ def space_with_layout(geometry: Geometry, layout: Layout) -> Space:
 
 
 def _checked_resolution(
-    geometry: Geometry, degree: Any, size: Any
+    body: Body, degree: Any, size: Any
 ) -> tuple[tuple[int, ...], int | tuple[int, ...]]:
     """The degrees, and the size as a total or for each direction."""
-    topology = geometry._topology
+    topology = body.topology
     degrees = per_direction(3 if degree is None else degree, topology.d, "degree")
     if not all(2 <= each <= MAX_DEGREE for each in degrees):
         raise ValueError(
             f"degree is {degree}, but must be from 2 to {MAX_DEGREE}: the penalty needs curvature"
         )
-    size = size_for(geometry, 256) if size is None else size
+    size = size_for(body, 256) if size is None else size
     if np.ndim(size):
         size = per_direction(size, topology.d, "size")
         too_small = any(count <= each for count, each in zip(size, degrees))
-        total = np.prod(np.array(size, float)) * len(geometry.patches)
+        total = np.prod(np.array(size, float)) * len(body.patches)
     else:
         size = total = per_direction(size, 1, "size")[0]
         too_small = size <= max(degrees)
@@ -237,12 +234,12 @@ def _checked_resolution(
     return degrees, size
 
 
-def _layout_for(geometry: Geometry, degree: Any, size: Any, knots: Any, points: Any) -> Layout:
-    topology = geometry._topology
-    degrees, size = _checked_resolution(geometry, degree, size)
+def _layout_for(body: Body, degree: Any, size: Any, knots: Any, points: Any) -> Layout:
+    topology = body.topology
+    degrees, size = _checked_resolution(body, degree, size)
     if knots is None and points is None:
         return _standard_layout(topology, topology.content, degrees, size)
-    sites = None if points is None else place(geometry, points).sites
+    sites = None if points is None else place(body, points).sites
     if is_traced(sites):
         raise TypeError("knots cannot follow traced points: build the Space outside the transform")
     chosen, _ = _choose(topology, degrees, size, sites)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays import as_floats, first_index, is_traced, listing
 from .._errors import RowError
+from ..geometry.body import Body
 from ..geometry.calculus import norm
 from ..geometry.directions import axis_of
 from ..geometry.geometry import Geometry, as_geometry
@@ -41,14 +42,14 @@ class _Airfoil(NamedTuple):
     height: np.ndarray
 
 
-def _segments(geometry: Geometry, mesh: Mesh, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
-    if geometry._topology.d == 1:
+def _segments(body: Body, mesh: Mesh, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
+    if body.topology.d == 1:
         sites, pairs = mesh.sites, mesh.cells
     else:
-        sites = section_of(geometry, mesh, plane).corners
+        sites = section_of(body, mesh, plane).corners
         pairs = np.arange(len(sites.patch) - 1)[:, None] + np.arange(2)
     ends, patch = np.asarray(sites.parameters)[pairs], np.asarray(sites.patch)[pairs]
-    chart = geometry._chart()
+    chart = body.chart()
     first, last, middle = (
         chart.position(at, patch[:, 0]) for at in (ends[:, 0], ends[:, 1], ends.mean(axis=1))
     )
@@ -61,15 +62,15 @@ def _segments(geometry: Geometry, mesh: Mesh, plane: Plane) -> tuple[np.ndarray,
     return fine.reshape(-1, 2, ends.shape[-1]), patch.repeat(SUBSEGMENTS)
 
 
-def _outline(geometry: Geometry, mesh: Mesh, span: float, axes: np.ndarray) -> _Airfoil:
+def _outline(body: Body, mesh: Mesh, span: float, axes: np.ndarray) -> _Airfoil:
     aft, outboard, up = axes
     # The edge of a patch that was fitted to a mesh wavers, so a cut along it would be ragged.
-    slack = MESH_SLACK * (geometry._topology.mesh_distance or 0)
+    slack = MESH_SLACK * (body.topology.mesh_distance or 0)
     root, tip = np.quantile(mesh.points @ outboard, [0, 1])
     if root - slack <= span <= tip + slack:
         span = np.clip(span, root + slack, tip - slack)
-    ends, patch = _segments(geometry, mesh, Plane(span * outboard, outboard))
-    chart = geometry._chart()
+    ends, patch = _segments(body, mesh, Plane(span * outboard, outboard))
+    chart = body.chart()
     points = np.stack([chart.position(ends[:, k], patch) for k in (0, 1)], axis=1)
     cloud = points.reshape(-1, 3)
     tail = cloud[(cloud @ aft).argmax()]
@@ -85,7 +86,7 @@ def _outline(geometry: Geometry, mesh: Mesh, span: float, axes: np.ndarray) -> _
     reached = np.maximum.accumulate(fraction.max(axis=1)[order])
     if (fraction.min(axis=1)[order][1:] - reached[:-1]).max() > OVERHANG:
         raise ValueError("the section there is in several parts: pick one element's faces")
-    normals = chart.frame(ends.mean(axis=1), patch).normal * geometry._signs()[patch, None]
+    normals = chart.frame(ends.mean(axis=1), patch).normal * body.signs()[patch, None]
     # A model of the fluid has its normals pointing into the wing.
     lengths = norm(points[:, 1] - points[:, 0])
     normals *= np.sign(lengths @ ((points[:, 0] - (nose + tail) / 2) * normals).sum(axis=1)) or 1
@@ -107,9 +108,9 @@ def _place(outline: _Airfoil, fraction: float, side: int) -> tuple[np.ndarray, i
     return np.array([1 - share, share]) @ outline.ends[segment], int(outline.patch[segment])
 
 
-def _axes(geometry: Geometry, axes: Any) -> np.ndarray:
+def _axes(body: Body, axes: Any) -> np.ndarray:
     if axes is None:
-        is_in_xy = geometry._topology.d == 1 and geometry._coordinates == 2
+        is_in_xy = body.topology.d == 1 and body.coordinates == 2
         axes = "x,z,y" if is_in_xy else "x,y,z"
     listed = axes.split(",") if isinstance(axes, str) else axes
     vectors = np.array([axis_of(each, "axes") for each in listed])
@@ -153,36 +154,36 @@ def wing_sites(
         [[-0.6  0.8]
          [ 0.6 -0.8]]
     """
-    geometry = as_geometry(geometry)
-    if is_traced(geometry, span, chord_fraction):
+    body = as_geometry(geometry)._body
+    if is_traced(body, span, chord_fraction):
         raise TypeError("wing_sites cannot be traced: find the sites first, and then move the wing")
-    if geometry._topology.d == 3 or geometry._coordinates == geometry._topology.d:
+    if body.topology.d == 3 or body.coordinates == body.topology.d:
         raise ValueError("stations need a wing's surface, or an airfoil as a curve")
-    if span is None and geometry._topology.d == 2:
+    if span is None and body.topology.d == 2:
         raise ValueError("a wing needs the span of each tap")
-    axes = _axes(geometry, axes)
-    given = as_floats(span, "span") if geometry._topology.d == 2 else 0.0
+    axes = _axes(body, axes)
+    given = as_floats(span, "span") if body.topology.d == 2 else 0.0
     columns = [given, as_floats(chord_fraction, "chord_fraction"), np.asarray(side)]
     if len({len(each) for each in map(np.ravel, columns)} - {1}) > 1:
         counts = listing(np.size(each) for each in columns)
         raise ValueError(f"span, chord_fraction and side have {counts} entries, which differ")
     spans, fraction, sides = np.broadcast_arrays(*map(np.ravel, columns))
     signs = _signs(sides, fraction)
-    mesh = mesh_of(Space(geometry))
+    mesh = mesh_of(Space(Geometry(body)))
     reach = np.ptp(mesh.points @ axes[1])
     if np.ptp(spans) > 0 and np.abs(spans).max() <= min(1, reach / 20):
         raise ValueError(
             f"every span is at most 1, but the wing is {reach:.4g} long. If they are fractions, "
             "multiply them by the semispan (--semispan)."
         )
-    parameters = np.zeros((len(spans), geometry._topology.d))
+    parameters = np.zeros((len(spans), body.topology.d))
     patch = np.zeros(len(spans), int)
     if not np.isfinite(spans).all():
         raise RowError("the span", first_index(~np.isfinite(spans)), "is not finite")
     for station in np.unique(spans):
         rows = np.flatnonzero(spans == station)
         try:
-            outline = _outline(geometry, mesh, station, axes)
+            outline = _outline(body, mesh, station, axes)
         except ValueError as error:
             raise RowError("the span", int(rows[0]), f"is {station:g}, but {error}") from None
         for row in rows.tolist():

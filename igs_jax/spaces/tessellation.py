@@ -29,7 +29,7 @@ class Mesh(NamedTuple):
 
 def _breaks(space: Space, patch: int, axis: int, pieces: int) -> np.ndarray:
     breaks = space._layout.directions[patch][axis].breaks
-    profile = space.geometry._topology.profiles[patch][axis]
+    profile = space.geometry._body.topology.profiles[patch][axis]
     turns = np.diff(profile.reached(profile.turning, breaks))
     fine = bspline.subdivide(
         breaks, np.maximum(pieces, np.ceil(4 * turns / tiles.TURN).clip(1, 32))
@@ -51,11 +51,11 @@ class _MeshKey(Keyed):
     def __init__(self, space: Space, target: int) -> None:
         self.space = space
         self.target = target
-        geometry = space.geometry
+        body = space.geometry._body
         self.key = (
             space._layout.key,
-            digest(jax.tree.leaves(geometry)),
-            geometry.orientation,
+            digest(jax.tree.leaves(body)),
+            space.geometry.orientation,
             target,
         )
 
@@ -64,9 +64,9 @@ class _MeshKey(Keyed):
 def _mesh(request: _MeshKey) -> Mesh:
     space = request.space
     target = request.target
-    geometry = space.geometry
-    topology = geometry._topology
-    d = geometry._topology.d
+    body = space.geometry._body
+    topology = body.topology
+    d = body.topology.d
     pieces = int(
         np.clip(round((min(target, 50**d * 20) / len(space._layout.functions)) ** (1 / d)), 1, 64)
     )
@@ -82,7 +82,7 @@ def _mesh(request: _MeshKey) -> Mesh:
             corners = np.concatenate(
                 [corners[:, :3], corners[:, [0, 2, 3]], *map(trims.triangles_of, cut.values())]
             )
-            backward = np.linalg.det(corners[:, 1:] - corners[:, :1]) * geometry._signs()[patch] < 0
+            backward = np.linalg.det(corners[:, 1:] - corners[:, :1]) * body.signs()[patch] < 0
             corners[backward] = corners[backward, ::-1]
         for axis, (knots, degree) in enumerate(zip(space.knots[patch], space.degrees)):
             values, repeats = bspline.interior_knots(knots, degree)
@@ -99,6 +99,6 @@ def _mesh(request: _MeshKey) -> Mesh:
     sites = Sites(np.concatenate(parameters), np.concatenate(patches), np.zeros(count))
     return Mesh(
         sites,
-        np.asarray(geometry._shown._chart().position(sites.parameters, sites.patch)),
+        np.asarray(body.shown.chart().position(sites.parameters, sites.patch)),
         np.concatenate(cells),
     )

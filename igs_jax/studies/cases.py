@@ -158,10 +158,10 @@ def winglet_pressure(sites: Sites) -> np.ndarray:
 def winglet_force() -> Float[AnyArray, "3"]:
     """−∫ Cp n ds of the true pressure, on the geometry's own fine quadrature."""
     geometry = Geometry(winglet())
-    parameters, patch, weights = geometry._topology.fine_nodes
-    frame = geometry._topology.chart.frame(parameters, patch)
+    parameters, patch, weights = geometry._body.topology.fine_nodes
+    frame = geometry._body.topology.chart.frame(parameters, patch)
     return (
-        -geometry._signs()[0]
+        -geometry._body.signs()[0]
         * (winglet_pressure(Sites(parameters)) * frame.area_element * weights)
         @ frame.normal
     )

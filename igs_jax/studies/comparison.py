@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import listing
 from ..io.files import PathLike
-from ..io.tables import write_csv
+from ..io.spreadsheets import write_csv
 from ..posterior.estimates import Estimate
 from ..posterior.formatting import with_error
 from .performance import by_component, check_single, force_axes, in_columns, measures_of

@@ -191,13 +191,17 @@ def monte_carlo(
             settings = dataclasses.replace(settings, by_likelihood=criterion is None)
             basis = inputs.tuning_space(space, settings, data, not drawn)
             problem = first_problem(basis, extended_if_needed(basis, settings, data), data)
-        at = geometry.sample(jax.random.key(0), 400) if at is None else place(geometry, at).sites
+        at = (
+            geometry.sample(jax.random.key(0), 400)
+            if at is None
+            else place(geometry._body, at).sites
+        )
         signal = true_readings(function, geometry, problem.data)
         # Only drawn points need the function, and a new function compiles anew.
         draws = Draws(
             noise, points if drawn else None, function if drawn else None, len(weights), draw
         )
-        content = geometry._topology.content
+        content = geometry._body.topology.content
         has_own_systems = tune or drawn or problem.lacks_term_weights
         shares = likelihood.shares_factorisation and not has_own_systems
         experiment = Experiment(

@@ -188,7 +188,7 @@ def _fit_all(
     """
     experiment = fitting.tree
     problem = experiment.problem
-    placed = place_inside(problem.space.geometry, experiment.at)
+    placed = place_inside(problem.space.geometry._body, experiment.at)
     design = _design_at(
         problem.space._basis(), placed.sites, experiment.places, experiment.shares_system
     )

@@ -51,9 +51,9 @@ class TrueField(NamedTuple):
     @staticmethod
     def of(problem: Problem, function: Callable, with_mass: bool) -> "TrueField":
         geometry, cells = problem.space.geometry, problem.space._layout.cells
-        densities: list[Density] = [Uniform.on(geometry)]
-        if geometry._has_normal and problem.likelihood.is_additive:
-            densities.append(PressureForce.on(geometry))
+        densities: list[Density] = [Uniform.on(geometry._body)]
+        if geometry._body.has_normal and problem.likelihood.is_additive:
+            densities.append(PressureForce.on(geometry._body))
         truth = true_values(function, geometry, cells.nodes)
         return _true_field(problem.space._basis(), cells, densities, truth, with_mass)
 

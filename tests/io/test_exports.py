@@ -125,7 +125,7 @@ def test_a_second_header_row_and_positions_tell_columns_apart(tmp_path):
 
 
 def test_a_written_table_is_read_again(tmp_path):
-    igs.read_table(FAULTS / "dash_for_missing.csv")._write(
+    igs.read_table(FAULTS / "dash_for_missing.csv")._spreadsheet.write(
         tmp_path / "out.csv", {"fit": [1, 2, 3, 4]}
     )
     np.testing.assert_array_equal(

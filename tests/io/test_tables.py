@@ -124,7 +124,7 @@ def test_faults_name_their_place(content, message, tmp_path):
 
 
 def test_written_text_is_no_formula(tmp_path):
-    read(tmp_path, CLEAN.replace("tap", "=1+1").replace("A1", "@SUM(1)"))._write(
+    read(tmp_path, CLEAN.replace("tap", "=1+1").replace("A1", "@SUM(1)"))._spreadsheet.write(
         tmp_path / "out.csv", {"cp": [1, 2, 3]}
     )
     with (tmp_path / "out.csv").open() as stream:
