@@ -2,6 +2,7 @@
 from . import plots
 from .api.adapting import adapt
 from .api.fitting import fit, score
+from .api.objective import Objective
 from .api.series import Series, load
 from .api.smoother import Smoother
 from .api.streaming import fit_stream
@@ -18,6 +19,7 @@ from .io.geometry_json import write_geometry
 from .io.tables import Table, read_table
 from .model import families
 from .model.covariates import Factor, RandomEffect, Smooth
+from .model.criteria import GCV, REML, Criterion, CrossValidation
 from .model.status import Status
 from .model.trial import Trial
 from .penalties.adaptive import AdaptivePlate
@@ -29,8 +31,6 @@ from .plots.vtu import write_vtu
 from .posterior.cuts import Cut
 from .posterior.estimates import Estimate
 from .posterior.fitted import Fit, Tuning
-from .selection.criteria import GCV, REML, Criterion, CrossValidation
-from .selection.objective import Objective
 from .spaces.averages import Averages
 from .spaces.boundary import Boundary
 from .spaces.space import Space

@@ -27,7 +27,7 @@ def pytest_configure():
     from jaxtyping import install_import_hook
 
     # These folders run mostly while JAX traces, so checking their shapes costs little.
-    checked = ("solvers", "model", "selection", "posterior", "penalties", "estimation")
+    checked = ("solvers", "model", "selection", "posterior", "penalties", "estimation", "tuning")
     install_import_hook([f"igs_jax.{folder}" for folder in checked], "beartype.beartype")
 
     from igs_jax import _backend

@@ -9,11 +9,11 @@ from igs_jax.cli import compile_cache
 from igs_jax.cli import fitting as command_fitting
 from igs_jax.cli.app import app
 from igs_jax.engineering.quantities import is_like_cp, is_like_pressure
-from igs_jax.estimation import refinement
 from igs_jax.io.files import together
 from igs_jax.io.meshes import read_mesh
 from igs_jax.model import duplicates
 from igs_jax.model.additive import Terms
+from igs_jax.model.problem import StaticProblem
 from igs_jax.penalties.gaussian_processes import Trend
 from igs_jax.plots.line_charts import history_chart
 from igs_jax.plots.tap_rows import planes_of_rows
@@ -21,14 +21,13 @@ from igs_jax.posterior import smoothing_lengths as lengths
 from igs_jax.posterior.evaluation import quantile
 from igs_jax.posterior.formatting import with_error
 from igs_jax.runtime import memory
-from igs_jax.selection import minimising
-from igs_jax.selection.problem import StaticProblem
 from igs_jax.series import field as series_field
 from igs_jax.series import table as series_table
 from igs_jax.series.prior import SeriesPrior
 from igs_jax.solvers import plan
 from igs_jax.spaces.space import space_for_tuning
 from igs_jax.studies import cases, peers, simulations, subsampling
+from igs_jax.tuning import minimising, refinement
 
 __all__ = [
     "SeriesPrior", "StaticProblem", "Terms", "Trend", "app", "backend", "cases", "command_fitting",

@@ -8,12 +8,12 @@ from jax.sharding import Mesh
 from .._arrays import TINY, is_traced, with_standard_promotion
 from .._refusals import refuse
 from ..estimation.outliers import MAD_TO_STD
+from ..model.criteria import Criterion
+from ..model.problem import Problem
 from ..model.status import Status
 from ..penalties.base import Penalty
 from ..posterior.fitted import Fit
 from ..runtime.precision import require_x64
-from ..selection.criteria import Criterion
-from ..selection.problem import Problem
 from ..spaces.averages import Averages
 from ..spaces.space import MAX_DEGREE, Space, size_for
 from . import inputs

@@ -5,10 +5,10 @@ from typing import Any
 from jax.sharding import Mesh
 
 from .._arrays import Scalar, with_standard_promotion
+from ..model.criteria import Criterion
 from ..model.families import Family
 from ..penalties.base import Penalty
 from ..posterior.fitted import Fit
-from ..selection.criteria import Criterion
 from . import inputs
 from .inputs import Where
 

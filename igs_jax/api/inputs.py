@@ -29,14 +29,14 @@ from ..geometry.sites import Sites
 from ..geometry.skins import report_doubtful_skins
 from ..io.sentinels import sentinels
 from ..model.additive import Terms
+from ..model.criteria import GCV, REML, Criterion
 from ..model.data import Data
 from ..model.families import Family, NegativeBinomial, trials_of
+from ..model.problem import Problem, Settings
 from ..model.status import NO_FAULT, Status, first_fault
 from ..posterior.fitted import Fit
 from ..runtime.precision import has_x64, in_double, require_x64, widened
 from ..runtime.sharding import Devices, devices_of
-from ..selection.criteria import GCV, REML, Criterion
-from ..selection.problem import Problem, Settings
 from ..spaces.assembly import ignores_constants
 from ..spaces.averages import Averages, Members, support_of
 from ..spaces.baselines import Baseline, FunctionBaseline, SplineBaseline

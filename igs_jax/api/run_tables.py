@@ -19,7 +19,7 @@ from .._arrays import (
 from .._errors import RowError, warn
 from ..io.sentinels import sentinels
 from ..model.duplicates import first_agreeing_rows, first_duplicates, first_equal_rows
-from ..selection.problem import Problem
+from ..model.problem import Problem
 from ..series.table import ByRun, TimeAxis
 from ..times.dates import as_days, is_in_days
 from ..times.grammar import checked_form, read_period

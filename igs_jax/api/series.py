@@ -33,9 +33,9 @@ from ..runtime.precision import require_x64
 from ..selection.solution import unless_failed
 from ..series import field
 from ..series.field import SeriesState
+from ..series.summary import name_of, series_notes, series_rows, series_warnings
 from ..spaces.space import Space
 from ..times.dates import as_days, is_date
-from .series_summary import name_of, series_notes, series_rows, series_warnings
 
 
 def batchable_series(method: Function) -> Function:

@@ -20,15 +20,15 @@ from .._arrays import (
     with_standard_promotion,
 )
 from ..geometry.sites import Sites
+from ..model.criteria import Criterion
 from ..model.families import Family
+from ..model.problem import Problem, StaticProblem, held, unheld
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..penalties.plates import ThinPlate
 from ..posterior.fitted import Fit
 from ..runtime.compiling import compiled
 from ..runtime.precision import has_x64, in_double, require_x64
-from ..selection.criteria import Criterion
-from ..selection.problem import Problem, StaticProblem, held, unheld
 from ..spaces.boundary import Boundary
 from ..spaces.space import Space
 from . import inputs

@@ -11,9 +11,12 @@ from jax.sharding import Mesh
 from .._arrays import is_traced, with_standard_promotion
 from .._refusals import refuse
 from ..geometry.sites import Sites
+from ..model.checks import check_problem
+from ..model.criteria import Criterion
 from ..model.data import Data
 from ..model.duplicates import first_duplicates
 from ..model.observations import Readings, StreamSums
+from ..model.problem import Problem
 from ..model.system import with_stiff_limit
 from ..penalties.base import Penalty
 from ..posterior.fitted import Fit
@@ -21,9 +24,6 @@ from ..runtime.compiling import compiled
 from ..runtime.padding import pad_rows, padded_length
 from ..runtime.precision import require_x64
 from ..runtime.sharding import Devices
-from ..selection.checks import check_problem
-from ..selection.criteria import Criterion
-from ..selection.problem import Problem
 from ..selection.solution import solve
 from ..spaces.assembly import ignores_constants
 from ..spaces.averages import Averages

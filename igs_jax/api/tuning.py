@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypedDict, Unpack, overload
 
 import jax.numpy as jnp
@@ -11,24 +11,24 @@ from jax.sharding import Mesh
 
 from .._arrays import AnyArray, is_traced, namespace, with_standard_promotion
 from .._refusals import refuse
-from ..estimation.noise import VaryingNoise
-from ..estimation.runs import SeveralRuns
-from ..estimation.tuning import WorkingData, WorkingModel, first_problem, learn, on_refined_basis
+from ..model.criteria import Criterion
 from ..model.data import Data
 from ..model.families import Family
+from ..model.problem import Problem, Settings, extended_if_needed
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..posterior.fitted import Fit
 from ..runtime.compiling import running_seldom
 from ..runtime.precision import require_x64
-from ..selection.criteria import Criterion
-from ..selection.minimising import Control, Optimum
-from ..selection.objective import MAX_STEPS, Iterate, Objective
-from ..selection.problem import Problem, Settings, extended_if_needed
-from ..selection.stages import WarmStart
-from ..series.tuning import AlongT
 from ..spaces.space import Space
 from ..times.dates import is_date
+from ..tuning.loss import DEFAULT_STEPS, Iterate, Loss
+from ..tuning.minimising import Control, Optimum
+from ..tuning.noise import VaryingNoise
+from ..tuning.rounds import WorkingData, WorkingModel, first_problem, learn, on_refined_basis
+from ..tuning.runs import SeveralRuns
+from ..tuning.series import AlongT
+from ..tuning.stages import WarmStart
 from . import inputs, run_tables
 from .inputs import Where
 from .progress import Report, quiet, reporting
@@ -87,7 +87,7 @@ def tune(
     weights: Any = None,
     covariates: Any = None,
     fixed: str | Sequence[str] = (),
-    max_steps: int = MAX_STEPS,
+    max_steps: int = DEFAULT_STEPS,
     boundary: Any = None,
     robust: bool = False,
     solver: str = "auto",
@@ -163,13 +163,15 @@ def tune(
 
 @with_standard_promotion
 @running_seldom()
-def last_objective(progress: bool | Report, **arguments: Any) -> Objective:
+def last_objective(
+    progress: bool | Report, **arguments: Any
+) -> tuple[Loss, Iterate, Callable[[Iterate], Fit]]:
     """Run `tune` up to the start of its last minimisation, and hand that to the user."""
     with reporting(progress) as report:
         model, problem, values, control = _prepare(**arguments, progress=report)
         working, optima = learn(model, problem, values, control._replace(stops_at_last_stage=True))
     fit_at = functools.partial(_fit_at, model, problem, values, working, optima)
-    return optima[-1].objective._replaced(_start=optima[-1].at, _fit_at=fit_at)
+    return optima[-1].loss, optima[-1].at, fit_at
 
 
 @with_standard_promotion
@@ -211,7 +213,7 @@ def _prepare(
     weights: Any = None,
     covariates: Any = None,
     fixed: str | Sequence[str] = (),
-    max_steps: int = MAX_STEPS,
+    max_steps: int = DEFAULT_STEPS,
     boundary: Any = None,
     robust: bool = False,
     solver: str = "auto",

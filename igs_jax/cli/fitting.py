@@ -11,11 +11,11 @@ from ..api.inputs import checked_lam
 from ..api.series import Series
 from ..api.smoother import Smoother
 from ..api.tuning import shared_penalty, tune
-from ..estimation.runs import goes_in_batches, in_batches, usual_weights
 from ..geometry.geometry import Geometry
 from ..model.status import Status
 from ..posterior.fitted import Fit
 from ..runtime.padding import member_of
+from ..tuning.runs import goes_in_batches, in_batches, usual_weights
 from . import ownership
 from .loads import load_case
 from .modelling import Recipe, recipe_of, will_tune

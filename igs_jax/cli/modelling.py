@@ -18,11 +18,11 @@ from ..geometry.sites import Sites
 from ..geometry.units import METRES
 from ..io.table_units import conversion, parse_unit
 from ..model import families
+from ..model.criteria import GCV, REML, Criterion, CrossValidation
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..penalties.plates import LaplaceBeltrami, ThinPlate
 from ..posterior.fitted import Fit
-from ..selection.criteria import GCV, REML, Criterion, CrossValidation
 from ..spaces.averages import Averages
 from ..spaces.boundary import Boundary
 from ..spaces.space import Space, default_curvature_length, size_for, space_for_tuning

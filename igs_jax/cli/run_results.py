@@ -13,9 +13,9 @@ from .._arrays import listing
 from ..api import inputs
 from ..api.series import Series
 from ..engineering.loads import TOTALS, LoadCase, Quantity
-from ..estimation.runs import FEW_RUNS
 from ..geometry.sites import Sites
 from ..io.table_units import conversion
+from ..model.checks import faces_without_field, left_out_faces
 from ..model.status import Status
 from ..plots.line_charts import plane_name
 from ..plots.report import Chapter, Checks
@@ -29,9 +29,9 @@ from ..posterior.functionals import Combinations
 from ..posterior.notes import extension_of, notes_of
 from ..posterior.summary import summary_rows
 from ..runtime.padding import member_of
-from ..selection.checks import faces_without_field, left_out_faces
 from ..spaces.layout import Layout
 from ..spaces.space import Space
+from ..tuning.runs import FEW_RUNS
 from .loads import are_pressures, as_flags, cuts_of, phrases_of, titles_of
 from .modelling import Recipe
 from .options import Request

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..api.series import Series
-from ..api.series_summary import series_notes, series_rows
 from ..engineering.loads import Quantity
 from ..io import saved_series
 from ..io.spreadsheets import write_csv
@@ -14,6 +13,7 @@ from ..plots import html
 from ..plots.line_charts import LineChart
 from ..plots.report import TITLE, add_series
 from ..plots.series_charts import load_curves, stops_of
+from ..series.summary import series_notes, series_rows
 from .loads import as_flags
 from .options import Request
 from .reading import point_columns

@@ -10,7 +10,6 @@ import numpy as np
 from .._arrays import listing
 from ..engineering.loads import Quantity, headline
 from ..engineering.transfer import transfer
-from ..estimation.runs import FEW_RUNS
 from ..io import saved_fits
 from ..io.files import write_text
 from ..io.meshes import is_mesh
@@ -23,6 +22,7 @@ from ..plots.report import TITLE, add_chapter
 from ..plots.vtu import write_mesh
 from ..posterior.formatting import with_error
 from ..posterior.summary import means_in_words
+from ..tuning.runs import FEW_RUNS
 from .modelling import offset_unit
 from .options import Request
 from .ownership import check_outputs

@@ -13,12 +13,12 @@ from ..geometry.body import Body
 from ..geometry.directions import axis_of, vector_of
 from ..geometry.units import METRES
 from ..io.table_units import parse_unit
+from ..model.checks import check_total
 from ..model.families import has_identity_link
 from ..posterior.estimates import Estimate
 from ..posterior.fitted import Fit, batchable
 from ..posterior.formatting import unit_of
 from ..posterior.functionals import Combinations, integral_of
-from ..selection.checks import check_total
 from ..spaces.integrals import PressureForce, PressureMoment, Uniform
 
 TOTALS = ("integral", "Fx", "Fy", "Fz", "Mx", "My", "Mz")

@@ -8,15 +8,15 @@ import numpy as np
 
 from .._arrays import listing
 from .._errors import warn
+from ..io.decks.abaqus_loads import AbaqusDeck, CalculixDeck
+from ..io.decks.loaded_decks import Deck, NodalResults
+from ..io.decks.nastran_loads import NastranDeck
 from ..io.element_faces import are_faces_of_solids
 from ..io.elements import ABSENT, WITH_FACE_NODES, CellBlock, ElementMesh
 from ..io.files import atomic
 from ..io.meshes import ABAQUS_SUFFIXES, NASTRAN_SUFFIXES, from_object, read_mesh
 from ..io.spreadsheets import write_csv
 from ..io.vtu_writer import write_grid
-from .abaqus import AbaqusDeck, CalculixDeck
-from .decks import Deck, NodalResults
-from .nastran import NastranDeck
 
 DECKS: dict[str, type[Deck]] = {
     **dict.fromkeys(ABAQUS_SUFFIXES, AbaqusDeck),

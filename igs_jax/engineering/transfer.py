@@ -14,14 +14,14 @@ from ..geometry.body import WARNED_DISTANCE, Body
 from ..geometry.locating import LEAST_EXTENT, REFUSED_DISTANCE, place, unit_hint
 from ..geometry.sites import Sites
 from ..geometry.skins import ON_SURFACE, foot_points_facing
+from ..io.decks.loaded_decks import NodalResults
 from ..io.element_faces import Skin, quadrature_of, skin_of
 from ..io.elements import ABSENT, ElementMesh
 from ..io.files import PathLike
 from ..io.table_units import parse_unit
+from ..model.checks import check_total
 from ..posterior.estimates import checked_level
 from ..posterior.fitted import Fit
-from ..selection.checks import check_total
-from .decks import NodalResults
 from .facet_matching import FacetMatches, match_facets, past_edge, unit_vectors
 from .loads import check_is_pressure, newtons_per_unit
 from .mesh_outputs import Destination

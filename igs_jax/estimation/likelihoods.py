@@ -25,6 +25,7 @@ from .._arrays import (
 from .._errors import RowError
 from .._refusals import refuse
 from ..model import quantiles
+from ..model.criteria import REML
 from ..model.data import checked_for_family
 from ..model.families import (
     Binomial,
@@ -37,6 +38,7 @@ from ..model.families import (
 )
 from ..model.observations import Readings
 from ..model.pirls import PenalisedGLM, starting_model
+from ..model.problem import ALL_FIELDS, Problem
 from ..model.status import check_status
 from ..penalties.base import Penalty
 from ..posterior.densities import (
@@ -52,16 +54,14 @@ from ..posterior.fitted import Fit, Response, Tuning
 from ..posterior.influence import studentised
 from ..runtime.compiling import compiled, running_seldom
 from ..runtime.padding import by_rows, pad_rows, trim_rows
-from ..selection.criteria import REML
 from ..selection.laplace import LAST_GAIN, STUDY_GAIN, Guess, solve_family
-from ..selection.minimising import Control, Optimum
-from ..selection.objective import decode
-from ..selection.problem import ALL_FIELDS, Problem
 from ..selection.search import reml_lambda
 from ..selection.solution import Solution
-from ..selection.stages import ROUGH_TOLERANCE, WarmStart
+from ..tuning.loss import penalty_and_ratio
+from ..tuning.minimising import Control, Optimum
+from ..tuning.rounds import WorkingData, WorkingModel, learn, with_tuning
+from ..tuning.stages import ROUGH_TOLERANCE, WarmStart
 from .outliers import ALL_PASSES, CONFIRMATION, SCREENING, find_outliers
-from .tuning import WorkingData, WorkingModel, learn, with_tuning
 
 Values = Float[AnyArray, " N"]
 
@@ -424,7 +424,7 @@ def _tuned_fit(working: WorkingData, optimum: Optimum) -> Fit:
     elif optimum.before_last_stage is None:
         reference = solution
     else:
-        _, reference = at_own_lambda(*decode(optimum.objective, optimum.before_last_stage))
+        _, reference = at_own_lambda(*penalty_and_ratio(optimum.loss, optimum.before_last_stage))
     tuning = Tuning(optimum.converged, optimum.steps, reference.score)
     return with_tuning(Fit(tuned, readings, solution), problem.settings, tuning)
 
@@ -440,7 +440,7 @@ def _best_by_criterion(problem: Problem, readings: Readings, optimum: Optimum) -
     is_better = jnp.any(optimum.at.moving) & (solution.score <= plain.score)
     if not known_value(is_better):
         unmoved = optimum.at._replace(moving=np.zeros(len(optimum.at.moving), bool))
-        given, _ = decode(optimum.objective, unmoved)  # in the tuned one's pytree structure
+        given, _ = penalty_and_ratio(optimum.loss, unmoved)  # in the tuned one's pytree structure
         tuned = problem.with_penalty(select(is_better, optimum.penalty, given))
     tuning = Tuning(optimum.converged | ~is_better, optimum.steps, plain.score)
     fit = Fit(tuned, readings, select(is_better, solution, plain))

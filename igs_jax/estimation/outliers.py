@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import AnyArray, Scalar, safe_sqrt, stop_gradient
 from ..model.observations import Readings
+from ..model.problem import Problem
 from ..model.system import System, factorise
 from ..model.trial import Trial
 from ..posterior.influence import influence_from, variances_at_rows
@@ -18,7 +19,6 @@ from ..runtime import loops
 from ..runtime.compiling import compiled
 from ..runtime.linalg import cholesky, solve_lower
 from ..runtime.padding import pad_rows, pad_unless_traced, trim_rows
-from ..selection.problem import Problem
 from ..selection.search import reml_lambda
 from ..selection.solution import fitted_and_rss
 from ..solvers.plan import Plan

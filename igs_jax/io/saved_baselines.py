@@ -4,12 +4,12 @@ import numpy as np
 
 from .._errors import warn
 from ..estimation.likelihoods import Normal
+from ..model.criteria import GCV
 from ..model.data import Data
 from ..model.model_matrix import ModelMatrix
 from ..model.observations import Readings
+from ..model.problem import Problem, Settings
 from ..penalties.plates import ThinPlate
-from ..selection.criteria import GCV
-from ..selection.problem import Problem, Settings
 from ..spaces.baselines import Baseline, SplineBaseline
 from ..spaces.space import Space
 

@@ -20,12 +20,12 @@ from ..geometry.sites import Sites
 from ..model.additive import Terms
 from ..model.data import Data
 from ..model.observations import Observations, PointObservations, Readings
+from ..model.problem import Problem, Settings
 from ..posterior.conditioning import Instant, Totals
 from ..posterior.fitted import Fit, Response, Tuning
 from ..posterior.functionals import Combinations
 from ..posterior.influence import Influence
 from ..runtime.compiling import compiled
-from ..selection.problem import Problem, Settings
 from ..selection.solution import Solution
 from ..solvers.base import Blocks
 from ..spaces.assembly import PenaltyMatrix

@@ -11,13 +11,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from ..model.criteria import GCV, REML, Criterion, CrossValidation
 from ..model.families import Binomial, Family, Gamma, NegativeBinomial, Poisson, Quantile
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..penalties.gaussian_processes import SmoothField, Trend
 from ..penalties.pde import PDE
 from ..penalties.plates import LaplaceBeltrami, ThinPlate
-from ..selection.criteria import GCV, REML, Criterion, CrossValidation
 from ..spaces.boundary import Boundary, Mirror
 
 _VERSION_1 = {

@@ -168,7 +168,7 @@ def restricted_likelihood(
 ) -> Scalar:
     """−2 times the log restricted likelihood, up to a constant. An unknown noise is profiled out.
 
-    It equals `REML._loss`, at less cost. The values join the border as one
+    It equals `restricted_deviance`, at less cost. The values join the border as one
     more covariate, whose Schur complement is the penalised sum of squares. Several runs, along a
     leading axis, share the mean of theirs. The penalty must have no affine part.
 

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..estimation.outliers import OUTLIER_CUTOFF
+from ..model.criteria import Criterion
 from ..model.families import mean_with_error
 from ..model.observations import Readings
 from ..model.system import System
 from ..posterior.fitted import Fit
 from ..posterior.queries import Query
 from ..runtime.compiling import compiled
-from ..selection.criteria import Criterion
 from ..selection.search import fastest_scorer, has_spectrum
 
 MAX_MARKERS = 3000

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from ..api.series import Series
-from ..api.series_summary import name_of, series_notes, series_rows
 from ..engineering.loads import LoadCase
 from ..engineering.quantities import QUANTITIES, is_like_pressure
 from ..estimation.outliers import OUTLIER_CUTOFF
@@ -16,6 +15,7 @@ from ..io.files import PathLike
 from ..posterior.fitted import Fit
 from ..posterior.notes import notes_of
 from ..posterior.summary import score_name, summary_rows, total_rows
+from ..series.summary import name_of, series_notes, series_rows
 from . import html
 from .diagnostics import Residuals, criterion_curve, rows_in_use
 from .effects import effect_charts

@@ -28,10 +28,13 @@ from .._arrays import (
 from .._errors import warn
 from ..geometry.locating import Placed, place_inside
 from ..geometry.sites import Sites
+from ..model.checks import check_total
 from ..model.covariates import names_in
+from ..model.criteria import Criterion
 from ..model.families import Family, Gaussian, Quantile, mean_with_error
 from ..model.model_matrix import ModelMatrix
 from ..model.observations import Readings
+from ..model.problem import Problem, StaticProblem
 from ..model.status import Status, check_status
 from ..model.terms import GroupTerm
 from ..penalties.adaptive import AdaptivePlate
@@ -40,9 +43,6 @@ from ..runtime.compiling import compiled
 from ..runtime.memory import COPIES_OF_A_RESULT, check_bytes, check_result
 from ..runtime.padding import by_rows, member_of, pad_rows, pad_unless_traced, rearranged, trim_rows
 from ..runtime.precision import has_x64, widened
-from ..selection.checks import check_total
-from ..selection.criteria import Criterion
-from ..selection.problem import Problem, StaticProblem
 from ..selection.solution import Solution, unless_failed
 from ..spaces.design import exact_places
 from ..spaces.integrals import Density, PressureForce, PressureMoment, Uniform
@@ -587,7 +587,7 @@ class Fit(HashableModule):
                 mapping such as {"force": 0.1, "moment": (1, 1, 2)}.
             about: The point that the moment is about.
         """
-        from ..engineering.balance import totals_of
+        from .balance import totals_of
 
         totals = totals_of(self, force, moment, integral, std, about)
         change = change_of(self._exact_posterior, totals, bool(len(self.fitted)))

@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 from .._arrays import AnyArray, split_rows
 from ..geometry.splines import take
 from ..model.model_matrix import ModelMatrix
+from ..model.problem import Problem
 from ..model.system import System
 from ..runtime.compiling import compiled_for_single
-from ..selection.problem import Problem
 from ..solvers.base import Factorisation
 from ..solvers.bordered import Bordered
 from ..solvers.spectral import Spectral

@@ -9,10 +9,10 @@ from jaxtyping import Bool
 
 from .._arrays import TINY
 from ..geometry.topology import TIGHT_CURVATURE
+from ..model.checks import describe_left_out
 from ..model.families import Binomial, NegativeBinomial, Poisson, trials_of
 from ..model.status import Status
 from ..penalties.plates import ThinPlate
-from ..selection.checks import describe_left_out
 from ..spaces.integrals import PressureForce, Uniform
 from .effects import term_summaries
 from .functionals import integral_of

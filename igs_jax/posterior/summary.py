@@ -8,11 +8,11 @@ import equinox as eqx
 import numpy as np
 
 from .._arrays import listing
+from ..model.checks import faces_without_field
+from ..model.criteria import GCV
 from ..model.families import NegativeBinomial, Quantile
 from ..model.status import Status
 from ..model.terms import LinearTerm
-from ..selection.checks import faces_without_field
-from ..selection.criteria import GCV
 from ..spaces.integrals import PressureForce, Uniform
 from ..times.dates import date_text
 from .effects import term_summaries

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Number, Scalar, safe_sqrt, select, stop_gradient
+from ..model.criteria import REML, Criterion
 from ..model.dispersion import gamma_correction, scale_of
 from ..model.families import Family, Gamma, NegativeBinomial
 from ..model.pirls import (
@@ -26,7 +27,6 @@ from ..runtime import loops
 from ..runtime.compiling import compiled
 from ..runtime.implicit import implicit_minimum
 from ..runtime.sharding import replicated
-from .criteria import REML, Criterion
 from .lbfgs import Minimum, Vector, lbfgs
 from .search import TOP_MARGIN, edf_barrier, range_barrier, score_of
 from .solution import Solution, unless_failed

@@ -14,6 +14,7 @@ from numpy.polynomial import polynomial
 
 from .._arrays import Scalar, stop_gradient
 from ..geometry.splines import take
+from ..model.criteria import GCV, REML, Criterion
 from ..model.observations import Readings, SufficientStatistics
 from ..model.status import Status
 from ..model.system import LOWEST_LAMBDA, LogRange, System, with_stiff_limit
@@ -22,7 +23,6 @@ from ..runtime import loops
 from ..runtime.compiling import compiled
 from ..runtime.implicit import implicit_root
 from ..solvers.spectral import Spectral
-from .criteria import GCV, REML, Criterion
 
 MAX_NEWTON_STEPS = 40
 # In log λ. Newton's error is the square of its last step, and a secant step's nearly so.

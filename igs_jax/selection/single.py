@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Scalar, stop_gradient, with_standard_promotion
+from ..model.criteria import Criterion
 from ..model.data import placeholder_values
 from ..model.observations import Readings, log_of_used
 from ..model.status import Status
@@ -22,7 +23,6 @@ from ..model.trial import SpectralTrial, Spectrum, TermsInModes
 from ..runtime.compiling import compiled
 from ..runtime.precision import InSingle
 from ..solvers.spectral import RidgedSpectral, Spectral
-from .criteria import Criterion
 from .search import capped_range, search_spectrum, spectral_scorer, with_implicit_derivatives
 from .solution import Solution, final_status, solve_readings, unless_failed
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Scalar, Tree
+from ..model.criteria import Criterion
 from ..model.observations import Readings, SufficientStatistics
 from ..model.status import Fault, Status
 from ..model.system import System
 from ..model.trial import Trial
 from ..runtime.sharding import replicated
-from .criteria import Criterion
 from .search import choose_lambda
 
 EXACT = 1e-13  # of the values' sum of squares

@@ -18,13 +18,13 @@ from .._arrays import AnyArray, map_rows
 from ..api import inputs
 from ..model.data import Data
 from ..model.families import Quantile
+from ..model.problem import Problem, StaticProblem, unheld
 from ..runtime import user_code
 from ..runtime.compiling import compiled
 from ..runtime.padding import pad_rows
 from ..runtime.precision import InSingle
 from ..runtime.sharding import Devices
 from ..runtime.user_code import Fingerprinted
-from ..selection.problem import Problem, StaticProblem, unheld
 from .mapping import for_each, map_on_devices
 from .truth import true_readings
 

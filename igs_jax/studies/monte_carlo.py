@@ -17,10 +17,11 @@ from .._errors import warn
 from .._refusals import refuse
 from ..api import inputs
 from ..api.inputs import Where
-from ..estimation.tuning import first_problem
 from ..geometry.locating import place
+from ..model.criteria import Criterion
 from ..model.families import Family
 from ..model.observations import Readings
+from ..model.problem import Problem, extended_if_needed, held
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..posterior.estimates import checked_level
@@ -32,9 +33,8 @@ from ..runtime.memory import check_bytes
 from ..runtime.precision import has_x64, in_double, require_x64, rounded, widened
 from ..runtime.sharding import devices_of
 from ..runtime.user_code import Fingerprinted
-from ..selection.criteria import Criterion
-from ..selection.problem import Problem, extended_if_needed, held
 from ..spaces.design import exact_places
+from ..tuning.rounds import first_problem
 from .draws import Draws, Population, check_is_random, draw_samples, problem_to_share
 from .repetitions import Chunk, Experiment, Statistic, fit_samples, tune_samples
 from .results import FieldSums, Records, Study, study_of

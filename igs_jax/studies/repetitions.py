@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Keyed, safe_sqrt, split_rows
-from ..estimation.noise import VaryingNoise
-from ..estimation.tuning import WorkingModel, learn
 from ..geometry.locating import place_inside
 from ..geometry.sites import Sites
 from ..model.model_matrix import ModelMatrix
+from ..model.problem import Problem, StaticProblem, unheld
 from ..model.status import Status
 from ..posterior.evaluation import AnyPosterior
 from ..posterior.fitted import Fit
@@ -25,10 +24,11 @@ from ..runtime.compiling import compiled, compiled_for_single
 from ..runtime.precision import InSingle
 from ..runtime.sharding import Devices
 from ..runtime.user_code import Fingerprinted
-from ..selection.minimising import Control
-from ..selection.problem import Problem, StaticProblem, unheld
 from ..spaces.basis import Basis
 from ..spaces.design import Design, Places
+from ..tuning.minimising import Control
+from ..tuning.noise import VaryingNoise
+from ..tuning.rounds import WorkingModel, learn
 from .draws import Sample
 from .mapping import for_each, map_on_devices
 from .results import FieldSums, Records, Repetition, Summaries, mean_where_known, summed

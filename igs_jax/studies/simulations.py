@@ -16,9 +16,9 @@ from ..geometry import shapes
 from ..geometry.geometry import Geometry
 from ..geometry.nurbs import Nurbs
 from ..geometry.sites import Sites
+from ..model.criteria import GCV
 from ..penalties.plates import LaplaceBeltrami
 from ..posterior.fitted import Fit
-from ..selection.criteria import GCV
 from ..spaces.space import Space
 from ..spaces.tessellation import Mesh, mesh_of
 from . import cases, peers

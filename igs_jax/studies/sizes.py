@@ -1,8 +1,8 @@
 """How many of a study's repetitions go in one compiled call, and how many of those in a batch."""
 
 from .._backend import backend
+from ..model.problem import Problem
 from ..runtime.sharding import Devices
-from ..selection.problem import Problem
 from ..solvers.plan import Method
 from ..spaces.design import SHARED_PRODUCT
 from .repetitions import Experiment

@@ -13,8 +13,8 @@ from ..geometry.geometry import Geometry
 from ..geometry.sites import Sites
 from ..geometry.splines import take
 from ..model.data import Data
+from ..model.problem import Problem
 from ..runtime.compiling import compiled_for_single
-from ..selection.problem import Problem
 from ..solvers.base import Blocks, Matrix, dense_matrix, summed_rows
 from ..spaces.basis import Basis
 from ..spaces.integrals import Density, PressureForce, Rule, Uniform

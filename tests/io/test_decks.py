@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import igs_jax as igs
-from igs_jax.engineering.nastran import NastranDeck
+from igs_jax.io.decks.nastran_loads import NastranDeck
 from igs_jax.io.elements import CellBlock, ElementMesh
 from igs_jax.io.meshes import read_mesh
 from igs_jax.io.vtu_writer import write_grid

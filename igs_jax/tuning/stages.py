@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import AnyArray, Scalar
 from ..model.trial import squares_term
 from ..penalties.base import Hyperparameter, Penalty
-from .objective import Iterate, Objective
+from .loss import Iterate, Loss
 
 # The expected gain at which to stop. Parameters with a prior are then within a few hundredths of
 # their standard errors. The others are found more exactly, as a user's criterion may be very flat.
@@ -57,7 +57,7 @@ class Stage(NamedTuple):
 
 
 def stages_of(
-    objective: Objective,
+    loss: Loss,
     hyperparameters: list[Hyperparameter],
     max_steps: Int[AnyArray, ""],
     last_steps: Int[AnyArray, ""],
@@ -67,8 +67,8 @@ def stages_of(
 
     `last_steps` caps the final stage, unless that must pass a BIC test.
     """
-    count = objective._count
-    owners = objective._owners(hyperparameters)
+    count = loss.count
+    owners = loss.owners(hyperparameters)
     rows = 1 + max([0, *(len(each.starts) for each in hyperparameters)])  # One is for a warm start.
     indices = np.arange(len(hyperparameters))
     untested = np.array(-np.inf)
@@ -81,9 +81,7 @@ def stages_of(
         tolerance=np.array(TOLERANCE),
         max_steps=max_steps,
     )
-    has_prior = [
-        bool(each.prior_precision) or objective._has_users_prior for each in hyperparameters
-    ]
+    has_prior = [bool(each.prior_precision) or loss.has_users_prior for each in hyperparameters]
     # It gives the loss that a first hyperparameter has to beat, which one with a prior need not.
     stages = [] if any(has_prior[:1]) else [lambda_alone]
     for index, each in enumerate(hyperparameters):
@@ -106,24 +104,24 @@ def stages_of(
         if all(stage.bic_penalty is untested for stage in stages[index:]):
             stages[index] = stages[index]._replace(tolerance=np.array(ROUGH_TOLERANCE))
     if len(stages) > 1 and all(e.prior_precision for e in hyperparameters):
-        stages.insert(-1, _joint_restart(stages[-1], objective))
+        stages.insert(-1, _joint_restart(stages[-1], loss))
     if start is not None and hyperparameters:
         # It takes the last place, and the others are passed over, so one program serves both ways.
-        stages[-1] = _warm_start(objective, stages, hyperparameters, has_prior, start)
+        stages[-1] = _warm_start(loss, stages, hyperparameters, has_prior, start)
     if stages[-1].bic_penalty is untested:
         stages[-1] = stages[-1]._replace(max_steps=last_steps)
     return jax.tree.map(lambda *fields: jnp.stack(fields), *stages)
 
 
-def _joint_restart(last: Stage, objective: Objective) -> Stage:
+def _joint_restart(last: Stage, loss: Loss) -> Stage:
     """Move everything at once, from a λ that follows the readings.
 
     Once the first stages have taken all for noise, the loss has no slope in the later parameters.
     """
-    count = objective._count
-    knows_noise = objective._observations.knows_noise
-    constant = squares_term(objective._statistics.square.mean(), count - 1, knows_noise)
-    constant -= objective._statistics.log_weights.mean()
+    count = loss.count
+    knows_noise = loss.observations.knows_noise
+    constant = squares_term(loss.constants.statistics.square.mean(), count - 1, knows_noise)
+    constant -= loss.constants.statistics.log_weights.mean()
     return last._replace(
         starts=jnp.zeros_like(last.starts),
         start_count=np.array(0),
@@ -135,7 +133,7 @@ def _joint_restart(last: Stage, objective: Objective) -> Stage:
 
 
 def _warm_start(
-    objective: Objective,
+    loss: Loss,
     stages: list[Stage],
     hyperparameters: list[Hyperparameter],
     has_prior: list[bool],
@@ -149,12 +147,12 @@ def _warm_start(
         pairs = zip(jax.tree.leaves(own), jax.tree.leaves(list(each.held.values())))
         return jnp.array([jnp.any(new != old) for new, old in pairs if eqx.is_array(new)]).any()
 
-    owners = objective._owners(hyperparameters)
+    owners = loss.owners(hyperparameters)
     moving = jnp.array(
         [prior or has_moved(each) for prior, each in zip(has_prior, hyperparameters)]
     )
     ended = [each.encode(penalty) if each.encode else each.starts[0] for each in hyperparameters]
-    of_terms = jnp.log(objective._terms.flat(penalty._term_weights))
+    of_terms = jnp.log(loss.terms.flat(penalty._term_weights))
     theta = jnp.concatenate([jnp.log(lambda_ratio)[None], of_terms, *ended])
     # A tuning of mere noise ends where the loss has no slope, and no descent would leave there.
     rivals = len(hyperparameters[0].starts) * (is_foreign and all(has_prior))

@@ -14,7 +14,7 @@ from ..series.table import LEAST_SPREAD, standardised_loo_residuals
 from ..times.dates import are_clocks, date_text
 
 if TYPE_CHECKING:
-    from .series import Series
+    from ..api.series import Series
 
 # In normal noise, the largest 1% of the squared leave-one-out residuals are 8% of their sum.
 # Weather and turbulence give up to 25%.

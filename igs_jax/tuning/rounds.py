@@ -1,4 +1,4 @@
-"""The rounds of tuning. Each minimises an `Objective` on normal readings z with weights w.
+"""The rounds of tuning. Each minimises a `Loss` on normal readings z with weights w.
 
 For normal noise those are the values themselves, and one round is enough. Any other likelihood
 makes its working data from a fit under the last round's penalty, as in performance iteration.
@@ -16,15 +16,15 @@ from jaxtyping import Float
 from .._arrays import AnyArray
 from ..model.data import Data
 from ..model.observations import Readings
+from ..model.problem import Problem, Settings
 from ..model.status import Status
 from ..penalties.adaptive import trend_of, with_faint_trend
 from ..posterior.fitted import Fit, Tuning
-from ..selection.minimising import Control, Optimum, minimise
-from ..selection.objective import Objective, decode
-from ..selection.problem import Problem, Settings
-from ..selection.stages import WarmStart
 from ..spaces.space import Space
+from .loss import Loss, penalty_and_ratio
+from .minimising import Control, Optimum, minimise
 from .refinement import refined_space
+from .stages import WarmStart
 
 # With very many readings, a gain of this much for each is not worth a step.
 TOLERANCE_PER_READING = 1e-6
@@ -81,10 +81,10 @@ def learn(
         if working is last and not stops:  # The same data have the same minimum.
             optima.append(optima[-1])
             continue
-        objective = jax.block_until_ready(Objective._of(*working))  # The next report is then true.
+        loss = jax.block_until_ready(Loss.of(*working))  # The next report is then true.
         label = f", round {number} of {rounds}" if rounds > 1 else ""
         own = control._replace(stops_at_last_stage=stops, label=label)
-        optima.append(minimise(objective, model.control(own, problem, optima)))
+        optima.append(minimise(loss, model.control(own, problem, optima)))
     assert working is not None
     return working, optima
 
@@ -137,7 +137,7 @@ def reference_problem(problem: Problem, optimum: Optimum) -> Problem:
         return problem
     if optimum.before_last_stage is None:
         return problem.likelihood.under(problem, optimum.penalty)
-    penalty, _ = decode(optimum.objective, optimum.before_last_stage)
+    penalty, _ = penalty_and_ratio(optimum.loss, optimum.before_last_stage)
     return problem.likelihood.under(problem, penalty)
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._arrays import as_floats, is_traced, unless_traced
 from .._errors import warn
+from ..model.checks import check_total
 from ..posterior.conditioning import Totals
 from ..posterior.fitted import Fit
 from ..posterior.functionals import Combinations, integral_of
-from ..selection.checks import check_total
 from ..spaces.integrals import Density, PressureForce, PressureMoment, Uniform
 
 DISAGREEMENT = 3.0  # standard errors

@@ -1,4 +1,4 @@
-"""Minimise an `Objective` by L-BFGS, stage by stage.
+"""Minimise a `Loss` by L-BFGS, stage by stage.
 
 Starts, line searches and stages are all steps of one loop, so the loss is traced and compiled
 once. The loop can pause after any step, to report its progress or be interrupted.
@@ -19,8 +19,8 @@ from ..penalties.base import Hyperparameter, Penalty
 from ..runtime import loops
 from ..runtime.compiling import compiled, running_seldom, runs_at_once
 from ..runtime.implicit import implicit_minimum
-from .lbfgs import PATIENCE, LbfgsState, Vector
-from .objective import MAX_STEPS, Iterate, Loss, Objective, decode, total_loss
+from ..selection.lbfgs import PATIENCE, LbfgsState, Vector
+from .loss import DEFAULT_STEPS, Evaluation, Iterate, Loss, penalty_and_ratio
 from .stages import ROUGH_TOLERANCE, TOLERANCE, Stage, WarmStart, stages_of
 
 START_GRID = 14  # values of λ that are tried at each start
@@ -36,7 +36,7 @@ ENDLESS = np.iinfo(np.int32).max
 class Control(NamedTuple):
     """The settings of a minimisation."""
 
-    max_steps: int = MAX_STEPS  # for each group of parameters
+    max_steps: int = DEFAULT_STEPS  # for each group of parameters
     start: WarmStart | None = None
     least_gain: float = 0.0  # A smaller gain is not worth a step, in any stage.
     tolerance: float | None = None  # the user's own, in place of that and of the stages' defaults
@@ -46,9 +46,9 @@ class Control(NamedTuple):
 
 
 class Optimum(NamedTuple):
-    """Where the minimisation of an objective ended."""
+    """Where the minimisation of a loss ended."""
 
-    objective: Objective
+    loss: Loss
     at: Iterate
     penalty: Penalty
     lambda_ratio: Scalar  # λ over the `lambda_scale` of the system with this penalty
@@ -59,7 +59,7 @@ class Optimum(NamedTuple):
 
     def moved_to(self, at: Iterate) -> "Optimum":
         """The same record for a θ of the user's choice."""
-        penalty, ratio = decode(self.objective, at)
+        penalty, ratio = penalty_and_ratio(self.loss, at)
         return self._replace(
             at=at, penalty=penalty, lambda_ratio=ratio, converged=jnp.array(True), is_minimum=False
         )
@@ -97,31 +97,31 @@ class _LoopState(NamedTuple):
 
 
 @running_seldom()
-def minimise(objective: Objective, control: Control) -> Optimum:
-    """Find the objective's minimum, with its implicit derivatives."""
+def minimise(loss: Loss, control: Control) -> Optimum:
+    """Find the loss's minimum, with its implicit derivatives."""
     report, max_steps = control.report, control.max_steps
-    dim = objective._basis.dim
+    dim = loss.basis.dim
     name = f"Tuning {dim:,} functions{control.label}"
     # An adaptive plate's two groups end by moving together, so they pool their steps.
-    groups = 1 + (objective._scope.likelihood and isinstance(objective._penalty, AdaptivePlate))
+    groups = 1 + (loss.constants.scope.likelihood and isinstance(loss.penalty, AdaptivePlate))
     last_steps = 1 if control.stops_at_last_stage else groups * max_steps
     limits = (np.array(max_steps), np.array(last_steps), np.array(control.least_gain))
     tolerance = None if control.tolerance is None else np.array(control.tolerance)
-    stages, state = _begin(objective, *limits, tolerance, control.start)
-    can_pause = runs_at_once(objective, stages, state)
+    stages, state = _begin(loss, *limits, tolerance, control.start)
+    can_pause = runs_at_once(loss, stages, state)
     steps = np.array(max(1, WORK_BETWEEN_PAUSES // dim) if can_pause else ENDLESS)
     report(f"{name}: compiling")
-    state = _advance(objective, stages, state, steps * (not can_pause))
+    state = _advance(loss, stages, state, steps * (not can_pause))
     # Unlike reading a number, this wait can be interrupted.
     while can_pause and int(state.stage.block_until_ready()) < stages.total:
         taken = int(state.evaluations) + int(state.within.descent.evaluations)
         report(f"{name}: step {taken}")
-        state = _advance(objective, stages, state, steps)
-    at = _with_implicit_derivatives(objective, state.best.at)
-    penalty, lambda_ratio = decode(objective, at)
+        state = _advance(loss, stages, state, steps)
+    at = _with_implicit_derivatives(loss, state.best.at)
+    penalty, lambda_ratio = penalty_and_ratio(loss, at)
     has_stages = stages.total > 1 and control.start is None
     return Optimum(
-        objective=objective,
+        loss=loss,
         at=at,
         penalty=penalty,
         lambda_ratio=lambda_ratio,
@@ -133,17 +133,17 @@ def minimise(objective: Objective, control: Control) -> Optimum:
 
 @functools.partial(compiled, optimise=False)
 def _begin(
-    objective: Objective,
+    loss: Loss,
     max_steps: Int[Array, ""],
     last_steps: Int[Array, ""],
     least_gain: Scalar,
     tolerance: Scalar | None,
     start: WarmStart | None,
 ) -> tuple[Stage, _LoopState]:
-    objective, start = stop_gradient((objective, start))
-    hyperparameters = objective._hyperparameters()
-    stages = stages_of(objective, hyperparameters, max_steps, last_steps, start)
-    zero = jnp.zeros(len(objective._owners(hyperparameters)))
+    loss, start = stop_gradient((loss, start))
+    hyperparameters = loss.hyperparameters()
+    stages = stages_of(loss, hyperparameters, max_steps, last_steps, start)
+    zero = jnp.zeros(len(loss.owners(hyperparameters)))
     origin = Iterate(zero, zero, jnp.zeros(len(hyperparameters), bool), jnp.array(jnp.nan))
     first = 0 if start is None else stages.total - 1
     state = _LoopState(
@@ -164,20 +164,18 @@ def _begin(
 
 # This program is several times the size of any other.
 @functools.partial(compiled, keep=4, optimise=True)
-def _advance(
-    objective: Objective, stages: Stage, state: _LoopState, steps: Int[Array, ""]
-) -> _LoopState:
+def _advance(loss: Loss, stages: Stage, state: _LoopState, steps: Int[Array, ""]) -> _LoopState:
     """Take so many steps, or fewer if the last stage ends."""
-    return loops.members_in_turn(_steps, stop_gradient((objective, stages, state, steps)))
+    return loops.members_in_turn(_steps, stop_gradient((loss, stages, state, steps)))
 
 
-def _steps(arguments: tuple[Objective, Stage, _LoopState, Int[Array, ""]]) -> _LoopState:
-    objective, stages, state, steps = arguments
-    hyperparameters = objective._hyperparameters()
+def _steps(arguments: tuple[Loss, Stage, _LoopState, Int[Array, ""]]) -> _LoopState:
+    loss, stages, state, steps = arguments
+    hyperparameters = loss.hyperparameters()
 
     def step(counted: tuple[Array, _LoopState]) -> tuple[Array, _LoopState]:
         taken, state = counted
-        within = _evaluate(objective, hyperparameters, _stage_at(stages, state.stage), state)
+        within = _evaluate(loss, hyperparameters, _stage_at(stages, state.stage), state)
         return taken + 1, _next_stage_if_over(stages, state._replace(within=within))
 
     def unfinished(counted: tuple[Array, _LoopState]) -> Bool[Array, ""]:
@@ -187,7 +185,7 @@ def _steps(arguments: tuple[Objective, Stage, _LoopState, Int[Array, ""]]) -> _L
 
 
 def _evaluate(
-    objective: Objective, hyperparameters: list[Hyperparameter], stage: Stage, state: _LoopState
+    loss: Loss, hyperparameters: list[Hyperparameter], stage: Stage, state: _LoopState
 ) -> _StageState:
     """Evaluate the loss once, at the stage's next start or else where L-BFGS asks for it."""
     tried, start, descent = state.within
@@ -195,52 +193,50 @@ def _evaluate(
     next_start = stage.start(tried, state.best.at)._replace(nullity=start.at.nullity)
     at = select(is_start, next_start, start.at._replace(theta=descent.trial))
 
-    def total(theta: Vector) -> tuple[Scalar, Loss]:
-        loss = objective._loss(at._replace(theta=theta), hyperparameters)
-        return loss.data_term + loss.prior_term, loss
+    def total(theta: Vector) -> tuple[Scalar, Evaluation]:
+        evaluated = loss.evaluate(at._replace(theta=theta), hyperparameters)
+        return evaluated.data_term + evaluated.prior_term, evaluated
 
-    (value, loss), gradient = jax.value_and_grad(total, has_aux=True)(at.theta)
-    at = at._replace(nullity=loss.nullity)
-    found = _with_best_lambda(objective, at, loss, is_start)
-    start = start._replace(at=start.at._replace(nullity=loss.nullity))
+    (value, evaluated), gradient = jax.value_and_grad(total, has_aux=True)(at.theta)
+    at = at._replace(nullity=evaluated.nullity)
+    found = _with_best_lambda(loss, at, evaluated, is_start)
+    start = start._replace(at=start.at._replace(nullity=evaluated.nullity))
     start = select(is_start & (found.loss < start.loss), found, start)
     descended = descent.after(
         value,
         gradient,
         jnp.asarray(stage.tolerance),
-        curvatures=_curvatures(objective, hyperparameters),
+        curvatures=_curvatures(loss, hyperparameters),
     )
     descent = select(is_start, LbfgsState.start_at(start.at.theta), descended)
     return _StageState(tried + is_start, start, descent)
 
 
-def _curvatures(objective: Objective, hyperparameters: list[Hyperparameter]) -> np.ndarray | None:
+def _curvatures(loss: Loss, hyperparameters: list[Hyperparameter]) -> np.ndarray | None:
     """A guess at the Hessian's diagonal, if the penalty has one."""
     is_known = all(each.curvature is not None for each in hyperparameters)
-    rows = len(objective._observations.points.weights)
-    is_small = objective._basis.dim <= LARGEST_GUESSED and rows <= MOST_ROWS_GUESSED
+    rows = len(loss.observations.points.weights)
+    is_small = loss.basis.dim <= LARGEST_GUESSED and rows <= MOST_ROWS_GUESSED
     if not hyperparameters or not is_known or not is_small:
         return None
     guesses = [np.broadcast_to(each.curvature, each.starts.shape[1]) for each in hyperparameters]
-    return np.concatenate(
-        [[LAMBDA_CURVATURE], [TERM_CURVATURE] * len(objective._terms.names), *guesses]
-    )
+    return np.concatenate([[LAMBDA_CURVATURE], [TERM_CURVATURE] * len(loss.terms.names), *guesses])
 
 
 def _with_best_lambda(
-    objective: Objective, at: Iterate, loss: Loss, is_wanted: Bool[Array, ""]
+    loss: Loss, at: Iterate, evaluated: Evaluation, is_wanted: Bool[Array, ""]
 ) -> _Best:
     """The iterate with the best of its own λ and, if `is_wanted`, of those on a grid.
 
     Every third point of the grid is tried, and then the best one's neighbours while they gain.
     """
-    grid = jnp.linspace(*objective._bounds(loss.system), START_GRID)
+    grid = jnp.linspace(*loss.bounds(evaluated.system), START_GRID)
     index = np.arange(START_GRID)
 
     def visit(state: tuple[Array, Array]) -> tuple[Array, Array]:
         pending, terms = state
         chosen = jnp.argmax(pending)
-        term = objective._data_term(loss.system, grid[chosen])
+        term = loss.data_term(evaluated.system, grid[chosen])
         terms = jnp.where(index == chosen, jnp.where(jnp.isnan(term), jnp.inf, term), terms)
         pending &= index != chosen
         beside = jnp.isnan(terms) & (jnp.abs(index - jnp.nanargmin(terms)) == 1)
@@ -248,10 +244,10 @@ def _with_best_lambda(
 
     first = (is_wanted & (index % 3 == 0), jnp.nan * grid)
     _, terms = loops.while_loop(lambda state: state[0].any(), visit, first)
-    terms = jnp.append(loss.data_term, terms)
+    terms = jnp.append(evaluated.data_term, terms)
     terms = jnp.where(jnp.isnan(terms), jnp.inf, terms)
     theta = at.theta.at[0].set(jnp.append(at.theta[0], grid)[jnp.argmin(terms)])
-    return _Best(at._replace(theta=theta, anchor=theta), terms.min() + loss.prior_term)
+    return _Best(at._replace(theta=theta, anchor=theta), terms.min() + evaluated.prior_term)
 
 
 def _next_stage_if_over(stages: Stage, state: _LoopState) -> _LoopState:
@@ -281,11 +277,11 @@ def _stage_at(stages: Stage, index: Any) -> Stage:
     return jax.tree.map(lambda leaf: leaf[index], stages)
 
 
-def _loss_in_theta(theta: Vector, inputs: tuple[Objective, Iterate]) -> Scalar:
-    objective, at = inputs
-    return total_loss(objective, at._replace(theta=theta))
+def _loss_in_theta(theta: Vector, inputs: tuple[Loss, Iterate]) -> Scalar:
+    loss, at = inputs
+    return loss(at._replace(theta=theta))
 
 
 @functools.partial(compiled, optimise=False)
-def _with_implicit_derivatives(objective: Objective, at: Iterate) -> Iterate:
-    return at._replace(theta=implicit_minimum(_loss_in_theta, at.theta, (objective, at)))
+def _with_implicit_derivatives(loss: Loss, at: Iterate) -> Iterate:
+    return at._replace(theta=implicit_minimum(_loss_in_theta, at.theta, (loss, at)))

@@ -101,6 +101,13 @@ class GCV(Criterion):
         return count * jnp.minimum(self.max_edf_fraction, 1 / self.gamma)
 
 
+def restricted_deviance(trial: Trial) -> Scalar:
+    """−2 times the log restricted likelihood, up to a constant."""
+    free = trial.count - trial.nullity
+    misfit = squares_term(trial.rss + trial.roughness, free, trial.knows_noise)
+    return misfit + trial.log_ratio - trial.log_weights
+
+
 class REML(Criterion):
     """Restricted maximum likelihood, with the noise variance profiled out.
 
@@ -124,16 +131,10 @@ class REML(Criterion):
     def __init__(self, max_edf_fraction: Any = 1.0) -> None:
         self.max_edf_fraction = _fraction(max_edf_fraction)
 
-    def _loss(self, trial: Trial) -> Scalar:
-        """−2 times the log restricted likelihood, up to a constant."""
-        free = trial.count - trial.nullity
-        misfit = squares_term(trial.rss + trial.roughness, free, trial.knows_noise)
-        return misfit + trial.log_ratio - trial.log_weights
-
     def score(self, trial: Trial) -> Scalar:
         free = trial.count - trial.nullity
         if trial.knows_noise:  # χ² can be so large that its exponential would overflow.
-            return jnp.exp(jnp.arcsinh(self._loss(trial) / free))
+            return jnp.exp(jnp.arcsinh(restricted_deviance(trial) / free))
         log_determinants = trial.log_ratio - trial.log_weights
         return (trial.rss + trial.roughness) / free * jnp.exp(log_determinants / free)
 

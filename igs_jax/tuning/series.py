@@ -8,20 +8,20 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import AnyArray
 from ..estimation.outliers import ALL_PASSES, find_outliers
-from ..estimation.runs import MOST_RUNS
-from ..estimation.tuning import WorkingData, WorkingModel, with_tuning
 from ..geometry.sites import Sites
 from ..model.observations import Readings
+from ..model.problem import Problem
 from ..model.status import Status, first_fault
+from ..plots.html import table
 from ..posterior.fitted import Fit, Tuning
 from ..runtime.compiling import compiled
-from ..selection.minimising import Optimum
-from ..selection.problem import Problem
+from ..series.composite_likelihood import START, TOLERANCE, MapEstimate, estimate_prior
+from ..series.field import SeriesState
+from ..series.table import ByRun, ScaledTable, TimeAxis
 from ..spaces.basis import Basis
-from . import table
-from .composite_likelihood import START, TOLERANCE, MapEstimate, estimate_prior
-from .field import SeriesState
-from .table import ByRun, ScaledTable, TimeAxis
+from .minimising import Optimum
+from .rounds import WorkingData, WorkingModel, with_tuning
+from .runs import MOST_RUNS
 
 CONFIRMATIONS = 2  # The second clears the readings that only suffered from a faulty neighbour.
 

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from .._arrays import listing
-from .._errors import warn
-from ..io.decks.abaqus_keywords import AbaqusText, Keyword, fields_of
-from ..io.decks.abaqus_model import AbaqusModel
-from ..io.decks.axes import GLOBAL
-from ..io.decks.text import Changes, name_from
-from ..io.elements import ElementMesh
-from .decks import Deck, NodalResults
+from ..._arrays import listing
+from ..._errors import warn
+from ..elements import ElementMesh
+from .abaqus_keywords import AbaqusText, Keyword, fields_of
+from .abaqus_model import AbaqusModel
+from .axes import GLOBAL
+from .loaded_decks import Deck, NodalResults
+from .text import Changes, name_from
 
 # By these a later call finds what an earlier one wrote, so they must not change.
 STEP_NAME = "IGS_PRESSURE"

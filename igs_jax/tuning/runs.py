@@ -22,15 +22,15 @@ from .._arrays import (
 )
 from .._backend import backend
 from .._errors import warn
+from ..estimation.likelihoods import Likelihood, Normal
+from ..model.checks import check_problem
+from ..model.problem import Problem, Settings
 from ..model.status import Status
 from ..posterior.fitted import Fit, Tuning
 from ..runtime.loops import map_members
 from ..runtime.memory import available_bytes
-from ..selection.checks import check_problem
-from ..selection.minimising import Optimum
-from ..selection.problem import Problem, Settings
-from .likelihoods import Likelihood, Normal
-from .tuning import WorkingData, WorkingModel, reference_problem, with_tuning
+from .minimising import Optimum
+from .rounds import WorkingData, WorkingModel, reference_problem, with_tuning
 
 # More runs than this are mixed into so many, which keeps the mean of every quadratic form, up to
 # chance. The cost of learning then does not grow with their number.

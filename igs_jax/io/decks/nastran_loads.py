@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .._arrays import listing
-from .._errors import warn
-from ..io.decks.nastran_cards import NastranText
-from ..io.decks.nastran_model import ORDERS, read_model
-from ..io.decks.text import Changes
-from ..io.elements import ABSENT, ElementMesh
-from .decks import Deck, NodalResults
+from ..._arrays import listing
+from ..._errors import warn
+from ..elements import ABSENT, ElementMesh
+from .loaded_decks import Deck, NodalResults
+from .nastran_cards import NastranText
+from .nastran_model import ORDERS, read_model
+from .text import Changes
 
 FIRST_SET = 9001  # of three in a row: the field, its error and the forces
 # By this a later call finds what an earlier one wrote, so it must not change.

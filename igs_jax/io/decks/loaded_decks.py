@@ -7,8 +7,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..io.decks.text import DeckText
-from ..io.elements import ElementMesh
+from ..elements import ElementMesh
+from .text import DeckText
 
 
 class NodalResults(NamedTuple):

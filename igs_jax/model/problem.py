@@ -25,6 +25,8 @@ from ..runtime.compiling import compiled
 from ..runtime.padding import pad_unless_traced, padded_length, trim_rows
 from ..runtime.precision import has_x64, in_double
 from ..runtime.sharding import Devices
+from ..selection.single import OrthonormalModes, modes_of, solve_single
+from ..selection.solution import Solution, solve_readings
 from ..solvers.plan import Plan, direct_solver, plan_for, plan_for_modes
 from ..spaces.assembly import PenaltyMatrix, assemble, ignores_constants
 from ..spaces.baselines import Baseline
@@ -33,8 +35,6 @@ from ..spaces.space import Space
 from ..spaces.tables import Quadrature, tables_on_host
 from .checks import check_problem, check_random_effects, check_reduced
 from .criteria import Criterion
-from .single import OrthonormalModes, modes_of, solve_single
-from .solution import Solution, solve_readings
 
 if TYPE_CHECKING:
     from ..estimation.likelihoods import Likelihood

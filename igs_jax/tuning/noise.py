@@ -15,8 +15,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import TINY, AnyArray, Scalar, as_leaf, known_value, stop_gradient, zeroed
+from ..estimation.outliers import STUDENT_DOF
 from ..geometry.sites import Sites
 from ..model.observations import Readings
+from ..model.problem import Problem
 from ..penalties.gaussian_processes import FieldPrior, SmoothField, features_of
 from ..posterior.fitted import Fit
 from ..posterior.influence import Influence
@@ -25,11 +27,9 @@ from ..runtime.compiling import compiled
 from ..runtime.implicit import implicit_minimum
 from ..runtime.linalg import cholesky, cholesky_logdet, cholesky_solve, solve_lower
 from ..runtime.padding import pad_rows, trim_rows
-from ..selection.minimising import Optimum
-from ..selection.problem import Problem
 from ..spaces.basis import Basis
-from .outliers import STUDENT_DOF
-from .tuning import WorkingData, WorkingModel
+from .minimising import Optimum
+from .rounds import WorkingData, WorkingModel
 
 INDUCING_POINTS = 40
 # The marginal likelihood chooses among these priors. Lengths are in units of the geometry's size.

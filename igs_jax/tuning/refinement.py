@@ -19,11 +19,11 @@ from .._arrays import TINY, AnyArray
 from ..geometry.sites import Sites
 from ..model.data import Data
 from ..model.observations import Readings, observe
+from ..model.problem import Problem
 from ..model.system import factorise
 from ..model.trial import Trial
 from ..runtime.compiling import compiled
 from ..runtime.padding import pad_rows, padded_length
-from ..selection.problem import Problem
 from ..solvers.base import Blocks
 from ..solvers.plan import Plan, can_tune, direct_solver, plan_for
 from ..spaces.assembly import PenaltyMatrix
