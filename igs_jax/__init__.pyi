@@ -1,6 +1,7 @@
 # The public interface. `lazy_loader` reads these imports, and so do type checkers.
 from . import plots
 from .api.adapting import adapt
+from .api.fitted import Fit
 from .api.fitting import fit, score
 from .api.objective import Objective
 from .api.series import Series, load
@@ -30,7 +31,7 @@ from .plots.report import write_report
 from .plots.vtu import write_vtu
 from .posterior.cuts import Cut
 from .posterior.estimates import Estimate
-from .posterior.fitted import Fit, Tuning
+from .posterior.fitted import Tuning
 from .spaces.averages import Averages
 from .spaces.boundary import Boundary
 from .spaces.space import Space

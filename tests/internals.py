@@ -13,7 +13,6 @@ from igs_jax.io.files import together
 from igs_jax.io.meshes import read_mesh
 from igs_jax.model import duplicates
 from igs_jax.model.additive import Terms
-from igs_jax.model.problem import StaticProblem
 from igs_jax.penalties.gaussian_processes import Trend
 from igs_jax.plots.line_charts import history_chart
 from igs_jax.plots.tap_rows import planes_of_rows
@@ -21,6 +20,7 @@ from igs_jax.posterior import smoothing_lengths as lengths
 from igs_jax.posterior.evaluation import quantile
 from igs_jax.posterior.formatting import with_error
 from igs_jax.runtime import memory
+from igs_jax.runtime.holding import Static
 from igs_jax.series import field as series_field
 from igs_jax.series import table as series_table
 from igs_jax.series.prior import SeriesPrior
@@ -30,7 +30,7 @@ from igs_jax.studies import cases, peers, simulations, subsampling
 from igs_jax.tuning import minimising, refinement
 
 __all__ = [
-    "SeriesPrior", "StaticProblem", "Terms", "Trend", "app", "backend", "cases", "command_fitting",
+    "SeriesPrior", "Static", "Terms", "Trend", "app", "backend", "cases", "command_fitting",
     "compile_cache", "duplicates", "history_chart", "is_like_cp", "is_like_pressure", "memory",
     "peers", "planes_of_rows", "quantile", "read_mesh", "series_field", "series_table",
     "simulations", "space_for_tuning", "subsampling", "together", "with_error",
@@ -39,19 +39,21 @@ __all__ = [
 
 def problem_of(result):
     """The problem behind a fit, a smoother or a series."""
-    return (result._mean if isinstance(result, igs.Series) else result)._problem
+    if isinstance(result, igs.Smoother):
+        return result._problem
+    return (result._series.mean if isinstance(result, igs.Series) else result._model).problem
 
 
 def options_of(result):
-    return problem_of(result).settings
+    return problem_of(result).options
 
 
 def readings_of(fit):
-    return fit._readings.values
+    return fit._model.readings.values
 
 
 def state_of_series(series):
-    return series._state
+    return series._series.state
 
 
 def topology_of(geometry):
@@ -79,7 +81,7 @@ def basis_of(space):
 
 
 def smoothing_lengths(fit, sites):
-    return lengths.smoothing_lengths(fit, sites)
+    return lengths.smoothing_lengths(fit._model, sites)
 
 
 def refined_space(smoother, values, space_of_size):

@@ -13,48 +13,38 @@ from tests.common import SITES, SPACE, VALUES, close, flat_patch
 
 PACKAGE = Path(igs.__file__).parent
 LAYERS = [
-    *(
-        "times",
-        "runtime",
-        "geometry",
-        "penalties",
-        "solvers",
-        "spaces",
-        "model",
-        "selection",
-        "posterior",
-    ),
-    *("estimation", "series", "io", "api", "engineering", "studies", "plots", "cli"),
+    *("times", "runtime", "geometry", "penalties", "solvers", "spaces", "model", "selection"),
+    *("posterior", "estimation", "series", "tuning", "io", "api", "engineering", "studies"),
+    *("plots", "cli"),
 ]
-# Three public methods hand their work to an outer layer, which they import when they are called.
-HANDED_OVER = {
-    ("posterior", "fitted"): {("engineering", "balance"), ("io", "saved_fits")},
-    ("selection", "objective"): {("api", "tuning")},
-}
-TREES = {
-    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))
+SOURCES = {
+    path.relative_to(PACKAGE).with_suffix("").parts: path.read_text(encoding="utf-8")
     for path in PACKAGE.rglob("*.py")
 }
+TREES = {module: ast.parse(source) for module, source in SOURCES.items()}
 
 
 def imports_of(module):
-    """The package's modules that one imports at run time, wherever in the file it does so."""
+    """The package's modules that one imports, wherever in the file, and for annotations too."""
     found = set()
-    guards = [n for n in TREES[module].body if ast.unparse(n).startswith("if TYPE_CHECKING")]
-    for_annotations = {node for guard in guards for node in ast.walk(guard)}
-    for node in set(ast.walk(TREES[module])) - for_annotations:
+    for node in ast.walk(TREES[module]):
         if isinstance(node, ast.ImportFrom) and node.level:
             source = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
             found |= {source, *((*source, alias.name) for alias in node.names)}
     return found & TREES.keys()
 
 
+def modules_using(name):
+    return {
+        module
+        for module, tree in TREES.items()
+        if any(getattr(node, "id", None) == name for node in ast.walk(tree))
+    }
+
+
 def test_no_import_goes_up_a_layer_or_round_a_cycle():
     graph = {module: imports_of(module) for module in TREES if not module[0].startswith("__")}
     assert ("api", "inputs") in graph["api", "fitting"] and ("cli", "demo") in graph["cli", "app"]
-    for module, outer in HANDED_OVER.items():
-        assert outer <= graph[module]
-        graph[module] -= outer
     for module, imported in graph.items():
         rank = LAYERS.index(module[0]) if len(module) > 1 else -1
         assert all(len(each) == 1 or LAYERS.index(each[0]) <= rank for each in imported), module
@@ -68,12 +58,23 @@ def test_no_class_name_is_used_twice():
 
 
 def test_the_numerical_core_does_not_ask_whether_it_is_traced():
-    asking = {
-        module[0]
-        for module, tree in TREES.items()
-        if any(getattr(node, "id", None) == "is_traced" for node in ast.walk(tree))
-    }
-    assert "api" in asking and not asking & {"solvers", "selection", "estimation", "series"}
+    asking = {module[0] for module in modules_using("is_traced")}
+    assert "api" in asking and not asking & {"solvers", "selection", "estimation", "tuning"}
+
+
+def test_precision_is_asked_about_only_at_the_boundary():
+    where_input_enters = {"api/inputs", "api/smoother", "geometry/locating", "studies/monte_carlo"}
+    float32_solver = {"selection/single", "posterior/modal"}
+    asking = {"/".join(module) for module in modules_using("has_x64") if module[0] != "runtime"}
+    assert float32_solver <= asking <= float32_solver | where_input_enters
+
+
+def test_the_tests_of_the_interface_import_no_internal_module():
+    paths = [*Path(__file__).parent.glob("api/*.py"), *Path(__file__).parent.glob("cli/*.py")]
+    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text("utf-8")))]
+    sources = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    assert "tests.internals" in sources
+    assert not [source for source in sources if source.startswith("igs_jax.")]
 
 
 def test_shapes_are_checked_while_the_tests_run():

@@ -8,15 +8,17 @@ from jax.sharding import Mesh
 from .._arrays import TINY, is_traced, with_standard_promotion
 from .._refusals import refuse
 from ..estimation.outliers import MAD_TO_STD
+from ..model.building import build_problem
 from ..model.criteria import Criterion
-from ..model.problem import Problem
 from ..model.status import Status
 from ..penalties.base import Penalty
-from ..posterior.fitted import Fit
+from ..posterior.fitted import FittedModel
 from ..runtime.precision import require_x64
 from ..spaces.averages import Averages
 from ..spaces.space import MAX_DEGREE, Space, size_for
+from ..tuning.one_run import solve_with_terms
 from . import inputs
+from .fitted import Fit, checked_fit
 from .inputs import Where
 
 GROWTH = 1.35  # of the basis in one round
@@ -33,21 +35,21 @@ class _Candidate(NamedTuple):
     knot: float
 
 
-def _candidates(current: Fit) -> list[_Candidate]:
+def _candidates(current: FittedModel) -> list[_Candidate]:
     """Propose a knot for the middle of every span, best first.
 
     The gain is the sum of squares that a bump along the direction would take from the residuals in
     the span's elements, beyond what it would take from noise.
     """
-    weights = np.asarray(current._problem.weights)
+    weights = np.asarray(current.problem.weights)
     used = weights > 0
-    residuals = np.asarray(current.residuals)[used]
+    residuals = np.asarray(current.solution.residuals)[used]
     weights = weights[used]
-    parameters = np.asarray(current.sites.parameters)[used]
-    patches = np.asarray(current.sites.patch)[used]
+    parameters = np.asarray(current.problem.data.sites.parameters)[used]
+    patches = np.asarray(current.problem.data.sites.patch)[used]
     noise = (MAD_TO_STD * np.median(np.sqrt(weights) * np.abs(residuals))) ** 2
     found = []
-    for patch, vectors in enumerate(current.space.knots):
+    for patch, vectors in enumerate(current.problem.space.knots):
         rows = patches == patch
         breaks = [np.unique(vector) for vector in vectors]
         shape = [len(cuts) - 1 for cuts in breaks]
@@ -74,9 +76,9 @@ def _candidates(current: Fit) -> list[_Candidate]:
     return sorted(found, reverse=True)
 
 
-def _refined(current: Fit, limit: int) -> Space | None:
+def _refined(current: FittedModel, limit: int) -> Space | None:
     """The space with the best candidates' knots, or None if none fits within the limit."""
-    space = current.space
+    space = current.problem.space
     sizes = [[len(vector) - p - 1 for vector, p in zip(row, space.degrees)] for row in space.knots]
     kept = space.dim / np.prod(sizes, axis=1).sum()
     knots: dict[int, list[list[float]]] = {}
@@ -131,15 +133,15 @@ def adapt(
         True 4.7
     """
     require_x64("adapt")
-    settings = inputs.checked_settings(where, penalty, criterion, boundary, robust, solver, mesh)
-    if is_traced(where, points, values, settings, lam, weights, covariates):
+    options = inputs.checked_settings(where, penalty, criterion, boundary, robust, solver, mesh)
+    if is_traced(where, points, values, options, lam, weights, covariates):
         raise TypeError(
             "adapt cannot be traced: call it once, and use its fit's space inside the transform"
         )
     refuse("adapt", isinstance(points, Averages) and "Averages")
     geometry = inputs.geometry_of(where)
     values, weights = inputs.values_and_weights(geometry, points, values, weights)
-    data = inputs.locate(where, points, weights, covariates, max_distance, settings.mesh)
+    data = inputs.locate(where, points, weights, covariates, max_distance, options.mesh)
     limit = size_for(geometry._body, inputs.rows_in_use(data)) if size is None else size
     space: Space | None = where if isinstance(where, Space) else None
     if space is None:
@@ -149,9 +151,9 @@ def adapt(
         raise ValueError(f"size is {limit}, but the space starts with {space.dim} functions")
     rounds = []
     while space is not None and len(rounds) < MAX_ROUNDS:
-        problem = Problem.of(space, settings, data)
-        rounds.append(problem.likelihood.fit(problem, values, inputs.checked_lam(lam)))
-        if int(rounds[-1].status) >= Status.BAD_VALUES:
-            return rounds[-1]._checked()
+        problem = build_problem(space, options, data)
+        rounds.append(solve_with_terms(problem, values, inputs.checked_lam(lam)))
+        if int(rounds[-1].solution.status) >= Status.BAD_VALUES:
+            return checked_fit(rounds[-1])
         space = _refined(rounds[-1], limit)
-    return min(rounds, key=lambda fit: float(fit.score))._checked()
+    return checked_fit(min(rounds, key=lambda model: float(model.solution.score)))

@@ -8,8 +8,9 @@ from .._arrays import Scalar, with_standard_promotion
 from ..model.criteria import Criterion
 from ..model.families import Family
 from ..penalties.base import Penalty
-from ..posterior.fitted import Fit
+from ..tuning.one_run import solve_with_terms
 from . import inputs
+from .fitted import Fit, checked_fit
 from .inputs import Where
 
 
@@ -65,16 +66,16 @@ def fit(
         2.0
     """
     baseline = inputs.checked_baseline(baseline, where)
-    settings = inputs.checked_settings(
+    options = inputs.checked_settings(
         where, penalty, criterion, boundary, robust, solver, mesh, family, baseline, sigma
     )
     values, weights = inputs.values_and_weights(
         inputs.geometry_of(where), points, values, weights, family, sigma
     )
     lam = inputs.checked_lam(lam)
-    problem = inputs.problem_of(where, settings, points, weights, covariates, max_distance, offset)
+    problem = inputs.problem_of(where, options, points, weights, covariates, max_distance, offset)
     problem = inputs.without_copies(problem, values)
-    return problem.likelihood.fit(problem, values, lam)._checked()
+    return checked_fit(solve_with_terms(problem, values, lam))
 
 
 def score(

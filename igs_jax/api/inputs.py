@@ -21,7 +21,6 @@ from .._arrays import (
 )
 from .._errors import RowError, RowsWarning, warn
 from .._refusals import REFUSED, refuse
-from ..estimation.likelihoods import likelihood_for
 from ..geometry.geometry import Geometry, as_geometry
 from ..geometry.locating import place_inside
 from ..geometry.nurbs import Nurbs
@@ -29,12 +28,15 @@ from ..geometry.sites import Sites
 from ..geometry.skins import report_doubtful_skins
 from ..io.sentinels import sentinels
 from ..model.additive import Terms
+from ..model.building import build_problem, without_rows
 from ..model.criteria import GCV, REML, Criterion
 from ..model.data import Data
 from ..model.families import Family, NegativeBinomial, trials_of
-from ..model.problem import Problem, Settings
+from ..model.likelihood import Likelihood
+from ..model.options import Options
+from ..model.problem import Problem
 from ..model.status import NO_FAULT, Status, first_fault
-from ..posterior.fitted import Fit
+from ..posterior.predictions import query_at
 from ..runtime.precision import has_x64, in_double, require_x64, widened
 from ..runtime.sharding import Devices, devices_of
 from ..spaces.assembly import ignores_constants
@@ -42,6 +44,8 @@ from ..spaces.averages import Averages, Members, support_of
 from ..spaces.baselines import Baseline, FunctionBaseline, SplineBaseline
 from ..spaces.boundary import as_boundaries
 from ..spaces.space import Space, as_penalty, size_for, space_for_tuning
+from ..tuning.goal import Goal
+from .fitted import Fit, model_of
 
 Where = Space | Geometry | Nurbs
 
@@ -77,9 +81,9 @@ def adaptive_space(
     return space_for_tuning(geometry, len(sites), sites, size=size)
 
 
-def tuning_space(where: Where, settings: Settings, data: Data, follow_points: bool = True) -> Space:
+def tuning_space(where: Where, goal: Goal, data: Data, follow_points: bool = True) -> Space:
     """The space that tuning starts on. An adaptive plate's knots follow the points."""
-    if isinstance(where, Space) or not settings.learns_fields:
+    if isinstance(where, Space) or not goal.learns_fields:
         return space_for(where, rows_in_use(data))
     return adaptive_space(data, as_geometry(where), follow_points)
 
@@ -95,12 +99,12 @@ def checked_settings(
     family: Any = None,
     baseline: Baseline | None = None,
     sigma: Any = None,
-) -> Settings:
+) -> Options:
     if criterion is not None and not isinstance(criterion, Criterion):
         raise TypeError(f"criterion must be a Criterion, such as igs.GCV(), not {criterion!r}")
     if family is not None and not isinstance(family, Family):
         raise TypeError(f"family must be a Family, such as igs.families.Poisson(), not {family!r}")
-    likelihood = likelihood_for(family, robust)
+    likelihood = Likelihood.of(family, robust)
     likelihood.refuse(sigma is not None and "sigma")
     if criterion is None and sigma is not None:
         criterion = GCV(max_edf_fraction=1.0)  # Cp never runs to interpolation by itself.
@@ -109,7 +113,7 @@ def checked_settings(
     if isinstance(family, NegativeBinomial) and family.theta is None:
         names = {"estimated theta": "NegativeBinomial", "criterion": type(criterion).__name__}
         refuse("estimated theta", not isinstance(criterion, REML) and "criterion", names=names)
-    return Settings(
+    return Options(
         penalty=as_penalty(penalty, geometry_of(where)._body),
         criterion=criterion,
         boundary=as_boundaries(boundary),
@@ -128,17 +132,15 @@ def checked_baseline(baseline: Any, where: Where) -> Baseline | None:
     if isinstance(baseline, Fit):
         if np.ndim(baseline.lam):
             raise ValueError("the baseline must be one fit, not a batch")
-        problem = baseline._problem
-        own = problem.space.geometry
-        active = problem.observations.active
-        is_whole = problem.settings.baseline is None and (is_traced(active) or np.all(active))
-        if is_whole and own._body.topology.content == geometry._body.topology.content:
+        model = model_of(baseline)
+        problem, active = model.problem, model.problem.observations.active
+        is_whole = problem.options.baseline is None and (is_traced(active) or np.all(active))
+        if is_whole and problem.body.topology.content == geometry._body.topology.content:
             return SplineBaseline(problem.space, baseline.coefficients)
-        fit = baseline
 
         def predict(points: Any) -> Any:
-            placed = place_inside(own._body, points)
-            return placed.restore(fit._values_at(fit._query(placed.sites)))
+            placed = place_inside(problem.body, points)
+            return placed.restore(model.values_at(query_at(model, placed.sites)))
 
         checked = FunctionBaseline(predict)
     elif callable(baseline):
@@ -269,7 +271,7 @@ def without_copies(problem: Problem, values: Float[AnyArray, " N"]) -> Problem:
 
     Each would count as a new reading. With an unknown noise, the criterion allows for them.
     """
-    if not problem.settings.knows_noise or is_traced(problem, values):
+    if not problem.options.knows_noise or is_traced(problem, values):
         return problem
     is_constant = not np.ptp(np.asarray(values)[np.asarray(problem.data.weights) > 0])
     if is_constant or (first := problem.duplicates(values)) is None:
@@ -277,7 +279,7 @@ def without_copies(problem: Problem, values: Float[AnyArray, " N"]) -> Problem:
     is_copy = first != np.arange(len(values))
     text = f"{is_copy.sum()} of the rows repeat an earlier row's place and value, and are left out"
     warn(RowsWarning(text, np.flatnonzero(is_copy).tolist()))
-    return problem.without(is_copy)
+    return without_rows(problem, is_copy)
 
 
 def checked_lam(lam: Any) -> Float[AnyArray, ""] | None:
@@ -307,9 +309,9 @@ def locate(
 def locate_again(problem: Problem, points: Any, max_distance: float | None = None) -> Data:
     """Locate other points, with the problem's own weights, covariates and offset."""
     data = problem.data
-    if problem.settings.baseline is not None:
+    if problem.options.baseline is not None:
         data = data._replace(covariates=data.covariates.without_last_column())
-    return _located(problem.space.geometry, points, data, max_distance, problem.settings.mesh)
+    return _located(problem.space.geometry, points, data, max_distance, problem.options.mesh)
 
 
 def _located(
@@ -348,29 +350,29 @@ def _located(
     )
 
 
-def option_needing_double(settings: Settings) -> str | None:
+def option_needing_double(options: Options) -> str | None:
     """The name of an option in use that single precision cannot serve."""
-    options = {
-        "family": not settings.likelihood.is_normal,
-        "robust": settings.likelihood.is_robust,
-        "another criterion": type(settings.criterion) not in (GCV, REML),
-        "a given level": not ignores_constants(settings.penalty, settings.boundary),
-        "mesh": settings.mesh is not None,
+    needs = {
+        "family": not options.likelihood.is_normal,
+        "robust": options.likelihood.is_robust,
+        "another criterion": type(options.criterion) not in (GCV, REML),
+        "a given level": not ignores_constants(options.penalty, options.boundary),
+        "mesh": options.mesh is not None,
     }
-    return next((name for name, is_used in options.items() if is_used), None)
+    return next((name for name, is_used in needs.items() if is_used), None)
 
 
-def with_precision(settings: Settings, dtype: Any) -> Settings:
+def with_precision(options: Options, dtype: Any) -> Options:
     """The settings for float32 or float64. Options that need double precision are refused."""
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype is {np.dtype(dtype)}, but must be float32 or float64")
-    refuse(np.dtype(dtype).name, option_needing_double(settings))
-    return dataclasses.replace(settings, is_single=np.dtype(dtype) == np.float32)
+    refuse(np.dtype(dtype).name, option_needing_double(options))
+    return dataclasses.replace(options, is_single=np.dtype(dtype) == np.float32)
 
 
 def problem_of(
     where: Where,
-    settings: Settings,
+    options: Options,
     points: Any,
     weights: Float[AnyArray, " N"],
     covariates: Any,
@@ -379,13 +381,13 @@ def problem_of(
 ) -> Problem:
     """Locate the rows and factorise. With 64-bit floats off, the fits will be in single."""
     if not has_x64():
-        if (option := option_needing_double(settings)) is not None:
+        if (option := option_needing_double(options)) is not None:
             require_x64(f"A fit with {option} ({REFUSED['float32', option]})")
-        if is_traced(where, settings, points, weights, covariates, offset):
+        if is_traced(where, options, points, weights, covariates, offset):
             require_x64("Tracing the geometry, points, weights, covariates or penalty")
-        settings = with_precision(settings, np.float32)
+        options = with_precision(options, np.float32)
     with in_double():
-        where, settings = widened((where, settings))
-        data = locate(where, points, weights, covariates, max_distance, settings.mesh, offset)
-        problem = Problem.of(space_for(where, rows_in_use(data)), settings, data)
+        where, options = widened((where, options))
+        data = locate(where, points, weights, covariates, max_distance, options.mesh, offset)
+        problem = build_problem(space_for(where, rows_in_use(data)), options, data)
     return problem.for_this_program()

@@ -14,10 +14,10 @@ from ..geometry.nurbs import Nurbs
 from ..model.criteria import Criterion
 from ..model.families import Family
 from ..penalties.base import Penalty
-from ..posterior.fitted import Fit
 from ..runtime.compiling import compiled
 from ..spaces.space import Space
 from ..tuning.loss import DEFAULT_STEPS, Iterate, Loss
+from .fitted import Fit
 from .tuning import last_objective
 
 

@@ -109,7 +109,7 @@ def checked_table(
 
 def without_duplicates(problem: Problem, axis: TimeAxis, values: ByRun, weights: ByRun) -> ByRun:
     """The weights, with 0 for each reading that repeats an earlier one's place, t and value."""
-    data, basis = problem.data, problem.space._basis()
+    data, basis = problem.data, problem.basis
     if data.members is not None or is_traced(basis, data, axis.t):
         return weights
     data, t = jax.device_get(data), np.asarray(axis.t)

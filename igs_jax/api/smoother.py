@@ -20,18 +20,21 @@ from .._arrays import (
     with_standard_promotion,
 )
 from ..geometry.sites import Sites
+from ..model.building import build_problem, without_rows
 from ..model.criteria import Criterion
 from ..model.families import Family
-from ..model.problem import Problem, StaticProblem, held, unheld
+from ..model.problem import Problem
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..penalties.plates import ThinPlate
-from ..posterior.fitted import Fit
 from ..runtime.compiling import compiled
+from ..runtime.holding import Static, held, unheld
 from ..runtime.precision import has_x64, in_double, require_x64
 from ..spaces.boundary import Boundary
 from ..spaces.space import Space
+from ..tuning.one_run import solve_with_terms
 from . import inputs
+from .fitted import Fit, checked_fit
 from .inputs import Where
 
 GOLDEN_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # of Fibonacci hashing
@@ -72,7 +75,7 @@ class Smoother(HashableModule):
         [ 4.7 -4.7]
     """
 
-    _held: Problem | StaticProblem
+    _held: Problem | Static[Problem]
     _built_from: UInt64[Array, ""] | None  # of the numbers that the problem was factorised from
     _holds_settings: bool = eqx.field(static=True)  # unless they were traced when it was made
 
@@ -97,21 +100,21 @@ class Smoother(HashableModule):
         sigma: Any = None,
     ) -> None:
         baseline = inputs.checked_baseline(baseline, space)
-        settings = inputs.checked_settings(
+        options = inputs.checked_settings(
             space, penalty, criterion, boundary, robust, solver, mesh, family, baseline, sigma
         )
         weights = inputs.checked_weights(
             weights, inputs.count_points(points, inputs.geometry_of(space)), family, sigma
         )
         problem = inputs.problem_of(
-            space, settings, points, weights, covariates, max_distance, offset
+            space, options, points, weights, covariates, max_distance, offset
         )
         self._held = held(problem)
         self._built_from = _checksum(_source_arrays(problem)) if has_x64() else None
         self._holds_settings = not is_traced(
             weights, covariates, offset, criterion, boundary, family, baseline
         )
-        # This is no field, so only the copies that a transform or an optimiser makes are checked.
+        # It is cached outside the pytree, so JAX's copies lose it and are validated again.
         vars(self)["_checked"] = problem
 
     @property
@@ -134,17 +137,17 @@ class Smoother(HashableModule):
     @property
     def penalty(self) -> Penalty:
         """The penalty that was given, or the default."""
-        return self._problem.settings.penalty
+        return self._problem.options.penalty
 
     @property
     def criterion(self) -> Criterion:
         """The criterion that was given, or the default."""
-        return self._problem.settings.criterion
+        return self._problem.options.criterion
 
     @property
     def boundary(self) -> tuple[Boundary, ...]:
         """The boundary conditions."""
-        return self._problem.settings.boundary
+        return self._problem.options.boundary
 
     @property
     def robust(self) -> bool:
@@ -154,7 +157,7 @@ class Smoother(HashableModule):
     @property
     def solver(self) -> str:
         """The name of the solver that was asked for."""
-        return self._problem.settings.solver
+        return self._problem.options.solver
 
     def trainable(self, *names: str) -> Any:
         """A filter for `equinox.partition`, which picks the numbers that an optimiser may move.
@@ -187,7 +190,7 @@ class Smoother(HashableModule):
 
     def _require_double(self, action: str) -> None:
         require_x64(action)
-        if isinstance(self._held, StaticProblem):
+        if isinstance(self._held, Static):
             raise RuntimeError(f"{action} needs one that was made with 64-bit floats on")
 
     def _current(self) -> Problem:
@@ -195,7 +198,7 @@ class Smoother(HashableModule):
         if (known := vars(self).get("_checked")) is not None:
             return known
         problem = self._problem
-        if isinstance(self._held, StaticProblem):
+        if isinstance(self._held, Static):
             return problem
         if is_traced(problem):
             require_x64("Tracing a smoother that was made in double precision")
@@ -219,11 +222,11 @@ class Smoother(HashableModule):
         double. It takes normal noise, GCV or REML, and no boundary values.
         """
         problem = self._current()
-        settings = inputs.with_precision(problem.settings, dtype)
-        if settings.is_single == problem.settings.is_single:
+        options = inputs.with_precision(problem.options, dtype)
+        if options.is_single == problem.options.is_single:
             return self
         self._require_double("Changing a smoother's precision")
-        problem = problem.with_settings(settings)
+        problem = problem.with_options(options)
         fields = (problem, _checksum(_source_arrays(problem)))
         smoother = eqx.tree_at(lambda of: (of._held, of._built_from), self, fields)
         vars(smoother)["_checked"] = problem
@@ -233,12 +236,16 @@ class Smoother(HashableModule):
     def fit(self, values: Any, lam: Any = None) -> Fit:
         """Fit one set of values. λ is chosen by the criterion unless `lam` gives it."""
         problem = self._current()
-        values = inputs.checked_values(values, len(self.sites), problem.settings.is_single)
+        values = inputs.checked_values(values, len(self.sites), problem.options.is_single)
         missing = inputs.missing_rows(values, problem.data.weights)
         if missing.any():
-            problem = problem.without(missing)
+            problem = without_rows(problem, missing)
         problem = inputs.without_copies(problem, values)
-        return problem.likelihood.fit(problem, values, inputs.checked_lam(lam))._checked()
+        return checked_fit(solve_with_terms(problem, values, inputs.checked_lam(lam)))
+
+
+def current_problem(smoother: Smoother) -> Problem:
+    return smoother._current()
 
 
 def _is_stationary(penalty: Penalty) -> bool:
@@ -248,11 +255,11 @@ def _is_stationary(penalty: Penalty) -> bool:
 
 
 def _parameters(problem: Problem) -> tuple[Any, ...]:
-    return problem.space, problem.data.support.sites, problem.settings.penalty
+    return problem.space, problem.data.support.sites, problem.options.penalty
 
 
 def _source_arrays(problem: Problem) -> list[Any]:
-    leaves = jax.tree.leaves((problem.space, problem.settings, problem.data))
+    leaves = jax.tree.leaves((problem.space, problem.options, problem.data))
     return [leaf for leaf in leaves if eqx.is_array(leaf)]
 
 
@@ -271,7 +278,7 @@ def _checksum(arrays: list[Array]) -> UInt64[Array, ""]:
 
 def _rebuilt(problem: Problem) -> Problem:
     data = inputs.locate_again(problem, problem.data.support)
-    return Problem.of(problem.space, problem.settings, data)
+    return build_problem(problem.space, problem.options, data)
 
 
 def _rebuilt_arrays(problem: Problem) -> Problem:

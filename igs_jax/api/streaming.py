@@ -19,16 +19,17 @@ from ..model.observations import Readings, StreamSums
 from ..model.problem import Problem
 from ..model.system import with_stiff_limit
 from ..penalties.base import Penalty
-from ..posterior.fitted import Fit
+from ..posterior.fitted import FittedModel
 from ..runtime.compiling import compiled
 from ..runtime.padding import pad_rows, padded_length
 from ..runtime.precision import require_x64
 from ..runtime.sharding import Devices
-from ..selection.solution import solve
+from ..selection.solution import solve_sums
 from ..spaces.assembly import ignores_constants
 from ..spaces.averages import Averages
 from ..spaces.space import Space
 from . import inputs
+from .fitted import Fit, checked_fit
 
 # Copied rows are looked for among so many. More rows than this cannot be interpolated anyway.
 ROWS_REMEMBERED = 100_000
@@ -36,7 +37,7 @@ ROWS_REMEMBERED = 100_000
 _sums_of = compiled(StreamSums.of)
 _plus = compiled(StreamSums.plus)
 _summary = compiled(StreamSums.summary)
-_solve = compiled(solve)
+_solve = compiled(solve_sums)
 _with_limit = compiled(with_stiff_limit)
 
 
@@ -70,25 +71,25 @@ def fit_stream(
     if not isinstance(space, Space):
         raise TypeError("fit_stream needs a Space, such as igs.Space(geometry, size=1000)")
     require_x64("fit_stream")
-    settings = inputs.checked_settings(space, penalty, criterion, boundary, False, solver, mesh)
+    options = inputs.checked_settings(space, penalty, criterion, boundary, False, solver, mesh)
     no_rows = Data.empty(space.geometry._body.topology.d)
-    settings.plan_for(space, no_rows)  # Refuses, before any reading, what would not fit in memory.
+    options.plan_for(space, no_rows)  # Refuses, before any reading, what would not fit in memory.
     basis = space._basis()
     total = even = None  # The second has equal weights, against which REML's score is measured.
     remembered = []
     for number, chunk in enumerate(chunks):
-        rows, values = _checked_chunk(space, chunk, number, max_distance, settings.mesh)
+        rows, values = _checked_chunk(space, chunk, number, max_distance, options.mesh)
         used = np.asarray(rows.weights) > 0
         if not used.any():
             continue
         level = np.asarray(np.mean(values[used])) if total is None else total.level
         length = padded_length(len(values))
-        sums = _sums_of(basis, rows.padded(length), pad_rows(values, length), level, settings.mesh)
+        sums = _sums_of(basis, rows.padded(length), pad_rows(values, length), level, options.mesh)
         total = sums if total is None else _plus(total, sums)
-        if settings.criterion.needs_logdet:
+        if options.criterion.needs_logdet:
             if len(chunk) > 2:
                 rows = rows._replace(weights=1.0 * used)
-                sums = _sums_of(basis, rows.padded(length), np.zeros(length), level, settings.mesh)
+                sums = _sums_of(basis, rows.padded(length), np.zeros(length), level, options.mesh)
             even = sums if even is None else _plus(even, sums)
         room = ROWS_REMEMBERED - sum(len(kept) for _, kept in remembered)
         if room > 0:
@@ -98,10 +99,10 @@ def fit_stream(
             )
     if total is None:
         raise ValueError("the stream held no readings")
-    free_trends = ignores_constants(settings.penalty, settings.boundary)
+    free_trends = ignores_constants(options.penalty, options.boundary)
     observations, statistics = _summary(total, basis, free_trends)
-    penalty_matrix = settings.penalty_matrix(space)
-    problem = Problem.of_observations(space, settings, no_rows, observations, penalty_matrix)
+    penalty_matrix = options.penalty_matrix(space)
+    problem = Problem.of_observations(space, options, no_rows, observations, penalty_matrix)
     check_problem(problem, int(np.sum(total.count)))
     duplicates = _count_duplicates(
         problem, *jax.tree.map(lambda *parts: np.concatenate(parts), *remembered)
@@ -109,13 +110,13 @@ def fit_stream(
     statistics = statistics._replace(count=statistics.count - duplicates)
     lam = inputs.checked_lam(lam)
     system = problem.system
-    if settings.criterion.needs_logdet:
+    if options.criterion.needs_logdet:
         observations, _ = _summary(even, basis, free_trends)
-        plain = Problem.of_observations(space, settings, no_rows, observations, penalty_matrix)
+        plain = Problem.of_observations(space, options, no_rows, observations, penalty_matrix)
         limit = _with_limit(dataclasses.replace(plain.system, log_range=system.log_range)).limit
         system = dataclasses.replace(system, limit=limit)
-    solution = _solve(system, statistics, settings.criterion, lam, problem.data.fault)
-    return Fit(problem, Readings(np.zeros(0), None), solution)._checked()
+    solution = _solve(system, statistics, options.criterion, lam, problem.data.fault)
+    return checked_fit(FittedModel.of(problem, Readings(np.zeros(0), None), solution))
 
 
 def _checked_chunk(
@@ -139,7 +140,7 @@ def _checked_chunk(
 
 
 def _count_duplicates(problem: Problem, sites: Sites, values: np.ndarray) -> int:
-    basis = problem.space._basis()
+    basis = problem.basis
     active = np.asarray(problem.observations.active)
     used = np.ones(len(values), bool)
     if not active.all():

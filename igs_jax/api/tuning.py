@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypedDict, Unpack, overload
 
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -14,28 +13,32 @@ from .._refusals import refuse
 from ..model.criteria import Criterion
 from ..model.data import Data
 from ..model.families import Family
-from ..model.problem import Problem, Settings, extended_if_needed
+from ..model.options import Options
+from ..model.problem import Problem
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
-from ..posterior.fitted import Fit
 from ..runtime.compiling import running_seldom
 from ..runtime.precision import require_x64
+from ..series.summary import report_on_series
 from ..spaces.space import Space
 from ..times.dates import is_date
+from ..tuning.goal import Goal
 from ..tuning.loss import DEFAULT_STEPS, Iterate, Loss
 from ..tuning.minimising import Control, Optimum
-from ..tuning.noise import VaryingNoise
-from ..tuning.rounds import WorkingData, WorkingModel, first_problem, learn, on_refined_basis
-from ..tuning.runs import SeveralRuns
-from ..tuning.series import AlongT
+from ..tuning.one_run import rounds_for
+from ..tuning.refinement import on_refined_basis
+from ..tuning.rounds import Rounds, WorkingData, extended_if_needed, first_problem, learn
+from ..tuning.runs import SeveralRuns, SharedPenalty
+from ..tuning.series import SeriesRounds
 from ..tuning.stages import WarmStart
 from . import inputs, run_tables
+from .fitted import Fit, checked_fit, model_of
 from .inputs import Where
 from .progress import Report, quiet, reporting
 from .series import Series
 
 
-class _Options(TypedDict, total=False):
+class _Keywords(TypedDict, total=False):
     """The keywords that both forms of `tune` take."""
 
     penalty: Penalty | None
@@ -62,7 +65,7 @@ class _Options(TypedDict, total=False):
 
 @overload
 def tune(
-    where: Where, points: Any, values: Any, *, along: None = None, **options: Unpack[_Options]
+    where: Where, points: Any, values: Any, *, along: None = None, **options: Unpack[_Keywords]
 ) -> Fit: ...
 @overload
 def tune(
@@ -73,7 +76,7 @@ def tune(
     along: Any,
     period: Any = None,
     time_form: str | None = None,
-    **options: Unpack[_Options],
+    **options: Unpack[_Keywords],
 ) -> Series: ...
 @with_standard_promotion
 @running_seldom()
@@ -151,14 +154,14 @@ def tune(
     arguments: dict[str, Any] = dict(locals())
     with reporting(progress) as report:
         arguments["progress"] = report
-        model, problem, values, control = _prepare(**arguments)
-        working, optima = learn(model, problem, values, control)
+        rounds, control = _prepare(**arguments)
+        working, optima = learn(rounds, control)
         report("Fitting with the tuned penalty" if along is None else "Smoothing along the runs")
-        found = model.conclude(problem, values, working, optima)
+        found = rounds.conclude(working, optima)
     if along is None:
-        return _checked(found)
-    mean, state, outliers = found
-    return Series(mean, state, values, outliers, is_date(along))._checked()
+        return checked_fit(found)
+    report_on_series(found)
+    return Series(found)
 
 
 @with_standard_promotion
@@ -166,41 +169,24 @@ def tune(
 def last_objective(
     progress: bool | Report, **arguments: Any
 ) -> tuple[Loss, Iterate, Callable[[Iterate], Fit]]:
-    """Run `tune` up to the start of its last minimisation, and hand that to the user."""
     with reporting(progress) as report:
-        model, problem, values, control = _prepare(**arguments, progress=report)
-        working, optima = learn(model, problem, values, control._replace(stops_at_last_stage=True))
-    fit_at = functools.partial(_fit_at, model, problem, values, working, optima)
-    return optima[-1].loss, optima[-1].at, fit_at
+        rounds, control = _prepare(**arguments, progress=report)
+        working, optima = learn(rounds, control._replace(stops_at_last_stage=True))
+    return optima[-1].loss, optima[-1].at, functools.partial(_fit_at, rounds, working, optima)
 
 
 @with_standard_promotion
 @running_seldom()
-def _fit_at(
-    model: WorkingModel,
-    problem: Problem,
-    values: AnyArray,
-    working: WorkingData,
-    optima: list[Optimum],
-    at: Iterate,
-) -> Fit:
-    optima = [*optima[:-1], optima[-1].moved_to(at)]
-    return _checked(model.conclude(problem, values, working, optima))
+def _fit_at(rounds: Rounds, working: WorkingData, optima: list[Optimum], at: Iterate) -> Fit:
+    return checked_fit(rounds.conclude(working, [*optima[:-1], optima[-1].moved_to(at)]))
 
 
 @with_standard_promotion
 @running_seldom()
-def shared_penalty(
-    where: Where, points: Any, values: Any, **arguments: Any
-) -> tuple[Problem, Optimum]:
+def shared_penalty(where: Where, points: Any, values: Any, **arguments: Any) -> SharedPenalty:
     """Learn what `tune` would from several runs, but leave their fits to `in_batches`."""
-    model, problem, values, control = _prepare(where, points, values, **arguments)
-    return problem, learn(model, problem, values, control)[1][-1]
-
-
-def _checked(fit: Fit) -> Fit:
-    """Raise or warn for one fit. Several runs have had their warnings already."""
-    return fit if jnp.ndim(fit.lam) else fit._checked()
+    rounds, control = _prepare(where, points, values, **arguments)
+    return SharedPenalty.of(rounds, learn(rounds, control)[1][-1])
 
 
 def _prepare(
@@ -231,49 +217,46 @@ def _prepare(
     tolerance: float | None = None,
     sigma: Any = None,
     noise: str = "constant",
-) -> tuple[WorkingModel, Problem, AnyArray, Control]:
+) -> tuple[Rounds, Control]:
     """Check the arguments of `tune`, choose the basis, and give the arguments of `learn`."""
     require_x64("Tuning")
     if along is None and (period is not None or time_form is not None):
         raise ValueError(f"{'time_form' if period is None else 'period'} needs along")
     penalty = AdaptivePlate() if penalty is None else penalty
     baseline = inputs.checked_baseline(baseline, where)
-    settings = inputs.checked_settings(
+    options = inputs.checked_settings(
         where, penalty, criterion, boundary, robust, solver, mesh, family, baseline, sigma
     )
     if tolerance is not None and not 0 < tolerance < np.inf:
         raise ValueError(f"tolerance must be a positive number, but is {tolerance}")
-    warm_start = _checked_start(start, where, settings)
+    warm_start = _checked_start(start, where, options)
     control = Control(
         max_steps, warm_start, tolerance=tolerance and float(tolerance), report=progress
     )
-    fixed = _checked_names(fixed, settings)
-    settings = dataclasses.replace(
-        settings, by_likelihood=criterion is None, fixed=fixed, extend=bool(extend)
-    )
-    refuse(settings.extend and "extend", not settings.has_trend and "a penalty with no trend")
+    fixed = _checked_names(fixed, options)
+    goal = Goal.of(penalty, criterion is None, fixed, isinstance(noise, str) and noise == "varying")
+    options = dataclasses.replace(options, extend=bool(extend))
+    refuse(options.extend and "extend", not goal.has_trend(penalty) and "a penalty with no trend")
     if not isinstance(noise, str) or noise not in ("constant", "varying"):
         raise ValueError(
             f"noise is {noise!r}, but must be 'constant' or 'varying'. A known one is sigma."
         )
     if noise == "varying":
-        settings.likelihood.refuse("a varying noise")
-        others = (settings.knows_noise and "sigma", along is not None and "along")
+        options.likelihood.refuse("a varying noise")
+        others = (options.knows_noise and "sigma", along is not None and "along")
         refuse("a varying noise", *others, np.ndim(values) == 2 and "several runs")
     geometry = inputs.geometry_of(where)
 
     def problem_with(weights: AnyArray) -> tuple[Problem, Data]:
-        data = inputs.locate(
-            where, points, weights, covariates, max_distance, settings.mesh, offset
-        )
-        space = inputs.tuning_space(where, settings, data)
-        own = extended_if_needed(space, settings, data) if extend is None else settings
+        data = inputs.locate(where, points, weights, covariates, max_distance, options.mesh, offset)
+        space = inputs.tuning_space(where, goal, data)
+        own = extended_if_needed(space, options, data, goal) if extend is None else options
         return first_problem(space, own, data), data
 
     if along is not None:
-        has_family = not settings.likelihood.is_normal
+        has_family = not options.likelihood.is_normal
         refuse("along", has_family and "family", criterion and "criterion", mesh and "mesh")
-        refuse("along", settings.knows_noise and "sigma")
+        refuse("along", options.knows_noise and "sigma")
         count = inputs.count_points(points, geometry)
         axis, values, weights, known = run_tables.checked_table(
             count, values, weights, along, period, time_form
@@ -286,7 +269,7 @@ def _prepare(
             problem = problem.with_weights(largest)
         relative_weights = weights / namespace(largest).where(largest > 0, largest, 1.0)[:, None]
         progress("Learning how the field varies from run to run")
-        return AlongT.first(problem, values, axis, relative_weights), problem, values, control
+        return SeriesRounds(problem, values, goal, axis, relative_weights, is_date(along)), control
     if np.ndim(values) == 2:
         weights = inputs.checked_weights(
             weights, inputs.count_points(points, geometry), family, sigma
@@ -300,33 +283,36 @@ def _prepare(
     if values.ndim == 1:
         problem = inputs.without_copies(problem, values)
         data = data._replace(weights=problem.data.weights)
-    model = VaryingNoise() if noise == "varying" else problem.likelihood
+    rounds = rounds_for(problem, values, goal)
     if values.ndim == 2:
-        model = SeveralRuns(run_tables.gaps_in(values, weights), solver == "auto")
-    if settings.learns_fields and not isinstance(where, Space) and not is_traced(problem, values):
+        gaps = run_tables.gaps_in(values, weights)
+        rounds = SeveralRuns(problem, values, goal, gaps, solver == "auto")
+    if goal.learns_fields and not isinstance(where, Space) and not is_traced(problem, values):
         of_size = functools.partial(inputs.adaptive_space, data, geometry, True)
-        problem, control = on_refined_basis(model, problem, data, values, of_size, control)
-    return model, problem, values, control
+        return on_refined_basis(rounds, data, of_size, control)
+    return rounds, control
 
 
-def _checked_names(fixed: str | Sequence[str], settings: Settings) -> tuple[str, ...]:
+def _checked_names(fixed: str | Sequence[str], options: Options) -> tuple[str, ...]:
     names = (fixed,) if isinstance(fixed, str) else tuple(fixed)
-    known = [field.name for field in dataclasses.fields(settings.penalty) if field.name[0] != "_"]
+    known = [field.name for field in dataclasses.fields(options.penalty) if field.name[0] != "_"]
     for name in names:
         if name not in known:
-            kind = type(settings.penalty).__name__
+            kind = type(options.penalty).__name__
             raise ValueError(f"fixed names {name!r}, but {kind} has only {known}")
     return names
 
 
-def _checked_start(start: Any, where: Where, settings: Settings) -> WarmStart | None:
+def _checked_start(start: Any, where: Where, options: Options) -> WarmStart | None:
     if start is None:
         return None
     if not isinstance(start, Fit) or start.tuning is None or np.ndim(start.lam):
         raise ValueError("start must be one fit that tune made")
-    if type(start.penalty) is not type(settings.penalty):
-        kinds = [type(each).__name__ for each in (start.penalty, settings.penalty)]
+    if type(start.penalty) is not type(options.penalty):
+        kinds = [type(each).__name__ for each in (start.penalty, options.penalty)]
         raise ValueError(f"start has the penalty {kinds[0]}, but {kinds[1]} is to be tuned")
     if start.space.geometry._body.topology != inputs.geometry_of(where)._body.topology:
         raise ValueError("start must be a fit on the same geometry")
-    return WarmStart(start.penalty, start.lam / start._problem.system.lambda_scale, is_foreign=True)
+    return WarmStart(
+        start.penalty, start.lam / model_of(start).problem.system.lambda_scale, is_foreign=True
+    )

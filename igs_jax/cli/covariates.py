@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..io.spreadsheets import Spreadsheet
+from ..model.additive import Terms
 from ..model.covariates import Factor, RandomEffect, Smooth
 from ..model.labels import MISSING, Labels
 from ..model.terms import FactorTerm, LabelTerm, LinearTerm
-from ..posterior.fitted import Fit
 from ..times.dates import as_days, moments_of
 from .options import ModelFlags
 from .reading import offset_column, offset_name, report_missing
@@ -91,7 +91,7 @@ def term_columns(
 
 def new_covariates(
     screen: Screen,
-    fit: Fit,
+    terms: Terms | None,
     table: Spreadsheet,
     units: dict[str, str],
     renamed: Sequence[str] | None,
@@ -100,7 +100,6 @@ def new_covariates(
 
     `units` are those that they were fitted in. `renamed` lists other columns for the linear ones.
     """
-    terms = fit._problem.data.terms
     each = () if terms is None else terms.each
     linear = [term.name for term in each if isinstance(term, LinearTerm)]
     names = renamed or (linear if terms is not None and terms.has_names else [])

@@ -1,21 +1,24 @@
 """`igs fit`: fit every run, one by one or in batches."""
 
+import dataclasses
 import warnings
 from typing import Any
 
 import numpy as np
 
 from .._errors import AtRow, CovariateError
+from ..api.fitted import Fit, checked_fit, model_of
 from ..api.fitting import fit
 from ..api.inputs import checked_lam
-from ..api.series import Series
-from ..api.smoother import Smoother
+from ..api.series import series_of
+from ..api.smoother import Smoother, current_problem
 from ..api.tuning import shared_penalty, tune
 from ..geometry.geometry import Geometry
 from ..model.status import Status
-from ..posterior.fitted import Fit
+from ..posterior.fitted import FittedModel
 from ..runtime.padding import member_of
-from ..tuning.runs import goes_in_batches, in_batches, usual_weights
+from ..series.fitted import FittedSeries
+from ..tuning.campaigns import goes_in_batches, in_batches, usual_weights
 from . import ownership
 from .loads import load_case
 from .modelling import Recipe, recipe_of, will_tune
@@ -42,15 +45,15 @@ def _in_words(error: ValueError, lines: np.ndarray) -> str:
     return str(error)
 
 
-def _with_balance(fit: Fit, recipe: Recipe, results: RunResults, run: int) -> Fit:
+def _with_balance(fit: Fit, recipe: Recipe, results: RunResults, run: int) -> FittedModel:
     if recipe.balance is None or np.isnan(recipe.balance[run, :, 0]).all():
-        return fit
+        return model_of(fit)
     values, std = recipe.balance[run].T
     parts = {"integral": slice(1), "force": slice(1, 4), "moment": slice(4, 7)}
     parts = {name: own for name, own in parts.items() if not np.isnan(values[own]).all()}
     stds = {name: std[own] for name, own in parts.items()}
     totals = {name: values[own] for name, own in parts.items()}
-    return fit.given(**totals, std=stds, about=results.loads.about)
+    return model_of(fit.given(**totals, std=stds, about=results.loads.about))
 
 
 def _fit_alone(runs: Runs, recipe: Recipe, results: RunResults, run: int) -> None:
@@ -89,16 +92,12 @@ def _fit_in_batches(
             screen.step(f"Learning one penalty from {len(pending)} runs")
             with warnings.catch_warnings():  # The gaps have been reported by their lines.
                 warnings.filterwarnings("ignore", r"\d+ NaN values were dropped")
-                problem, optimum = shared_penalty(
-                    recipe.where, recipe.points, values.T, **arguments
-                )
+                shared = shared_penalty(recipe.where, recipe.points, values.T, **arguments)
         else:
-            problem, optimum = Smoother(recipe.where, recipe.points, **arguments)._current(), None
+            shared = current_problem(Smoother(recipe.where, recipe.points, **arguments))
     except ValueError as error:
         raise ValueError(_in_words(error, lines)) from None
-    for members, fits in in_batches(
-        problem, optimum, values, weights, checked_lam(recipe.model.lam)
-    ):
+    for members, fits in in_batches(shared, values, weights, checked_lam(recipe.model.lam)):
         batch = pending[members].tolist()
         if isinstance(fits, ValueError):
             results.fail(batch, _in_words(fits, lines))
@@ -110,7 +109,7 @@ def _fit_in_batches(
                 results.fail([run], status.advice)
             elif results.wants_details(run) or recipe.balance is not None:
                 with results.naming(run):
-                    member = member_of(fits, index)._checked()
+                    member = checked_fit(member_of(fits, index))
                     results.enter(run, _with_balance(member, recipe, results, run), places)
 
 
@@ -137,18 +136,18 @@ def _fit_runs(
 
 def _fit_along(
     screen: Screen, runs: Runs, recipe: Recipe, results: RunResults, line: Timeline
-) -> Series:
+) -> FittedSeries:
     screen.step(f"Smoothing along {line.name!r}")
     places = np.arange(runs.values.shape[1])
     weights = np.column_stack([_weights(runs, recipe, run) for run in range(line.measured)])
     arguments: Any = recipe.arguments(places) | {"weights": weights, "period": line.period}
     values, t = runs.values[: line.measured].T, line.t[: line.measured]
     try:
-        series = tune(recipe.where, recipe.points, values, along=t, **arguments)
+        found = tune(recipe.where, recipe.points, values, along=t, **arguments)
     except ValueError as error:
         raise ValueError(_in_words(error, runs.table.lines[runs.places.first])) from None
-    series = Series(series._mean, series._state, series._values, series.outliers, line.is_date)
-    results.enter_series(series, series._checked_t(line.t), weights)
+    series = dataclasses.replace(series_of(found), is_date=line.is_date)
+    results.enter_series(series, series.checked_t(line.t), weights)
     return series
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._arrays import listing
+from ..api.fitted import Fit
 from ..api.series import load
 from ..api.tuning import tune
 from ..engineering.loads import TOTALS, newtons_per_unit
@@ -22,7 +23,6 @@ from ..model.criteria import GCV, REML, Criterion, CrossValidation
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..penalties.plates import LaplaceBeltrami, ThinPlate
-from ..posterior.fitted import Fit
 from ..spaces.averages import Averages
 from ..spaces.boundary import Boundary
 from ..spaces.space import Space, default_curvature_length, size_for, space_for_tuning

@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..api.fitted import Fit
 from ..api.series import Series
 from ..geometry.sites import Sites
 from ..io import meshes, saved_fits, saved_series
 from ..io.spreadsheets import Spreadsheet
 from ..model.labels import Labels
-from ..posterior.fitted import Fit
 from ..posterior.formatting import with_error
 from ..times.dates import as_days
 from .covariates import new_covariates, rows_of
@@ -47,11 +47,11 @@ def _fit_in(saved: saved_fits.SavedFit, path: Path, at: str | None) -> Fit:
     if saved.series is None:
         if at is not None:
             raise ValueError(f"--at needs a series, but {path} holds one fit")
-        return saved.fit
-    series = Series(*saved_series.parts_of(saved))
-    if len(times := times_in([at] if at else [], series._is_date, None)) != 1:
+        return Fit(saved.model)
+    series = saved_series.read(saved)
+    if len(times := times_in([at] if at else [], series.is_date, None)) != 1:
         raise ValueError(f"{path} holds a series, so --at must give one time or angle")
-    return series.at(times[0])
+    return Series(series).at(times[0])
 
 
 def _units(labels: dict[str, Any]) -> dict[str, str]:
@@ -87,6 +87,7 @@ def run_predict(
     screen.step("Reading the fit")
     contents = saved_fits.read(saved)
     fit, labels = _fit_in(contents, saved, at), contents.labels
+    problem = contents.model.problem
     if is_mesh:
         if covariates or offset or source.face or source.stations:
             raise ValueError(
@@ -100,10 +101,10 @@ def run_predict(
     table = load_table(path, source)
     source = _as_in_fit(source, table, labels)
     screen.step("Predicting")
-    columns, complete = new_covariates(screen, fit, table, _units(labels), covariates)
-    sites, known = locate_rows(
-        screen, table, fit.space.geometry._body, source, np.ones(len(table), bool)
+    columns, complete = new_covariates(
+        screen, problem.data.terms, table, _units(labels), covariates
     )
+    sites, known = locate_rows(screen, table, problem.body, source, np.ones(len(table), bool))
     offsets = np.zeros(len(table))
     if offset := offset or labels.get("offset"):
         offsets = offset_column(screen, table, offset, labels.get("offset_unit", ""))
@@ -113,7 +114,7 @@ def run_predict(
 
     def options_at(rows: np.ndarray) -> dict[str, Any]:
         own: Any = {name: rows_of(column, rows) for name, column in columns.items()}
-        if (terms := fit._problem.data.terms) is not None and not terms.has_names:
+        if (terms := problem.data.terms) is not None and not terms.has_names:
             own = np.column_stack([*map(as_days, own.values())])
         return {
             "scale": output.scale,
@@ -137,7 +138,7 @@ def run_predict(
     rows = np.flatnonzero(np.isfinite(results["fitted"]))
     screen.say(f"Wrote {len(rows)} predictions to {out}")
     has_terms = any(isinstance(column, Labels) for column in columns.values())
-    if (has_terms or fit._problem.term_width) and len(rows):
+    if (has_terms or problem.term_width) and len(rows):
         with warnings.catch_warnings():  # `predict` has given those.
             warnings.filterwarnings("ignore", ".* (outside the fitted range|has not seen)")
             mean = fit.mean(sites[rows], **options_at(rows))

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..api.fitted import Fit, model_of
 from ..engineering.loads import loads
 from ..engineering.transfer import transfer
-from ..posterior.fitted import Fit
 from ..posterior.formatting import unit_of
 from ..posterior.summary import means_in_words
 from .loads import as_flags
@@ -21,8 +21,8 @@ def predict_on_mesh(
     screen.step("Predicting on the mesh")
     unit = labels.get("unit", "")
     pressure = output.dynamic_pressure
-    if fit._problem.covariate_count:
-        screen.say(f"The mesh gets the field at the covariates' means: {means_in_words(fit)}.")
+    if (model := model_of(fit)).problem.covariate_count:
+        screen.say(f"The mesh gets the field at the covariates' means: {means_in_words(model)}.")
     with as_flags():
         found = transfer(
             fit, path, out, name=labels.get("value", "field"), unit=unit, **vars(output)

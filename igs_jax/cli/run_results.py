@@ -11,27 +11,29 @@ import numpy as np
 
 from .._arrays import listing
 from ..api import inputs
-from ..api.series import Series
 from ..engineering.loads import TOTALS, LoadCase, Quantity
 from ..geometry.sites import Sites
 from ..io.table_units import conversion
 from ..model.checks import faces_without_field, left_out_faces
+from ..model.problem import Problem
 from ..model.status import Status
 from ..plots.line_charts import plane_name
 from ..plots.report import Chapter, Checks
 from ..plots.scenes import SectionPlan, scene_of
 from ..posterior.cuts import sectional_force
-from ..posterior.effects import term_summaries
+from ..posterior.effects import slope_errors, term_summaries
 from ..posterior.estimates import Estimate
-from ..posterior.fitted import Fit
+from ..posterior.fitted import FittedModel
 from ..posterior.formatting import labelled, unit_of
 from ..posterior.functionals import Combinations
+from ..posterior.means import mean_of
 from ..posterior.notes import extension_of, notes_of
 from ..posterior.summary import summary_rows
 from ..runtime.padding import member_of
+from ..series.fitted import FittedSeries
 from ..spaces.layout import Layout
 from ..spaces.space import Space
-from ..tuning.runs import FEW_RUNS
+from ..tuning.campaigns import FEW_RUNS
 from .loads import are_pressures, as_flags, cuts_of, phrases_of, titles_of
 from .modelling import Recipe
 from .options import Request
@@ -104,14 +106,14 @@ class RunResults:
             self._survey = space._layout, SectionPlan.of(space, taps, self.cuts, lift)
         return self._survey[1]
 
-    def functional(self, fit: Fit) -> Combinations:
+    def functional(self, problem: Problem) -> Combinations:
         """The functional that gives the loads.
 
         Only a baseline's share depends on which parts a run has readings on.
         """
-        is_known = self._functional is not None and self._functional[0] == fit.space._layout
-        if self._functional is None or not is_known or fit._problem.settings.baseline is not None:
-            self._functional = fit.space._layout, self.loads.functional(fit)
+        is_known = self._functional is not None and self._functional[0] == problem.layout
+        if self._functional is None or not is_known or problem.options.baseline is not None:
+            self._functional = problem.layout, self.loads.functional(problem)
         return self._functional[1]
 
     def wants_details(self, run: int) -> bool:
@@ -150,15 +152,15 @@ class RunResults:
         unit = " ".join(filter(None, [self.runs.each[like].unit, self.recipe.offset_in_words]))
         return Quantity(("mean",), Estimate(value, std, std[..., None] ** 2), unit)
 
-    def _record_means(self, runs: Any, fits: Fit, totals: Estimate, rows: Any) -> None:
+    def _record_means(self, runs: Any, models: FittedModel, totals: Estimate, rows: Any) -> None:
         faces = self.loads.faces if self.recipe.has_loads else None
-        if self.is_pressure[runs].all() or faces_without_field(fits._problem, faces):
+        if self.is_pressure[runs].all() or faces_without_field(models.problem, faces):
             return
         if self.recipe.has_loads:
-            first = fits[0] if np.ndim(fits.lam) else fits
-            found = self.loads.mean(first, jax.device_get(totals)).components()["mean"]
+            first = member_of(models, 0) if models.batch_shape else models
+            found = self.loads.mean(first.problem, jax.device_get(totals)).components()["mean"]
         else:
-            found = fits.mean(scale="response")
+            found = mean_of(models, scale="response")
         self.means[runs] = np.stack([found.value, found.std], axis=-1)[rows]
 
     @contextlib.contextmanager
@@ -179,110 +181,117 @@ class RunResults:
         if len(self.failures) - len(failed) < FEW_RUNS:
             self.screen.warn(f"fitting {names} failed, and the other runs are kept: {message}")
 
-    def _record(self, runs: Any, fits: Fit, totals: Estimate, rows: Any) -> None:
-        self.status[runs] = np.asarray(fits.status)[rows]
-        self.numbers["n"][runs] = np.asarray(fits.n)[rows]
-        self.numbers["edf"][runs] = np.asarray(fits.edf)[rows]
-        self.numbers["sigma"][runs] = np.sqrt(np.asarray(fits.sigma2)[rows])
+    def _record(self, runs: Any, models: FittedModel, totals: Estimate, rows: Any) -> None:
+        self.status[runs] = np.asarray(models.solution.status)[rows]
+        self.numbers["n"][runs] = np.broadcast_to(
+            models.problem.observations.count, models.batch_shape
+        )[rows]
+        self.numbers["edf"][runs] = np.asarray(models.solution.edf)[rows]
+        self.numbers["sigma"][runs] = np.sqrt(np.asarray(models.solution.sigma2)[rows])
         self.totals[runs] = np.asarray(totals.value)[rows]
         self.covariance[runs] = np.asarray(totals.covariance)[rows]
-        self._record_means(runs, fits, totals, rows)
+        self._record_means(runs, models, totals, rows)
 
-    def enter_batch(self, runs: list[int], fits: Fit) -> None:
+    def enter_batch(self, runs: list[int], models: FittedModel) -> None:
         """Enter a batch of fits, which may have spare members at its end."""
-        functional = self.functional(member_of(fits, 0))
-        totals = jax.vmap(lambda fit: fit._estimate(functional))(fits)
-        self._record(runs, fits, totals, slice(len(runs)))
+        functional = self.functional(member_of(models, 0).problem)
+        totals = jax.vmap(lambda model: model.estimate(functional))(models)
+        self._record(runs, models, totals, slice(len(runs)))
 
-    def enter_series(self, series: Series, t: Any, weights: np.ndarray) -> None:
+    def enter_series(self, series: FittedSeries, t: Any, weights: np.ndarray) -> None:
         """Enter a series. `t` is that of every run, and `weights` are of the table's runs."""
-        mean, taps = series._mean, series._taps_at(t)
-        totals = jax.device_get(series._totals(taps, self.functional(mean)))
+        mean, taps = series.mean, series.taps_at(t)
+        totals = jax.device_get(series.totals(taps, self.functional(mean.problem)))
         self.status[:], self.totals[:], self.covariance[:] = (
-            mean.status,
+            mean.solution.status,
             totals.value,
             totals.covariance,
         )
         self._record_means(slice(None), mean, totals, slice(None))
         is_used = weights > 0 if series.outliers is None else (weights > 0) & ~series.outliers
         self.numbers["n"][: weights.shape[1]] = is_used.sum(axis=0)
-        self.numbers["edf"][:], self.numbers["sigma"][:] = mean.edf, np.sqrt(series.sigma2)
+        self.numbers["edf"][:], self.numbers["sigma"][:] = (
+            mean.solution.edf,
+            np.sqrt(series.state.sigma2),
+        )
         for run in sorted(self.shown | self.detailed):
             self.screen.step(f"Examining {self.runs.each[run].name!r}")
             own = np.array(run if run < weights.shape[1] else -1)
-            fit = series._fit_of(taps.member(run), t[run, ...], run=own)
+            model = series.model_at(taps.member(run), t[run, ...], run=own)
             entry = self._examine(
-                run, fit, np.arange(len(weights)), jax.tree.map(operator.itemgetter(run), totals)
+                run, model, np.arange(len(weights)), jax.tree.map(operator.itemgetter(run), totals)
             )
             self._on_entry(entry, run in self.shown)
 
-    def enter(self, run: int, fit: Fit, places: np.ndarray) -> None:
-        totals = jax.device_get(fit._estimate(self.functional(fit)))
-        self._record(run, fit, totals, ())
+    def enter(self, run: int, model: FittedModel, places: np.ndarray) -> None:
+        totals = jax.device_get(model.estimate(self.functional(model.problem)))
+        self._record(run, model, totals, ())
         if self.wants_details(run):
-            self._on_entry(self._examine(run, fit, places, totals), run in self.shown)
+            self._on_entry(self._examine(run, model, places, totals), run in self.shown)
 
-    def _cut_forces(self, fit: Fit) -> list[Estimate]:
+    def _cut_forces(self, model: FittedModel) -> list[Estimate]:
         if not (self.cuts and self.recipe.has_loads):
             return []
         body = self.loads.body
         factors = np.asarray(body.signs()) * body.chosen(self.loads.faces)
         forces = [
-            fit._estimate(sectional_force(fit, each, factors))
-            for each in self.survey(fit.space).sections
+            model.estimate(sectional_force(model.problem, each, factors))
+            for each in self.survey(model.problem.space).sections
         ]
         return jax.device_get(forces)
 
-    def _examine(self, run: int, fit: Fit, places: np.ndarray, totals: Estimate) -> RunDetails:
+    def _examine(
+        self, run: int, model: FittedModel, places: np.ndarray, totals: Estimate
+    ) -> RunDetails:
         runs = self.runs
         unit = runs.each[run].unit
         length = self.loads.body.unit
         quantities = self._quantities(run, run, totals)
         if not (is_pressure := self.is_pressure[run]):
             quantities = {"mean": self._mean(run, run)} | quantities
-        shown = {} if faces_without_field(fit._problem, self.loads.faces) else quantities
+        shown = {} if faces_without_field(model.problem, self.loads.faces) else quantities
         load_rows = [
             row for key, each in shown.items() for row in _rows(self.titles[key], phrases_of(each))
         ]
         cuts = []
-        for plane, force in zip(self.cuts, self._cut_forces(fit)):
+        for plane, force in zip(self.cuts, self._cut_forces(model)):
             phrases = labelled(TOTALS[1:4], force.value, force.std, unit_of(length, 1, unit))
             if is_pressure:
                 load_rows += _rows(f"Force per length at {plane_name(plane, length)}", phrases)
             numbers = {"value": force.value, "std": force.std} if is_pressure else None
             cuts.append({**plane._asdict(), "force": numbers})
         lines = runs.table.lines[runs.rows_of(run)[places]]
-        statistics = summary_rows(fit, unit)
-        summary = self._summary(run, fit, lines, shown) | {"cuts": cuts}
+        statistics = summary_rows(model, unit)
+        summary = self._summary(run, model, lines, shown) | {"cuts": cuts}
         if len(distrusted := summary["distrusted_lines"]):
             statistics.append(("Distrusted lines", listing(distrusted, 40)))
         # The answer is in the most finished form that the options allow.
         forms = [("lift_coefficient", "drag_coefficient", "moment_coefficient", "force_newtons")]
         forms += [("force",), ("mean",), ("integral",)]
         keys = next((form for form in forms if set(form) & set(shown)), ())
-        survey = self.survey(fit.space)
-        scene = scene_of(fit, survey if is_pressure else survey._replace(span=None))
+        survey = self.survey(model.problem.space)
+        scene = scene_of(model, survey if is_pressure else survey._replace(span=None))
         caption = scene.caption
         if per := self.recipe.offset_in_words:
             caption = f"{caption} The field and the readings are shown {per}.".strip()
         chapter = Chapter(
             name=runs.each[run].name,
             field=runs.each[run].field,
-            fit=fit,
+            model=model,
             answers=[p for key in keys if key in shown for p in phrases_of(shown[key])],
             scene=scene._replace(caption=caption),
             statistics=load_rows + statistics,
-            checks=Checks.of(fit, lines),
+            checks=Checks.of(model, lines),
             field_unit=unit,
         )
         return RunDetails(run, places, chapter, summary)
 
     def _summary(
-        self, run: int, fit: Fit, lines: np.ndarray, quantities: dict[str, Quantity]
+        self, run: int, model: FittedModel, lines: np.ndarray, quantities: dict[str, Quantity]
     ) -> dict[str, Any]:
         runs = self.runs
-        whole, partly = left_out_faces(fit.space, np.asarray(fit._problem.observations.active))
-        extension = extension_of(fit)
+        whole, partly = left_out_faces(model.problem, np.asarray(model.problem.observations.active))
+        extension = extension_of(model)
         estimates: dict[str, Any] = {"force": None, "integral": None}
         for key, each in quantities.items():
             estimates[key] = {
@@ -290,41 +299,42 @@ class RunResults:
                 "std": each.estimate.std.squeeze(),
             }
         effects = [
-            {"value": v, "std": s} for v, s in zip(*jax.device_get((fit.beta, fit.beta_std())))
+            {"value": v, "std": s}
+            for v, s in zip(*jax.device_get((model.slopes, slope_errors(model))))
         ]
-        data = fit._problem.data
+        data = model.problem.data
         names = [] if data.terms is None else data.terms.beta_names
-        means = np.asarray(data.covariates.means)[fit._problem.term_width :] if names else []
+        means = np.asarray(data.covariates.means)[model.problem.term_width :] if names else []
         return {
             "name": runs.each[run].name,
             "label": runs.each[run].label,
             "n": int(np.nan_to_num(self.numbers["n"][run])),
             "missing": int(np.isnan(runs.values[run, runs.rows_of(run) >= 0]).sum()),
-            "copies": fit.copies,
-            "lam": fit.lam,
-            "edf": fit.edf,
-            "sigma": np.sqrt(float(fit.sigma2)),
-            "score": fit.score,
-            "status": Status(int(fit.status)).name.lower(),
+            "copies": model.solution.copies,
+            "lam": model.solution.lam,
+            "edf": model.solution.edf,
+            "sigma": np.sqrt(float(model.solution.sigma2)),
+            "score": model.solution.score,
+            "status": Status(int(model.solution.status)).name.lower(),
             **estimates,
-            "criterion": type(fit.criterion).__name__,
-            "penalty": _described(fit.penalty),
-            "family": _described(fit.family),
-            "tuned": fit.tuning is not None,
-            "functions": fit.space.dim,
+            "criterion": type(model.problem.options.criterion).__name__,
+            "penalty": _described(model.problem.options.penalty),
+            "family": _described(model.family),
+            "tuned": model.tuning is not None,
+            "functions": model.problem.space.dim,
             "beta": [
                 {"name": name, **effect, "mean": mean}
                 for name, effect, mean in zip(names, effects, means)
             ],
-            "terms": [each._asdict() for each in term_summaries(fit)],
+            "terms": [each._asdict() for each in term_summaries(model)],
             "offset": self.recipe.model.offset,
             "quantity": "pressure" if self.is_pressure[run] else "other",
-            "baseline_factor": None if fit._problem.settings.baseline is None else effects[-1],
-            "distrusted_lines": [] if fit.outliers is None else lines[np.asarray(fit.outliers)],
+            "baseline_factor": None if model.problem.options.baseline is None else effects[-1],
+            "distrusted_lines": [] if model.outliers is None else lines[np.asarray(model.outliers)],
             "faces_left_out": whole,
             "faces_partly_left_out": partly,
             "extended": extension and {"area": extension.area, "force": extension.force},
-            "notes": notes_of(fit),
+            "notes": notes_of(model),
         }
 
 

@@ -13,6 +13,7 @@ from ..plots import html
 from ..plots.line_charts import LineChart
 from ..plots.report import TITLE, add_series
 from ..plots.series_charts import load_curves, stops_of
+from ..series.fitted import FittedSeries
 from ..series.summary import series_notes, series_rows
 from .loads import as_flags
 from .options import Request
@@ -26,7 +27,7 @@ from .writing import Outputs
 
 class SeriesOutputs(Outputs):
     own_files = ("series.npz", "filled.csv")
-    series: Series  # once it is fitted
+    series: FittedSeries  # once it is fitted
 
     def __init__(self, screen: Screen, runs: Runs, request: Request, line: Timeline) -> None:
         self.line = line
@@ -55,7 +56,8 @@ class SeriesOutputs(Outputs):
 
     def write_fitted(self, results: RunResults) -> list[str]:
         series, runs = self.series, self.runs
-        tables = {"fitted": series.fitted, "std": series.fitted_std, "residual": series.residuals}
+        shown = Series(series)
+        tables = {"fitted": shown.fitted, "std": shown.fitted_std, "residual": shown.residuals}
         tables |= {} if series.outliers is None else {"distrusted": series.outliers}
         self.results = {key: np.asarray(table, float).T for key, table in tables.items()}
         saved_series.write(series, self.out / "series.npz", self.labels(len(runs) - 1))
@@ -119,8 +121,8 @@ class SeriesOutputs(Outputs):
                 "t": line.t[: line.measured],
                 "at": line.t[line.measured :],
                 "is_date": line.is_date,
-                "sigma": np.sqrt(series.sigma2),
-                "tap_errors": series.tap_errors,
+                "sigma": np.sqrt(series.state.sigma2),
+                "tap_errors": series.tables.tap_errors,
                 "notes": series_notes(series),
             }
         }

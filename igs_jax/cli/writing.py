@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import listing
+from ..api.fitted import Fit
 from ..engineering.loads import Quantity, headline
 from ..engineering.transfer import transfer
 from ..io import saved_fits
@@ -22,7 +23,7 @@ from ..plots.report import TITLE, add_chapter
 from ..plots.vtu import write_mesh
 from ..posterior.formatting import with_error
 from ..posterior.summary import means_in_words
-from ..tuning.runs import FEW_RUNS
+from ..tuning.campaigns import FEW_RUNS
 from .modelling import offset_unit
 from .options import Request
 from .ownership import check_outputs
@@ -104,7 +105,7 @@ class Outputs:
         self.keep_fitted(entry)
 
     def keep_fitted(self, entry: RunDetails) -> None:
-        fit = entry.chapter.fit
+        fit = Fit(entry.chapter.model)
         std = np.where(np.isnan(fit.fitted), np.nan, entry.chapter.scene.fitted_std)
         columns = {"fitted": fit.fitted, "std": std, "residual": fit.residuals}
         columns |= {} if fit.outliers is None else {"distrusted": fit.outliers}
@@ -142,12 +143,14 @@ class Outputs:
         self.screen.step(f"Drawing {chapter.name!r}")
         picture, grid, saved, *cuts = (self.out / (self.stems[entry.run] + e) for e in self.endings)
         save_figure(overview_of(scene, chapter.field), picture)
-        body = chapter.fit.space.geometry._body
+        body = chapter.model.problem.body
         if len(request.geometry) == 1 and is_mesh(request.geometry[0]):
-            transfer(chapter.fit, request.geometry[0], grid, name=chapter.field, scale="link")
+            transfer(
+                Fit(chapter.model), request.geometry[0], grid, name=chapter.field, scale="link"
+            )
         else:
             write_mesh(body, scene.mesh, scene.value, scene.std, grid, chapter.field)
-        saved_fits.write(chapter.fit, saved, self.labels(entry.run))
+        saved_fits.write(chapter.model, saved, self.labels(entry.run))
         if cuts:
             save_figure(figure_of(chapter.charts), cuts[0])
             tables = [
@@ -339,7 +342,7 @@ class Outputs:
     def announce(self, results: RunResults, written: list[str]) -> None:
         self.print_results(results, results.quantities())
         self.screen.say("")
-        means = {means_in_words(entry.chapter.fit) for entry in self.entries.values()}
+        means = {means_in_words(entry.chapter.model) for entry in self.entries.values()}
         if results.recipe.covariates:
             which = f": {min(means)}" if len(means) == 1 else " in each run"
             self.screen.say(f"The maps and the integrals are at the covariates' means{which}.")

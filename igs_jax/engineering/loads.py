@@ -8,17 +8,20 @@ from jaxtyping import Float
 
 from .._arrays import AnyArray, as_floats, is_traced, namespace, safe_sqrt
 from .._errors import warn
-from ..api.series import Series, batchable_series
+from ..api.fitted import Fit, model_of
+from ..api.series import Series, series_of
 from ..geometry.body import Body
 from ..geometry.directions import axis_of, vector_of
 from ..geometry.units import METRES
 from ..io.table_units import parse_unit
 from ..model.checks import check_total
-from ..model.families import has_identity_link
+from ..model.families import Family, has_identity_link
+from ..model.problem import Problem
+from ..posterior.batches import batchable
 from ..posterior.estimates import Estimate
-from ..posterior.fitted import Fit, batchable
 from ..posterior.formatting import unit_of
 from ..posterior.functionals import Combinations, integral_of
+from ..series.fitted import FittedSeries, batchable_series
 from ..spaces.integrals import PressureForce, PressureMoment, Uniform
 
 TOTALS = ("integral", "Fx", "Fy", "Fz", "Mx", "My", "Mz")
@@ -166,14 +169,14 @@ class LoadCase(NamedTuple):
             up=up,
         )
 
-    def functional(self, fit: Fit) -> Combinations:
+    def functional(self, problem: Problem) -> Combinations:
         """The `TOTALS`. Without a normal, only the first is not zero."""
-        body = fit._problem.space.geometry._body
-        parts = [integral_of(fit._problem, Uniform.on(body, self.faces), on_host=True)]
+        body = problem.body
+        parts = [integral_of(problem, Uniform.on(body, self.faces), on_host=True)]
         if body.has_normal:
             force = PressureForce.on(body, self.faces)
             moment = PressureMoment(force.factors, self.about)
-            parts += [integral_of(fit._problem, each, on_host=True) for each in (force, moment)]
+            parts += [integral_of(problem, each, on_host=True) for each in (force, moment)]
 
         def joined(columns: list[AnyArray]) -> AnyArray:
             xp = namespace(*columns)
@@ -182,9 +185,9 @@ class LoadCase(NamedTuple):
 
         return Combinations(joined([p.of_field for p in parts]), joined([p.of_beta for p in parts]))
 
-    def mean(self, fit: Fit, totals: Estimate, unit: str = "") -> Quantity:
-        """The mean over the faces, from totals of `fit` or of runs on its basis."""
-        areas = integral_of(fit._problem, Uniform.on(self.body, self.faces), on_host=True).of_field
+    def mean(self, problem: Problem, totals: Estimate, unit: str = "") -> Quantity:
+        """The mean over the faces, from the totals of any fits on the problem's basis."""
+        areas = integral_of(problem, Uniform.on(self.body, self.faces), on_host=True).of_field
         return Quantity(("mean",), _combined(totals, INTEGRAL, 1 / areas.sum()), unit)
 
     @jax.default_matmul_precision("highest")
@@ -237,25 +240,27 @@ class LoadCase(NamedTuple):
         return found | {"integral": integral}
 
 
-def check_is_pressure(fit: Fit) -> None:
-    if not has_identity_link(fit.family):
+def check_is_pressure(family: Family) -> None:
+    if not has_identity_link(family):
         raise ValueError(
             f"loads need a field on the readings' own scale, but that of the family "
-            f"{type(fit.family).__name__} is on its link's"
+            f"{type(family).__name__} is on its link's"
         )
 
 
 @batchable_series
-def _totals_in_runs(series: Series, case: LoadCase) -> Estimate:
-    return series._totals(series._taps_at(series.along), case.functional(series._mean))
+def _totals_in_runs(series: FittedSeries, case: LoadCase) -> Estimate:
+    return series.totals(series.taps_at(series.state.axis.t), case.functional(series.mean.problem))
 
 
 def _quantities(fit: Fit | Series, case: LoadCase, unit: str = "") -> dict[str, Quantity]:
-    check_total((fit._mean if isinstance(fit, Series) else fit)._problem, case.faces)
     if isinstance(fit, Series):
-        return case.quantities(_totals_in_runs(fit, case), unit)
-    check_is_pressure(fit)
-    totals = batchable(lambda member: member._estimate(case.functional(member)))(fit)
+        check_total(series_of(fit).mean.problem, case.faces)
+        return case.quantities(_totals_in_runs(series_of(fit), case), unit)
+    model = model_of(fit)
+    check_total(model.problem, case.faces)
+    check_is_pressure(model.family)
+    totals = batchable(lambda member: member.estimate(case.functional(member.problem)))(model)
     return case.quantities(totals, unit)
 
 

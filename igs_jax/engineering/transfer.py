@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from .._arrays import listing
 from .._errors import warn
+from ..api.fitted import Fit, one_model
 from ..geometry.body import WARNED_DISTANCE, Body
 from ..geometry.locating import LEAST_EXTENT, REFUSED_DISTANCE, place, unit_hint
 from ..geometry.sites import Sites
@@ -21,7 +22,8 @@ from ..io.files import PathLike
 from ..io.table_units import parse_unit
 from ..model.checks import check_total
 from ..posterior.estimates import checked_level
-from ..posterior.fitted import Fit
+from ..posterior.fitted import FittedModel
+from ..posterior.predictions import query_at
 from .facet_matching import FacetMatches, match_facets, past_edge, unit_vectors
 from .loads import check_is_pressure, newtons_per_unit
 from .mesh_outputs import Destination
@@ -50,7 +52,7 @@ class Transfer:
     Examples:
         >>> grid = igs.Sites(np.indices((9, 2)).reshape(2, -1).T / [8, 1])
         >>> cells = 2 * np.arange(8)[:, None] + [0, 2, 3, 1]
-        >>> found = igs.transfer(fit, (shell.position(grid), cells), forces=True)
+        >>> found = igs.transfer(model, (shell.position(grid), cells), forces=True)
         >>> print(found.forces.sum(axis=0)[:2].round(1))
         [-3.3 -2.7]
     """
@@ -133,10 +135,10 @@ def _locate_mesh(body: Body, mesh: ElementMesh, max_distance: float | None) -> _
 
 
 def _nodal_forces(
-    fit: Fit, mesh: ElementMesh, located: _MeshOnSurface
+    model: FittedModel, mesh: ElementMesh, located: _MeshOnSurface
 ) -> Float[np.ndarray, "nodes 3"]:
     """Consistent forces: the integral of −f n times each node's own shape function."""
-    body = fit.space.geometry._body
+    body = model.problem.body
     matches = located.matches
     blocks = [block.split() for block in mesh.blocks]
     if unknown := {block.kind for block in blocks if block.has_area and block.shape is None}:
@@ -149,13 +151,13 @@ def _nodal_forces(
     areas = rule.areas * matches.side[:, None, None]
     positions = rule.positions.reshape(-1, 3)
     feet = foot_points_facing(body, positions, unit_vectors(areas).reshape(-1, 3))
-    pressure = np.asarray(fit._values_at(fit._query(feet.sites))).reshape(len(areas), -1)
+    pressure = np.asarray(model.values_at(query_at(model, feet.sites))).reshape(len(areas), -1)
     beyond = np.linalg.norm(past_edge(positions, feet), axis=1) + 0 * feet.distance
     sizes = np.linalg.norm(np.ptp(mesh.points[facets.corners], axis=1), axis=1)
     is_loaded = beyond.reshape(pressure.shape) <= PAST_EDGE * sizes[:, None]
     if (is_lost := is_loaded & np.isnan(pressure)).any():
         patches = np.unique(np.asarray(feet.sites.patch)[is_lost.ravel()])
-        check_total(fit._problem, np.take(body.faces, patches))
+        check_total(model.problem, np.take(body.faces, patches))
     share = np.linalg.norm(areas[is_loaded], axis=1).sum() / body.topology.areas.sum()
     if abs(share - 1) > SAME_AREA:
         warn(f"the mesh's loaded area is {share:.0%} of the fitted surface's")
@@ -200,12 +202,12 @@ def transfer(
         >>> print(igs.transfer(fit, (nodes, [[0, 1, 2, 3]])).value.round().astype(int))
         [1 0 2 3]
     """
-    fit._check_single("transfer")
+    model = one_model(fit, "transfer")
     checked_level(level)
-    body = fit.space.geometry._body
+    body = model.problem.body
     forces = forces or dynamic_pressure is not None
     if forces:
-        check_is_pressure(fit)
+        check_is_pressure(model.family)
         if body.topology.d != 2 or body.map is not None:
             raise ValueError("nodal forces need a fit on a surface whose coordinates are lengths")
         if (known := parse_unit(unit)) is not None and known.kind not in ("pressure", "ratio"):
@@ -218,7 +220,7 @@ def transfer(
     elements = destination.mesh
     try:
         located = _locate_mesh(body.shown, elements, max_distance)
-        nodal = factor * _nodal_forces(fit, elements, located) if forces else None
+        nodal = factor * _nodal_forces(model, elements, located) if forces else None
     except ValueError as error:
         place = "".join(f"{path}: " for path in destination.inputs[:1])
         raise ValueError(f"{place}{error}") from None

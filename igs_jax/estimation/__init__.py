@@ -1,1 +1,1 @@
-"""From a problem and its values to a fit: the likelihoods, and the rounds of tuning."""
+"""From a problem and its values to a fitted model, under each likelihood."""

@@ -18,7 +18,6 @@ from ..posterior.influence import influence_from, variances_at_rows
 from ..runtime import loops
 from ..runtime.compiling import compiled
 from ..runtime.linalg import cholesky, solve_lower
-from ..runtime.padding import pad_rows, pad_unless_traced, trim_rows
 from ..selection.search import reml_lambda
 from ..selection.solution import fitted_and_rss
 from ..solvers.plan import Plan
@@ -121,11 +120,10 @@ def _run_passes(
     direct: Plan,
     readings: Readings,
     lam: Scalar | None,
-    suspects: Bool[Array, " N"],
+    suspects: Bool[Array, " rows"],
     passes: Passes,
 ) -> Bool[Array, " rows"]:
     given = system.points
-    readings = readings.padded(len(given.weights))
     used = given.weights > 0
     fit = _weighted_fit(system, direct, readings)
     # Without a floor, exact data would be judged by their rounding errors.
@@ -153,7 +151,7 @@ def _run_passes(
         robust_weights = jnp.where(this.is_soft, student, z < this.cutoff)
         return _Weighted(robust_weights, found.loo_residual), None
 
-    first = _Weighted(1.0 - pad_rows(suspects, len(used)), jnp.zeros(len(used)))
+    first = _Weighted(1.0 - suspects, jnp.zeros(len(used)))
     return loops.scan(reweigh, first, passes)[0].robust_weights == 0
 
 
@@ -170,10 +168,7 @@ def find_outliers(
     passes: Passes,
 ) -> Bool[Array, " N"]:
     """Mark the readings that the others predict badly. The first pass leaves out the `suspects`."""
-    count = len(readings.values)
-    settings = problem.settings
-    readings, suspects = pad_unless_traced((readings, suspects), settings.length_for(count))
-    model = (problem.space, problem.data)
-    direct = settings.with_direct_solver(*model).plan_for(*model)
-    found = _find_outliers(problem.system, direct, readings, lam, suspects, passes)
-    return trim_rows(found, count)
+    rows = (problem.space, problem.data)
+    direct = problem.options.with_direct_solver(*rows).plan_for(*rows)
+    readings, suspects = problem.padded((readings, suspects))
+    return problem.trimmed(_find_outliers(problem.system, direct, readings, lam, suspects, passes))

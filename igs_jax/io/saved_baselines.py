@@ -3,12 +3,13 @@
 import numpy as np
 
 from .._errors import warn
-from ..estimation.likelihoods import Normal
+from ..estimation.normal import solve_normal
 from ..model.criteria import GCV
 from ..model.data import Data
 from ..model.model_matrix import ModelMatrix
 from ..model.observations import Readings
-from ..model.problem import Problem, Settings
+from ..model.options import Options
+from ..model.problem import Problem
 from ..penalties.plates import ThinPlate
 from ..spaces.baselines import Baseline, SplineBaseline
 from ..spaces.space import Space
@@ -22,17 +23,15 @@ NOTICEABLE = 1e-3  # of the baseline's range
 def as_spline(baseline: Baseline, space: Space) -> SplineBaseline:
     if isinstance(baseline, SplineBaseline):
         return baseline
-    geometry = space.geometry
-    size = (
-        FINER * space.dim if geometry._body.topology.d == 1 else np.clip(FINER * space.dim, *SIZES)
-    )
-    fine = Space(geometry, size=int(size))
+    body = space.geometry._body
+    size = FINER * space.dim if body.topology.d == 1 else np.clip(FINER * space.dim, *SIZES)
+    fine = Space(space.geometry, size=int(size))
     nodes = fine._layout.cells.nodes
-    values = np.asarray(baseline.at(geometry._body, nodes))
-    settings = Settings(ThinPlate(), GCV(), (), Normal(), "direct", None)
+    values = np.asarray(baseline.at(body, nodes))
+    options = Options(ThinPlate(), GCV(), solver="direct")
     rows = Data(nodes, np.ones(len(nodes)), ModelMatrix.zeros(len(nodes)))
-    problem = Problem.of_data(fine, settings, rows, settings.penalty_matrix(fine))
-    solution = problem.solve(Readings(values, None), FAINT * problem.system.lambda_scale)
+    problem = Problem.of_data(fine, options, rows, options.penalty_matrix(fine))
+    solution = solve_normal(problem, Readings(values, None), FAINT * problem.system.lambda_scale)
     error = np.abs(np.asarray(solution.residuals)).max()
     if not np.isfinite(error):
         raise ValueError("the baseline cannot be saved, since it is not finite everywhere")

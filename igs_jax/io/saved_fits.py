@@ -14,15 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..estimation.likelihoods import likelihood_for
 from ..geometry.geometry import Geometry
 from ..geometry.sites import Sites
 from ..model.additive import Terms
 from ..model.data import Data
+from ..model.likelihood import Likelihood
 from ..model.observations import Observations, PointObservations, Readings
-from ..model.problem import Problem, Settings
+from ..model.options import Options
+from ..model.problem import Problem
+from ..penalties.base import with_term_weights
 from ..posterior.conditioning import Instant, Totals
-from ..posterior.fitted import Fit, Response, Tuning
+from ..posterior.fitted import FittedModel, Response, Tuning
 from ..posterior.functionals import Combinations
 from ..posterior.influence import Influence
 from ..runtime.compiling import compiled
@@ -62,7 +64,7 @@ Arrays = dict[str, Any]
 
 
 class SavedFit(NamedTuple):
-    fit: Fit
+    model: FittedModel
     labels: dict[str, Any]  # the names of the table's columns, for `igs predict`
     series: Arrays | None  # if the fit is the mean run of one
 
@@ -84,83 +86,83 @@ def _basis_header(layout: Layout) -> Header:
     return {"degrees": layout.degrees, "rational": layout.rational, "knots": knots}
 
 
-def _add_options(fit: Fit, header: Header, arrays: Arrays) -> None:
+def _add_options(model: FittedModel, header: Header, arrays: Arrays) -> None:
     """Add the header entries and the arrays that only some fits have."""
-    problem = fit._problem
+    problem = model.problem
     arrays["offset"] = problem.data.offset
     if (trend := problem.system.penalty.trend) is not None:
         arrays["trend_columns"] = trend.columns
     if problem.data.terms is not None:
-        header |= saved_terms.encode(problem.data.terms, problem.settings.penalty, arrays)
+        header |= saved_terms.encode(problem.data.terms, problem.options.penalty, arrays)
         arrays["covariate_means"] = problem.data.covariates.means
     if not problem.likelihood.is_normal:
-        header["family"] = encode(fit.family)
-        arrays |= {f"response_{name}": getattr(fit._response, name) for name in RESPONSE_ARRAYS}
+        header["family"] = encode(model.family)
+        arrays |= {f"response_{name}": getattr(model.response, name) for name in RESPONSE_ARRAYS}
     if (members := problem.data.members) is not None:
         arrays["member_parameters"] = members.sites.parameters
         arrays["member_patch"] = members.sites.patch
         arrays["member_reading"] = members.reading
         arrays["member_shares"] = members.shares
-    if (totals := fit._totals) is not None:
+    if (totals := model.totals) is not None:
         arrays["total_of_field"] = totals.functional.of_field
         arrays["total_of_beta"] = totals.functional.of_beta
         arrays["total_values"] = totals.values
         arrays["total_variances"] = totals.variances
-    if (instant := fit._instant) is not None:
+    if (instant := model.instant) is not None:
         arrays |= {"instant_scale": instant.scale, "instant_root": instant.root}
         arrays |= {f"instant_{name}": getattr(instant.influence, name) for name in INFLUENCE_ARRAYS}
-    if problem.settings.baseline is not None:
-        spline = as_spline(problem.settings.baseline, problem.space)
+    if problem.options.baseline is not None:
+        spline = as_spline(problem.options.baseline, problem.space)
         header["baseline"] = _basis_header(spline.space._layout)
         arrays["baseline_coefficients"] = spline.coefficients
         arrays["baseline_functions"] = spline.space._layout.functions
 
 
 def write(
-    fit: Fit,
+    model: FittedModel,
     path: PathLike,
     labels: dict[str, Any] | None = None,
     series: Arrays | None = None,
 ) -> None:
-    problem = fit._problem
-    layout = problem.space._layout
+    problem = model.problem
+    layout = problem.layout
     penalty = problem.system.penalty
     sites = problem.data.sites
-    tuning = fit.tuning and {
-        key: np.asarray(getattr(fit.tuning, key)).item() for key in TUNING_KEYS
+    tuning = model.tuning and {
+        key: np.asarray(getattr(model.tuning, key)).item() for key in TUNING_KEYS
     }
     header = {
         "format": FORMAT,
         "version": VERSION,
         "geometry": geometry_json.to_document(problem.space.geometry),
         **_basis_header(layout),
-        **{key: encode(getattr(problem.settings, key)) for key in SETTINGS_KEYS},
-        "boundary": [encode(each.on(layout.topology)) for each in problem.settings.boundary],
+        **{key: encode(getattr(problem.options, key)) for key in SETTINGS_KEYS},
+        "boundary": [encode(each.on(layout.topology)) for each in problem.options.boundary],
         "robust": problem.likelihood.is_robust,
         "tuning": tuning,
-        "extend": problem.settings.extend,
-        "knows_noise": problem.settings.knows_noise,
-        "noise": encode(problem.settings.noise),
+        "extend": problem.options.extend,
+        "knows_noise": problem.options.knows_noise,
+        "noise": encode(problem.options.noise),
         "penalty_blocks": len(penalty.blocks),
         "labels": labels or {},
     }
     arrays = {
-        **_arrays_of(fit._solution, penalty),
+        **_arrays_of(model.in_double, penalty),
         "parameters": sites.parameters,
         "patch": sites.patch,
         "distance": sites.distance,
         "weights": problem.weights if len(sites) else np.zeros(0),
         "covariates": problem.data.covariates.dense,
-        "values": fit._readings.values,
-        "first_copy": fit._readings.first_duplicate,
-        "outliers": fit.outliers,
+        "values": model.readings.values,
+        "first_copy": model.readings.first_duplicate,
+        "outliers": model.outliers,
         "gram": problem.observations.gram,
         "count": problem.observations.count,
         "active": problem.observations.active,
         "functions": layout.functions,
         "part": layout.part,
     }
-    _add_options(fit, header, arrays)
+    _add_options(model, header, arrays)
     arrays |= {SERIES + name: array for name, array in (series or {}).items()}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     present = {name: np.asarray(array) for name, array in arrays.items() if array is not None}
@@ -243,14 +245,14 @@ def _rows(arrays: Arrays, terms: Terms | None) -> Data:
     return Data(sites, arrays["weights"], covariates, arrays.get("offset"), members, terms=terms)
 
 
-def _settings(header: Header, arrays: Arrays, geometry: Geometry) -> Settings:
+def _options(header: Header, arrays: Arrays, geometry: Geometry) -> Options:
     choices = {key: decode(header[key], header["version"]) for key in SETTINGS_KEYS}
     baseline = None
     if "baseline" in header:
         space = _space(geometry, header["baseline"], arrays, None, "baseline_")
         baseline = SplineBaseline(space, arrays["baseline_coefficients"])
-    likelihood = likelihood_for(decode(header.get("family"), header["version"]), header["robust"])
-    return Settings(
+    likelihood = Likelihood.of(decode(header.get("family"), header["version"]), header["robust"])
+    return Options(
         **choices,
         mesh=None,
         likelihood=likelihood,
@@ -261,21 +263,21 @@ def _settings(header: Header, arrays: Arrays, geometry: Geometry) -> Settings:
     )
 
 
-def _fit(header: Header, arrays: Arrays) -> Fit:
+def _model(header: Header, arrays: Arrays) -> FittedModel:
     penalty = _penalty_matrix(header, arrays)
     geometry = geometry_json.from_document(header["geometry"])
     couplings = [np.asarray(each.indices) for each in penalty.blocks[1:]]
     space = _space(geometry, header, arrays, SavedStructure(arrays["part"], couplings))
-    settings = _settings(header, arrays, geometry)
+    options = _options(header, arrays, geometry)
     terms, weights = saved_terms.decode(header, arrays)
     data = _rows(arrays, terms)
-    settings = dataclasses.replace(settings, penalty=settings.penalty._with_term_weights(weights))
+    options = dataclasses.replace(options, penalty=with_term_weights(options.penalty, weights))
     penalty = penalty._replace(term_weights=data.term_layout.by_column(weights))
     active = arrays["active"]
     observations = Observations.of_sums(arrays["gram"], arrays["count"], active, space.dim)
     if len(data.weights):
-        padded = data.padded(settings.length_for(len(data.weights)))
-        flags = (penalty.load is None, not settings.likelihood.is_normal, settings.knows_noise)
+        padded = data.padded(options.length_for(len(data.weights)))
+        flags = (penalty.load is None, not options.likelihood.is_normal, options.knows_noise)
         observations = _observed_again(space._basis(), padded, active, *flags)
     response = totals = instant = None
     if "instant_root" in arrays:
@@ -283,7 +285,7 @@ def _fit(header: Header, arrays: Arrays) -> Fit:
             *(jax.device_put(arrays[f"instant_{name}"]) for name in INFLUENCE_ARRAYS)
         )
         instant = Instant(arrays["instant_scale"], arrays["instant_root"], influence)
-    if not settings.likelihood.is_normal:
+    if not options.likelihood.is_normal:
         response = Response(*(arrays[f"response_{n}"] for n in RESPONSE_ARRAYS))
     if "total_values" in arrays:
         functional = Combinations(arrays["total_of_field"], arrays["total_of_beta"])
@@ -291,8 +293,8 @@ def _fit(header: Header, arrays: Arrays) -> Fit:
     tuning = None
     if header["tuning"] is not None:
         tuning = Tuning(**{key: jnp.asarray(header["tuning"][key]) for key in TUNING_KEYS})
-    return Fit(
-        problem=Problem.of_observations(space, settings, data, observations, penalty),
+    return FittedModel.of(
+        problem=Problem.of_observations(space, options, data, observations, penalty),
         readings=Readings(arrays["values"], arrays.get("first_copy")),
         solution=Solution(**{name: jax.device_put(arrays[name]) for name in SOLUTION_ARRAYS}),
         outliers=jax.device_put(arrays.get("outliers")),
@@ -308,7 +310,7 @@ def read(path: PathLike) -> SavedFit:
     try:
         header, arrays = _unpack(path)
         series = {k.removeprefix(SERIES): v for k, v in arrays.items() if k.startswith(SERIES)}
-        return SavedFit(_fit(header, arrays), header["labels"], series or None)
+        return SavedFit(_model(header, arrays), header["labels"], series or None)
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, IndexError) as error:
         raise ValueError(
             f"{path}: this is not a saved fit, or it is damaged or truncated ({error})"

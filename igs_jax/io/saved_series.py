@@ -1,19 +1,16 @@
 """The file that `Series.save` writes: the saved fit of its mean run, with more arrays."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
-from ..posterior.fitted import Fit
 from ..series.field import SeriesState
+from ..series.fitted import FittedSeries
 from ..series.prior import Grid, SeriesPrior, TapModes
 from ..series.table import ScaledTable, Scaling, SmoothedTable, TimeAxis
 from . import saved_fits
 from .files import PathLike
-
-if TYPE_CHECKING:
-    from ..api.series import Series
 
 # These lists are the format. They must not follow the classes when those change.
 ARRAYS = {
@@ -30,12 +27,12 @@ ARRAYS = {
 FIELD_OF: dict[str, str] = {"trust": "relative_weights"}  # where the names differ
 
 
-def write(series: "Series", path: PathLike, labels: dict[str, Any] | None = None) -> None:
-    axis, scaled, prior, solution = series._state
-    arrays = {"values": series._values, "outliers": series.outliers, "is_date": series._is_date}
+def write(series: FittedSeries, path: PathLike, labels: dict[str, Any] | None = None) -> None:
+    axis, scaled, prior, solution = series.state
+    arrays = {"values": series.values, "outliers": series.outliers, "is_date": series.is_date}
     for (group, names), part in zip(ARRAYS.items(), (axis, *scaled, prior, solution), strict=True):
         arrays |= {f"{group}_{name}": getattr(part, FIELD_OF.get(name) or name) for name in names}
-    saved_fits.write(series._mean, path, labels, arrays)
+    saved_fits.write(series.mean, path, labels, arrays)
 
 
 def _axis(t: np.ndarray, period: np.ndarray | None, grid_t: np.ndarray) -> TimeAxis:
@@ -47,11 +44,10 @@ def _axis(t: np.ndarray, period: np.ndarray | None, grid_t: np.ndarray) -> TimeA
     return TimeAxis(t, None, np.asarray(start), np.asarray(stop - start))
 
 
-def parts_of(saved: saved_fits.SavedFit) -> tuple[Fit, SeriesState, Any, Any, bool]:
-    """The arguments that a `Series` is built from."""
+def read(saved: saved_fits.SavedFit) -> FittedSeries:
     arrays = saved.series or {}
 
-    needed = ["values", "is_date"] + ["outliers"] * saved.fit._problem.likelihood.is_robust
+    needed = ["values", "is_date"] + ["outliers"] * saved.model.problem.likelihood.is_robust
     needed += [f"{group}_{n}" for group, names in ARRAYS.items() for n in names if n != "period"]
     needed += ["axis_period", "grid_period"] * bool({"axis_period", "grid_period"} & {*arrays})
     if missing := [name for name in needed if name not in arrays]:
@@ -71,4 +67,4 @@ def parts_of(saved: saved_fits.SavedFit) -> tuple[Fit, SeriesState, Any, Any, bo
         SmoothedTable(**part("solved")),
     )
     is_date = bool(np.asarray(arrays["is_date"]))
-    return saved.fit, state, arrays["values"], arrays.get("outliers"), is_date
+    return FittedSeries.of(saved.model, state, arrays["values"], arrays.get("outliers"), is_date)

@@ -16,7 +16,7 @@ from ..model.terms import (
     PeriodicTerm,
     SplineTerm,
 )
-from ..penalties.base import Penalty
+from ..penalties.base import Penalty, term_weights
 
 # This table is the format. It must not follow the classes when those change.
 KINDS = {
@@ -36,7 +36,7 @@ def encode(terms: Terms, penalty: Penalty, arrays: dict[str, Any]) -> dict[str, 
         kind = next(name for name, (cls, _) in KINDS.items() if type(term) is cls)
         arrays |= {f"term_{index}_{field}": getattr(term, field) for field in KINDS[kind][1]}
         if term.weight_count:
-            arrays[f"term_{index}_weights"] = (penalty._term_weights or {})[term.name]
+            arrays[f"term_{index}_weights"] = (term_weights(penalty) or {})[term.name]
         levels = {"levels": term.levels} if isinstance(term, LabelTerm) else {}
         entries.append({"name": term.name, "kind": kind, "holds": term.kind, **levels})
     return {"terms": entries, "named": terms.has_names, "exact_weights": terms.has_exact_weights}

@@ -1,6 +1,6 @@
 """The errors and warnings of a problem whose points cannot fix its field."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -12,11 +12,10 @@ from ..model.identifiability import fewest_points
 from ..model.status import Status
 from ..model.system import System
 from ..model.terms import FactorTerm, GroupTerm, LabelTerm
+from ..penalties.base import term_weights
 from ..runtime.compiling import compiled
-from ..spaces.space import Space
-
-if TYPE_CHECKING:
-    from .problem import Problem, Settings
+from .options import Options
+from .problem import Problem
 
 WAYS_TO_A_TOTAL = (
     "Name the other faces (faces=, --load-faces), or use tune, which carries the field onto faces "
@@ -26,20 +25,22 @@ WAYS_TO_A_TOTAL = (
 _spanned_covariates = compiled(System.spanned_covariates)
 
 
-def left_out_faces(space: Space, active: Bool[np.ndarray, " parts"]) -> tuple[list[int], list[int]]:
+def left_out_faces(
+    problem: Problem, active: Bool[np.ndarray, " parts"]
+) -> tuple[list[int], list[int]]:
     """The faces that are wholly left out of the fit, and those that are left out in part."""
 
     def faces(parts: np.ndarray) -> set[int]:
-        patches = [space._layout.patches_of(part) for part in np.flatnonzero(parts).tolist()]
-        return {space.geometry.faces[patch] for each in patches for patch in each}
+        patches = [problem.layout.patches_of(part) for part in np.flatnonzero(parts).tolist()]
+        return {problem.body.faces[patch] for each in patches for patch in each}
 
     lost = faces(~active)
     kept = faces(active)
     return sorted(lost - kept), sorted(lost & kept)
 
 
-def describe_left_out(space: Space, active: Bool[np.ndarray, " parts"]) -> str:
-    groups = zip(("face", "part of face"), left_out_faces(space, active))
+def describe_left_out(problem: Problem, active: Bool[np.ndarray, " parts"]) -> str:
+    groups = zip(("face", "part of face"), left_out_faces(problem, active))
     phrases = [
         f"{word}{'s' * (len(faces) > 1)} {listing(faces, 50)}" for word, faces in groups if faces
     ]
@@ -47,13 +48,13 @@ def describe_left_out(space: Space, active: Bool[np.ndarray, " parts"]) -> str:
 
 
 @unless_traced
-def check_problem(problem: "Problem", offered: int | None = None) -> None:
+def check_problem(problem: Problem, offered: int | None = None) -> None:
     """Raise an error for the problem's fault, or warn of the parts that are left out.
 
     `offered` is the number of readings that had a weight, which a stream must give.
     """
     offered = int(np.count_nonzero(problem.data.weights)) if offered is None else offered
-    layout = problem.space._layout
+    layout = problem.layout
     fault = Status(int(problem.data.fault))
     if fault == Status.TOO_FEW_POINTS:
         least = fewest_points(layout.topology.d)
@@ -72,7 +73,7 @@ def check_problem(problem: "Problem", offered: int | None = None) -> None:
         )
     if fault == Status.BAD_COVARIATES:
         spanned = np.asarray(_spanned_covariates(problem.system))
-        if problem.settings.baseline is not None and first_index(spanned) == len(spanned) - 1:
+        if problem.options.baseline is not None and first_index(spanned) == len(spanned) - 1:
             raise ValueError(
                 "at the readings the baseline is a constant, a plane trend or a sum of the "
                 "covariates, so its factor cannot be told. Leave it out."
@@ -89,25 +90,23 @@ def check_problem(problem: "Problem", offered: int | None = None) -> None:
     if not active.all():
         lost = offered - int(problem.observations.count)
         warn(
-            f"left out of the fit: {describe_left_out(problem.space, active)}, "
+            f"left out of the fit: {describe_left_out(problem, active)}, "
             "which no join links to enough readings"
             + (f" ({lost} readings there are not used)" if lost else "")
             + f". No total over the whole geometry is given. {WAYS_TO_A_TOTAL}"
         )
 
 
-def faces_without_field(problem: "Problem", faces: Any = None) -> str:
+def faces_without_field(problem: Problem, faces: Any = None) -> str:
     """In words, those of these faces that the fit has left out, as far as that is known."""
     if (active := known_value(problem.observations.active)) is None or active.ndim > 1:
         return ""
-    space, chosen = problem.space, problem.space.geometry._body.chosen(faces)
-    is_spared = [
-        own or not chosen[space._layout.patches_of(k)].any() for k, own in enumerate(active)
-    ]
-    return "" if all(is_spared) else describe_left_out(space, np.array(is_spared))
+    layout, chosen = problem.layout, problem.body.chosen(faces)
+    is_spared = [own or not chosen[layout.patches_of(k)].any() for k, own in enumerate(active)]
+    return "" if all(is_spared) else describe_left_out(problem, np.array(is_spared))
 
 
-def check_total(problem: "Problem", faces: Any = None) -> None:
+def check_total(problem: Problem, faces: Any = None) -> None:
     """Refuse a total over faces that have no field. If those are traced, the total is NaN."""
     if lacking := faces_without_field(problem, faces):
         raise ValueError(
@@ -115,10 +114,10 @@ def check_total(problem: "Problem", faces: Any = None) -> None:
         )
 
 
-def check_random_effects(data: Data, settings: "Settings") -> None:
+def check_random_effects(data: Data, options: Options) -> None:
     """Refuse a random effect whose variance the readings cannot tell from something else."""
     terms, used = data.terms, known_value(data.weights > 0)
-    if terms is None or used is None or terms.has_weights_in(settings.penalty._term_weights):
+    if terms is None or used is None or terms.has_weights_in(term_weights(options.penalty)):
         return
     known = [(t, known_value(t.values)) for t in terms.each if isinstance(t, LabelTerm)]
     labels = [(term, values[used]) for term, values in known if values is not None]
@@ -128,7 +127,7 @@ def check_random_effects(data: Data, settings: "Settings") -> None:
             raise ValueError(
                 f"{subject} has one label, which cannot tell its variance. Leave it out."
             )
-        if count == len(own) and not settings.knows_scatter:
+        if count == len(own) and not options.knows_scatter:
             raise ValueError(
                 f"{subject} has a label for each reading, so its variance cannot be told from the "
                 "noise. Leave it out."
@@ -139,11 +138,3 @@ def check_random_effects(data: Data, settings: "Settings") -> None:
                     f"the factor {factor.name!r} sets the labels of {subject} apart, so its "
                     "variance cannot be told. Leave one of them out."
                 )
-
-
-@unless_traced
-def check_reduced(reduced: "Problem", whole: "Problem") -> None:
-    """Check a problem with fewer rows, unless that would only repeat the whole one's warning."""
-    same_parts = np.array_equal(reduced.observations.active, whole.observations.active)
-    if int(reduced.data.fault) or not same_parts:
-        check_problem(reduced)

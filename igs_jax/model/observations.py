@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Scalar, stop_gradient
 from ..geometry.splines import take
-from ..runtime.padding import pad_rows
 from ..runtime.sharding import Devices, replicated
 from ..spaces.basis import Basis
 from ..spaces.design import Design
@@ -28,10 +27,6 @@ class Readings(NamedTuple):
 
     values: Float[AnyArray, " N"]
     first_duplicate: Int[AnyArray, " N"] | None  # see `first_duplicates`
-
-    def padded(self, length: int) -> "Readings":
-        """Add rows up to this length. They have no weight, so they may duplicate the last."""
-        return pad_rows(self, length)
 
 
 class RowStatistics(NamedTuple):
@@ -186,7 +181,6 @@ class PointObservations(Observations):
         return jnp.zeros_like(self.weights).at[readings.first_duplicate].add(self.weights)
 
     def statistics(self, readings: Readings) -> SufficientStatistics:
-        readings = readings.padded(len(self.weights))
         used = self.weights > 0
         is_finite = jnp.isfinite(readings.values)
         values = jnp.where(is_finite, readings.values, placeholder_values(len(used)))

@@ -1,6 +1,7 @@
 """The base class of roughness penalties, and how a penalty tells `tune` what may move."""
 
 import abc
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -152,13 +153,6 @@ class Penalty(eqx.Module):
         held = (*scope.fixed, "_term_weights")
         return all_arrays(self, {name: 1.0 for name in vars(self) if name not in held})
 
-    def _with_term_weights(self, weights: dict[str, Any] | None) -> "Penalty":
-        if not weights and not getattr(self, "_term_weights", None):
-            return self
-        copy = object.__new__(type(self))  # A subclass's constructor need not have set the field.
-        vars(copy).update(vars(self), _term_weights=weights)
-        return copy
-
     def _prepare(self, scope: TuningScope) -> Any:
         """The arrays that `hyperparameters` needs, if they take work to find."""
         return None
@@ -180,6 +174,18 @@ class Penalty(eqx.Module):
             return Operator(jax.vmap(linear, out_axes=1)(jnp.eye(count)), offset)
 
         return jax.vmap(at_node)(nodes)
+
+
+def term_weights(penalty: Penalty) -> dict[str, Array] | None:
+    return penalty._term_weights
+
+
+def with_term_weights(penalty: Penalty, weights: dict[str, Any] | None) -> Penalty:
+    if not weights and not term_weights(penalty):
+        return penalty
+    changed = copy.copy(penalty)  # A subclass's constructor need not take the field.
+    vars(changed)["_term_weights"] = weights
+    return changed
 
 
 def _example(d: int) -> tuple[Field, Frame]:

@@ -3,8 +3,8 @@
 from typing import Any
 
 from .._arrays import digest
+from ..api.fitted import Fit, one_model
 from ..io.files import PathLike, atomic
-from ..posterior.fitted import Fit
 from ..posterior.summary import score_name
 from ..spaces.tessellation import Mesh
 from .diagnostics import Residuals, criterion_curve
@@ -23,9 +23,9 @@ def criterion(fit: Fit, ax: Any = None) -> Any:
         >>> igs.plots.criterion(fit).figure.savefig("criterion.png")
     """
     ax = axes_or_new(ax)
-    ax.loglog(*criterion_curve(fit))
+    ax.loglog(*criterion_curve(one_model(fit, "a picture")))
     ax.plot(fit.lam, fit.score, "o", color="C3", label=f"edf {float(fit.edf):.1f}")
-    ax.set(xlabel="λ", ylabel=score_name(fit))
+    ax.set(xlabel="λ", ylabel=score_name(one_model(fit, "a picture")))
     ax.legend()
     return ax
 
@@ -37,7 +37,7 @@ def residuals(fit: Fit, ax: Any = None) -> Any:
         >>> igs.plots.residuals(fit).figure.savefig("residuals.png")
     """
     ax = axes_or_new(ax)
-    checks = Residuals.of(fit)
+    checks = Residuals.of(one_model(fit, "a picture"))
     ax.axhline(0, color="0.6", linewidth=0.8)
     for rows, colour in ((checks.shown, "C0"), (checks.suspects, "C3")):
         ax.plot(checks.fitted[rows], checks.standardized[rows], ".", color=colour, markersize=4)
@@ -53,7 +53,7 @@ def normal_quantiles(fit: Fit, ax: Any = None) -> Any:
     """
     ax = axes_or_new(ax)
     ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
-    ax.plot(*Residuals.of(fit).quantiles(), ".", markersize=4)
+    ax.plot(*Residuals.of(one_model(fit, "a picture")).quantiles(), ".", markersize=4)
     ax.set(xlabel="normal quantile", ylabel="standardized residual")
     return ax
 
@@ -81,7 +81,7 @@ def overview(fit: Fit, label: str = "field") -> Any:
     Examples:
         >>> igs.plots.overview(fit, label="Cp").savefig("overview.png")
     """
-    return overview_of(scene_of(fit), label)
+    return overview_of(scene_of(one_model(fit, "a picture")), label)
 
 
 _LAST_VIEWS: dict[str, list[Any]] = {}

@@ -12,8 +12,9 @@ from ..model.criteria import Criterion
 from ..model.families import mean_with_error
 from ..model.observations import Readings
 from ..model.system import System
-from ..posterior.fitted import Fit
+from ..posterior.fitted import FittedModel
 from ..posterior.queries import Query
+from ..posterior.residuals import quantile_residuals
 from ..runtime.compiling import compiled
 from ..selection.search import fastest_scorer, has_spectrum
 
@@ -28,21 +29,23 @@ def thinned(rows: np.ndarray) -> np.ndarray:
     )
 
 
-def rows_in_use(fit: Fit) -> np.ndarray:
+def rows_in_use(model: FittedModel) -> np.ndarray:
     """The rows to draw. Outliers count, since they are what a reader wants to see."""
-    used = (np.asarray(fit._problem.data.weights) > 0) & np.isfinite(np.asarray(fit.residuals))
-    return np.flatnonzero(used if fit.outliers is None else used | np.asarray(fit.outliers))
+    used = (np.asarray(model.problem.data.weights) > 0) & np.isfinite(
+        np.asarray(model.solution.residuals)
+    )
+    return np.flatnonzero(used if model.outliers is None else used | np.asarray(model.outliers))
 
 
-def on_scale(fit: Fit, field: Any, std: Any) -> tuple[np.ndarray, np.ndarray]:
+def on_scale(model: FittedModel, field: Any, std: Any) -> tuple[np.ndarray, np.ndarray]:
     """Convert a field and its errors from the link's scale to that of the readings."""
-    if not fit._problem.likelihood.is_normal:
-        field, std = mean_with_error(fit.family, field, std)
+    if not model.problem.likelihood.is_normal:
+        field, std = mean_with_error(model.family, field, std)
     return np.asarray(field), np.asarray(std)
 
 
-def fields_at(fit: Fit, query: Query) -> tuple[np.ndarray, np.ndarray]:
-    return on_scale(fit, fit._values_at(query), fit._errors_at(query))
+def fields_at(model: FittedModel, query: Query) -> tuple[np.ndarray, np.ndarray]:
+    return on_scale(model, model.values_at(query), model.errors_at(query))
 
 
 @compiled
@@ -53,21 +56,20 @@ def _scores(
     return jax.lax.map(fastest_scorer(system, statistics, criterion), jnp.log(lams)).value
 
 
-def criterion_curve(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+def criterion_curve(model: FittedModel) -> tuple[np.ndarray, np.ndarray]:
     """The score over four decades of λ on each side of the fit's."""
-    fit._check_single("a picture")
-    if not len(fit.fitted):
+    if not len(model.solution.fitted):
         raise ValueError("a fit from a stream keeps no readings to draw")
-    if not fit._problem.likelihood.is_normal or fit._instant is not None:
+    if not model.problem.likelihood.is_normal or model.instant is not None:
         raise ValueError("the criterion's curve cannot be drawn for a family, or for a series")
-    system = fit._problem.system
-    cheap = has_spectrum(system, fit.criterion) or fit.space.dim <= 1000
-    middle = float(fit.lam) or float(np.exp(np.asarray(system.log_range.low)))
+    system = model.problem.system
+    cheap = has_spectrum(system, model.problem.options.criterion) or model.problem.space.dim <= 1000
+    middle = float(model.solution.lam) or float(np.exp(np.asarray(system.log_range.low)))
     lams = middle * np.logspace(
-        -4, 4, 65 if has_spectrum(system, fit.criterion) else 33 if cheap else 9
+        -4, 4, 65 if has_spectrum(system, model.problem.options.criterion) else 33 if cheap else 9
     )
-    readings = fit._readings.padded(fit._problem.settings.length_for(len(fit.fitted)))
-    scores = np.asarray(_scores(system, fit.criterion, readings, lams))
+    readings = model.problem.padded(model.readings)
+    scores = np.asarray(_scores(system, model.problem.options.criterion, readings, lams))
     return lams[scores > 0], scores[scores > 0]
 
 
@@ -78,14 +80,17 @@ class Residuals(NamedTuple):
     standardized: np.ndarray
 
     @staticmethod
-    def of(fit: Fit) -> "Residuals":
-        fit._check_single("a picture")
-        rows = rows_in_use(fit)
+    def of(model: FittedModel) -> "Residuals":
+        rows = rows_in_use(model)
         return Residuals(
             rows,
             *(
                 np.asarray(a)[rows]
-                for a in (fit.fitted, fit.residuals, fit.quantile_residuals(jax.random.key(0)))
+                for a in (
+                    model.solution.fitted,
+                    model.solution.residuals,
+                    quantile_residuals(model, jax.random.key(0)),
+                )
             ),
         )
 

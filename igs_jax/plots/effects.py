@@ -5,8 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..api.fitted import Fit, one_model
 from ..model.terms import LabelTerm, PeriodicTerm, SplineTerm
-from ..posterior.fitted import Fit
+from ..posterior.effects import term_effect
+from ..posterior.fitted import FittedModel
 from .diagnostics import rows_in_use, thinned
 from .line_charts import MOST_BARS, Curve, LineChart, figure_of
 
@@ -22,24 +24,24 @@ def _places(term: SplineTerm | PeriodicTerm | LabelTerm, seen: np.ndarray) -> np
     return np.linspace(*ends, CURVE_POINTS)
 
 
-def effect_charts(fit: Fit) -> list[LineChart]:
+def effect_charts(model: FittedModel) -> list[LineChart]:
     """A chart for each term but the linear ones: its effect on the link's scale, and a 95% band."""
-    problem = fit._problem
+    problem = model.problem
     if (every := problem.data.terms) is None:
         return []
     weights = np.asarray(problem.weights)
-    rows = rows_in_use(fit)
+    rows = rows_in_use(model)
     rows = thinned(rows[weights[rows] > 0])
     # Scaled to one variance, a family's working residuals do not drown the effect.
     scales = np.sqrt(weights[rows] / weights[rows].mean())
-    residuals = scales * np.asarray(problem.likelihood.working_residuals(fit))[rows]
+    residuals = scales * np.asarray(model.working_residuals)[rows]
     link = "" if problem.likelihood.is_additive else ", on the link's scale"
     charts = []
     for term, place in zip(jax.device_get(every).each, every.places):
         if not isinstance(term, SplineTerm | PeriodicTerm | LabelTerm):
             continue
-        own = np.zeros(len(fit._all_beta))
-        own[place] = np.asarray(fit._all_beta)[place]
+        own = np.zeros(len(model.solution.beta))
+        own[place] = np.asarray(model.solution.beta)[place]
         partial = np.asarray(problem.data.covariates.apply(own))[rows] + residuals
         seen = np.asarray(term.values)[rows]
         places, ticks = _places(term, seen), ()
@@ -48,7 +50,9 @@ def effect_charts(fit: Fit) -> list[LineChart]:
             seen = seen + JITTER * np.random.default_rng(0).uniform(-1, 1, len(seen))
         if isinstance(term, PeriodicTerm):
             seen = seen % term.period
-        effect = fit.term(term.name, term.levels if isinstance(term, LabelTerm) else places)
+        effect = term_effect(
+            model, term.name, term.levels if isinstance(term, LabelTerm) else places, "bayes"
+        )
         value, low, high = jax.device_get((effect.value, *effect.interval()))
         shown = np.concatenate(
             [low, high, np.quantile(partial, SHOWN_RESIDUALS if link else (0, 1))]
@@ -78,7 +82,6 @@ def terms(fit: Fit) -> Any:
         >>> additive = igs.tune(space, points, values + np.sin(2 * depth), covariates=effects)
         >>> igs.plots.terms(additive).savefig("terms.png")
     """
-    fit._check_single("plots.terms")
-    if not (charts := effect_charts(fit)):
+    if not (charts := effect_charts(one_model(fit, "plots.terms"))):
         raise ValueError("the fit has no Smooth, Factor or RandomEffect to draw")
     return figure_of(charts)

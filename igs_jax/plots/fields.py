@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import TINY
-from ..posterior.fitted import Fit
+from ..api.fitted import Fit, one_model
 from ..spaces.tessellation import Mesh
 from .raster import View, is_flat, triangles_of
 from .scenes import Scene, scene_of
@@ -249,7 +249,7 @@ def field(
         >>> igs.plots.field(fit, label="Cp").figure.savefig("field.png")
     """
     return draw_scene(
-        scene_of(fit),
+        scene_of(one_model(fit, "a picture")),
         ax,
         label,
         False,
@@ -275,7 +275,7 @@ def std(
         >>> igs.plots.std(fit).figure.savefig("std.png")
     """
     return draw_scene(
-        scene_of(fit),
+        scene_of(one_model(fit, "a picture")),
         ax,
         label,
         True,

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..posterior.fitted import Fit
+from ..api.fitted import Fit, one_model
+from ..posterior.fitted import FittedModel
 from ..posterior.smoothing_lengths import SmoothingLengths, smoothing_lengths
 from ..spaces.tessellation import Mesh, mesh_of
 from .fields import Strokes, axes_or_new, distance_along, draw
@@ -15,10 +16,10 @@ STROKES = 22  # across the picture
 LEAST_ANISOTROPY = 1.3
 
 
-def lengths_on(fit: Fit, mesh: Mesh) -> SmoothingLengths:
-    if not fit._has_learned_fields:
+def lengths_on(model: FittedModel, mesh: Mesh) -> SmoothingLengths:
+    if not model.has_learned_fields:
         raise ValueError("only a fit with a tuned AdaptivePlate has a smoothing length that varies")
-    return smoothing_lengths(fit, mesh.sites)
+    return smoothing_lengths(model, mesh.sites)
 
 
 def _strokes(mesh: Mesh, lengths: SmoothingLengths) -> Strokes:
@@ -58,6 +59,6 @@ def smoothing_length(fit: Fit, ax: Any = None, *, view: Any = None) -> Any:
         >>> tuned = igs.tune(space, points, values)
         >>> igs.plots.smoothing_length(tuned).figure.savefig("lengths.png")
     """
-    fit._check_single("a picture")
+    model = one_model(fit, "a picture")
     mesh = mesh_of(fit.space)
-    return draw_lengths(mesh, lengths_on(fit, mesh), ax, view)
+    return draw_lengths(mesh, lengths_on(model, mesh), ax, view)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..posterior.fitted import Fit
+from ..api.fitted import Fit, model_of
 from ..spaces.tessellation import mesh_of
 from ..studies import cases
 from ..studies.simulations import DEFAULTS, Method, Simulation, paper_method, positions
@@ -91,8 +91,8 @@ def winglet_figures(fits: dict[tuple[Any, int], Fit]) -> Figures:
 
     def panel(ax: Any, key: tuple[Any, int], values: np.ndarray | None = None) -> None:
         fit = fits[key]
-        used = np.asarray(fit._problem.weights) > 0
-        marks = Marks(points[used], np.asarray(fit._readings.values)[used])
+        used = np.asarray(model_of(fit).problem.weights) > 0
+        marks = Marks(points[used], np.asarray(model_of(fit).readings.values)[used])
         draw(
             mesh,
             np.asarray(fit.predict(mesh.sites)) if values is None else values,

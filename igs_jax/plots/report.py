@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..api.series import Series
+from ..api.fitted import Fit, one_model
+from ..api.series import Series, one_series
 from ..engineering.loads import LoadCase
 from ..engineering.quantities import QUANTITIES, is_like_pressure
 from ..estimation.outliers import OUTLIER_CUTOFF
 from ..io.files import PathLike
-from ..posterior.fitted import Fit
+from ..posterior.fitted import FittedModel
 from ..posterior.notes import notes_of
 from ..posterior.summary import score_name, summary_rows, total_rows
-from ..series.summary import name_of, series_notes, series_rows
+from ..series.fitted import FittedSeries
+from ..series.summary import series_notes, series_rows
 from . import html
 from .diagnostics import Residuals, criterion_curve, rows_in_use
 from .effects import effect_charts
@@ -46,15 +48,15 @@ class Checks(NamedTuple):
     lines: np.ndarray | None  # the table's line of each reading
 
     @staticmethod
-    def of(fit: Fit, lines: np.ndarray | None = None) -> "Checks | None":
-        if not len(rows_in_use(fit)):
+    def of(model: FittedModel, lines: np.ndarray | None = None) -> "Checks | None":
+        if not len(rows_in_use(model)):
             return None
         curve = (
-            criterion_curve(fit)
-            if fit._problem.likelihood.is_normal and fit._instant is None
+            criterion_curve(model)
+            if model.problem.likelihood.is_normal and model.instant is None
             else None
         )
-        return Checks(Residuals.of(fit), curve, lines)
+        return Checks(Residuals.of(model), curve, lines)
 
 
 class Chapter(NamedTuple):
@@ -62,7 +64,7 @@ class Chapter(NamedTuple):
 
     name: str
     field: str  # the readings' name
-    fit: Fit
+    model: FittedModel
     answers: Sequence[str]
     scene: Scene
     statistics: Sequence[tuple[str, str]]
@@ -149,14 +151,14 @@ def _surface(page: html.Page, scene: Scene, name: str, limits: Limits | None) ->
     return html.scene_figure(scene.mesh, traces, updatemenus=[menu], legend=legend)
 
 
-def _checks(fit: Fit, checks: Checks) -> str:
+def _checks(model: FittedModel, checks: Checks) -> str:
     found = checks.residuals
     word = "Index" if checks.lines is None else "Line"
     places = found.rows if checks.lines is None else checks.lines[found.rows]
     figures = []
     if checks.curve is not None:
-        own = html.scatter([fit.lam], [fit.score], "markers", "#c22")
-        layout = html.axes_layout("", "λ", score_name(fit), "log")
+        own = html.scatter([model.solution.lam], [model.solution.score], "markers", "#c22")
+        layout = html.axes_layout("", "λ", score_name(model), "log")
         figures.append(html.figure([html.scatter(*checks.curve, "lines", "#236"), own], layout))
     dots = []
     for k, colour in ((found.shown, "#236"), (found.suspects[:500], "#c22")):
@@ -188,7 +190,7 @@ def _checks(fit: Fit, checks: Checks) -> str:
     verdict += f"{len(found.suspects) or 'none'}."
     verdict += f" The worst {MAX_SUSPECTS} follow." * (len(found.suspects) > MAX_SUSPECTS)
     listed = html.table(rows, (word, "Reading", "Fitted", "Standardized residual")) if rows else ""
-    remark = html.paragraph(TUNED_REMARK) if fit.tuning is not None and checks.curve else ""
+    remark = html.paragraph(TUNED_REMARK) if model.tuning is not None and checks.curve else ""
     suspects = f"<h3>Suspect readings</h3><p>{verdict}</p>{listed}"
     return f"<h3>Checks</h3>{html.row(figures)}{remark}{suspects}"
 
@@ -196,25 +198,25 @@ def _checks(fit: Fit, checks: Checks) -> str:
 def add_chapter(page: html.Page, chapter: Chapter, limits: Limits | None = None) -> None:
     answers = "".join(f"<li>{escape(answer)}</li>" for answer in chapter.answers)
     parts = [f'<h2>{escape(chapter.name)}</h2><ul class="answer">{answers}</ul>']
-    parts += [html.paragraph(note, "note") for note in notes_of(chapter.fit) if limits is None]
+    parts += [html.paragraph(note, "note") for note in notes_of(chapter.model) if limits is None]
     if chapter.scene.caption:
         parts.append(html.paragraph(f"{chapter.scene.caption} So are the totals."))
     parts.append(_surface(page, chapter.scene, chapter.field, limits))
     parts.append(html.paragraph("Each ± is one standard error. Drag a surface to turn it."))
-    if effects := effect_charts(chapter.fit):
+    if effects := effect_charts(chapter.model):
         parts += ["<h3>Effects</h3>", html.row([*map(html.chart_figure, effects)])]
         parts.append(html.paragraph(EFFECTS_REMARK))
     if charts := chapter.charts:
         parts += ["<h3>Sections</h3>", html.row([*map(html.chart_figure, charts)])]
         parts.append(html.paragraph(SECTIONS_REMARK))
     parts += ["<h3>Statistics</h3>", html.table(chapter.statistics)]
-    parts += [] if chapter.checks is None else [_checks(chapter.fit, chapter.checks)]
+    parts += [] if chapter.checks is None else [_checks(chapter.model, chapter.checks)]
     page.parts.append(f'<section class="run">{"".join(parts)}</section>')
 
 
 def add_series(
     page: html.Page,
-    series: Series,
+    series: FittedSeries,
     curves: Sequence[LineChart],
     chapters: Sequence[Chapter],
     is_pressure: bool,
@@ -238,28 +240,32 @@ def add_series(
     page.parts += ["<h2>The whole series</h2>", html.table(rows)]
 
 
-def _survey(fit: Fit, is_pressure: bool) -> SectionPlan:
-    taps = jax.device_get(fit.sites)[rows_in_use(fit)]
-    return SectionPlan.of(fit.space, taps, (), np.eye(3)[2] if is_pressure else None)
+def _survey(model: FittedModel, is_pressure: bool) -> SectionPlan:
+    taps = jax.device_get(model.problem.data.sites)[rows_in_use(model)]
+    return SectionPlan.of(model.problem.space, taps, (), np.eye(3)[2] if is_pressure else None)
 
 
-def _chapter(name: str, field: str, fit: Fit, survey: SectionPlan, is_pressure: bool) -> Chapter:
-    totals = dict(total_rows(fit, is_pressure))
+def _chapter(
+    name: str, field: str, model: FittedModel, survey: SectionPlan, is_pressure: bool
+) -> Chapter:
+    totals = dict(total_rows(model, is_pressure))
     answers = totals.pop("Force").split(", ") if "Force" in totals else []
     answers += [f"{title} = {text}" for title, text in totals.items()]
-    scene = scene_of(fit, survey)
-    return Chapter(name, field, fit, answers, scene, summary_rows(fit), Checks.of(fit))
+    scene = scene_of(model, survey)
+    return Chapter(name, field, model, answers, scene, summary_rows(model), Checks.of(model))
 
 
-def _add_whole_series(page: html.Page, name: str, series: Series, is_pressure: bool) -> None:
-    t = np.unique(series.along)
+def _add_whole_series(page: html.Page, name: str, series: FittedSeries, is_pressure: bool) -> None:
+    t = np.unique(series.state.axis.t)
     t = t[stops_of(t)]
-    taps, survey = series._taps_at(t), _survey(series._mean, is_pressure)
-    names = [f"{name}, t = {name_of(series, each)}" for each in t]
-    fits = [series._fit_of(taps.member(k), t[k, ...]) for k in range(len(t))]
-    chapters = [_chapter(title, name, fit, survey, is_pressure) for title, fit in zip(names, fits)]
+    taps, survey = series.taps_at(t), _survey(series.mean, is_pressure)
+    names = [f"{name}, t = {series.name_of(each)}" for each in t]
+    models = [series.model_at(taps.member(k), t[k, ...]) for k in range(len(t))]
+    chapters = [
+        _chapter(title, name, each, survey, is_pressure) for title, each in zip(names, models)
+    ]
     curves = load_curves(
-        series, LoadCase.of(series.space.geometry._body), "t", is_pressure=is_pressure
+        series, LoadCase.of(series.mean.problem.body), "t", is_pressure=is_pressure
     )
     add_series(page, series, curves, chapters, is_pressure)
 
@@ -284,14 +290,14 @@ def write_report(
     page = html.Page()
     named = fits if isinstance(fits, Mapping) else {"field": fits}
     for name, fit in named.items():
-        fit._check_single("a report")
         is_pressure = (
             quantity == "pressure" if quantity else named is not fits or is_like_pressure(name)
         )
         if isinstance(fit, Fit):
-            add_chapter(page, _chapter(name, name, fit, _survey(fit, is_pressure), is_pressure))
+            model = one_model(fit, "a report")
+            add_chapter(page, _chapter(name, name, model, _survey(model, is_pressure), is_pressure))
         elif len(named) > 1:
             raise ValueError(f"{name!r} is a series, which needs a report of its own")
         else:
-            _add_whole_series(page, name, fit, is_pressure)
+            _add_whole_series(page, name, one_series(fit, "a report"), is_pressure)
     page.write(path, TITLE)

@@ -10,9 +10,10 @@ import numpy as np
 
 from .._arrays import AnyArray
 from ..geometry.sites import Sites
-from ..posterior import evaluation
-from ..posterior.fitted import Fit
+from ..posterior import predictions
+from ..posterior.fitted import FittedModel
 from ..posterior.functionals import Combinations, integral_by
+from ..posterior.predictions import query_at, student_quantile
 from ..posterior.queries import Query
 from ..posterior.smoothing_lengths import SmoothingLengths, smoothing_lengths
 from ..spaces.integrals import PressureForce, Rule
@@ -141,44 +142,42 @@ class Scene(NamedTuple):
         return np.clip(self.value + 1.96 * np.outer([-1, 1], self.std), *self.limits)
 
 
-def _plain_readings(fit: Fit) -> np.ndarray:
-    rows = jax.device_get(fit._problem.data)
-    beta = np.asarray(fit._all_beta)
+def _plain_readings(model: FittedModel) -> np.ndarray:
+    rows = jax.device_get(model.problem.data)
+    beta = np.asarray(model.solution.beta)
     effects = np.asarray(
-        rows.covariates.apply(beta * (np.arange(len(beta)) < fit._problem.covariate_count))
+        rows.covariates.apply(beta * (np.arange(len(beta)) < model.problem.covariate_count))
     )
-    if fit._problem.likelihood.is_normal:
-        return np.asarray(fit._readings.values) - effects
+    if model.problem.likelihood.is_normal:
+        return np.asarray(model.readings.values) - effects
     effects = effects + (0 if rows.offset is None else rows.offset)
-    return np.asarray(
-        fit.family.mean(fit.family.link(jnp.asarray(fit._problem.likelihood.values(fit))) - effects)
-    )
+    return np.asarray(model.family.mean(model.family.link(jnp.asarray(model.values)) - effects))
 
 
-def _span_load(fit: Fit, survey: SectionPlan, multiple: float) -> SpanLoad | None:
-    if survey.span is None or survey.lift is None or not fit._problem.likelihood.is_normal:
+def _span_load(model: FittedModel, survey: SectionPlan, multiple: float) -> SpanLoad | None:
+    if survey.span is None or survey.lift is None or not model.problem.likelihood.is_normal:
         return None
-    of_field = np.zeros((fit.space.dim, STATIONS))
-    of_beta = np.zeros((len(fit._all_beta), STATIONS))
+    of_field = np.zeros((model.problem.space.dim, STATIONS))
+    of_beta = np.zeros((len(model.solution.beta), STATIONS))
     for k, station in enumerate(survey.station_forces):
         if station is not None:
-            force = jax.device_get(integral_by(fit._problem, station.rule, station.load_vectors))
+            force = jax.device_get(integral_by(model.problem, station.rule, station.load_vectors))
             of_field[:, k] = force.of_field @ survey.lift
             of_beta[:, k] = force.of_beta @ survey.lift
     groups = np.arange(STATIONS).reshape(-1, LOADS_AT_ONCE)
-    loads = [fit._estimate(Combinations(of_field[:, g], of_beta[:, g])) for g in groups]
+    loads = [model.estimate(Combinations(of_field[:, g], of_beta[:, g])) for g in groups]
     value, std = np.concatenate([(each.value, each.std) for each in loads], axis=1)
     if np.isnan(value).any():  # A section crosses a face that was left out.
         return None
     return SpanLoad(survey.span, survey.lift, survey.stations, value, multiple * std)
 
 
-def _fitted_std(fit: Fit, at_sites: np.ndarray) -> np.ndarray:
+def _fitted_std(model: FittedModel, at_sites: np.ndarray) -> np.ndarray:
     """The fitted values' standard errors. `at_sites` is on the link's scale."""
-    if fit._problem.data.members is not None:
-        influence = jax.device_get(fit._influence())
-        at_sites = np.sqrt(float(fit._scale) * influence.leverage * influence.noise_variance)
-    return on_scale(fit, fit.family.link(fit.fitted), at_sites)[1]
+    if model.problem.data.members is not None:
+        influence = jax.device_get(model.influence())
+        at_sites = np.sqrt(float(model.scale) * influence.leverage * influence.noise_variance)
+    return on_scale(model, model.family.link(model.solution.fitted), at_sites)[1]
 
 
 class ShownReadings(NamedTuple):
@@ -187,7 +186,7 @@ class ShownReadings(NamedTuple):
 
 
 def _profile(
-    fit: Fit,
+    model: FittedModel,
     plane: Plane,
     section: Section,
     field: np.ndarray,
@@ -198,11 +197,11 @@ def _profile(
 
     `field` holds the values and errors at the corners, on the link's scale.
     """
-    body = fit.space.geometry._body.shown
+    body = model.problem.body.shown
     corners = section.corners
     frame = body.chart().frame(corners.parameters, corners.patch)
-    value, std = on_scale(fit, *field)
-    ends = [on_scale(fit, field[0] + k * multiple * field[1], field[1])[0] for k in (-1, 1)]
+    value, std = on_scale(model, *field)
+    ends = [on_scale(model, field[0] + k * multiple * field[1], field[1])[0] for k in (-1, 1)]
     in_plane = np.abs(plane.height(taps.points)) < THICKNESS * body.topology.size
     rows = thinned(np.flatnonzero(in_plane))
     return CutCurve(
@@ -219,21 +218,22 @@ def _profile(
     )
 
 
-def scene_of(fit: Fit, survey: SectionPlan | None = None) -> Scene:
-    fit._check_single("a picture")
-    mesh = mesh_of(fit.space)
-    body = fit.space.geometry._body.shown
+def scene_of(model: FittedModel, survey: SectionPlan | None = None) -> Scene:
+    mesh = mesh_of(model.problem.space)
+    body = model.problem.body.shown
     survey = survey or SectionPlan([], [])
-    rows = jax.device_get(fit._problem.data)
+    rows = jax.device_get(model.problem.data)
     # One evaluation serves all places with no covariates, so that it is compiled once.
     places = [mesh.sites, *(each.corners for each in survey.sections), rows.sites]
-    whole = jax.tree.map(lambda *parts: np.concatenate(parts), *map(fit._query, places))
-    link = np.stack([fit._values_at(whole), fit._errors_at(whole)])
+    whole = jax.tree.map(
+        lambda *parts: np.concatenate(parts), *(query_at(model, each) for each in places)
+    )
+    link = np.stack([model.values_at(whole), model.errors_at(whole)])
     on_mesh, *on_cuts, (_, row_errors) = np.split(link, np.cumsum([*map(len, places)])[:-1], 1)
-    if fit._problem.covariate_count:
-        row_errors = np.asarray(fit._errors_at(Query.of(rows.sites, rows.covariates)))
+    if model.problem.covariate_count:
+        row_errors = np.asarray(model.errors_at(Query.of(rows.sites, rows.covariates)))
 
-    used = rows_in_use(fit)
+    used = rows_in_use(model)
     points = raised = np.zeros((0, 3))
     if len(used):
         sites = rows.sites[used]
@@ -244,26 +244,26 @@ def scene_of(fit: Fit, survey: SectionPlan | None = None) -> Scene:
                 LIFT_OFF_SURFACE * body.topology.size * np.asarray(body.signs())[sites.patch, None]
             )
             raised = points + lift * np.asarray(frame.normal)
-    readings = _plain_readings(fit)[used]
+    readings = _plain_readings(model)[used]
     is_cut = survey.sections or survey.span is not None
-    multiple = float(evaluation.quantile(np.array(0.95), fit._posterior.dof)) if is_cut else 0.0
+    multiple = float(student_quantile(model, 0.95)) if is_cut else 0.0
     profiles = [
-        _profile(fit, plane, section, field, multiple, ShownReadings(points, readings))
+        _profile(model, plane, section, field, multiple, ShownReadings(points, readings))
         for plane, section, field in zip(survey.planes, survey.sections, on_cuts)
     ]
     shown = thinned(np.arange(len(used)))
     return Scene(
         mesh,
-        *on_scale(fit, *on_mesh),
+        *on_scale(model, *on_mesh),
         points=points[shown],
         raised=raised[shown],
         readings=readings[shown],
-        lengths=smoothing_lengths(fit, mesh.sites) if fit._has_learned_fields else None,
-        noise=np.asarray(fit.noise(mesh.sites)) if fit._has_varying_noise else None,
+        lengths=smoothing_lengths(model, mesh.sites) if model.has_learned_fields else None,
+        noise=np.asarray(predictions.noise(model, mesh.sites)) if model.has_varying_noise else None,
         profiles=profiles,
-        span_load=_span_load(fit, survey, multiple),
-        fitted_std=_fitted_std(fit, row_errors),
-        unit=fit.space.geometry._body.shown_unit,
-        caption=AT_MEANS if fit._problem.covariate_count else "",
-        limits=fit.family._limits,
+        span_load=_span_load(model, survey, multiple),
+        fitted_std=_fitted_std(model, row_errors),
+        unit=model.problem.body.shown_unit,
+        caption=AT_MEANS if model.problem.covariate_count else "",
+        limits=model.family._limits,
     )

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..api.series import Series
 from ..engineering.loads import LoadCase, headline
+from ..series.fitted import FittedSeries
 from .line_charts import MOST_BARS, MOST_POINTS, Curve, LineChart, with_unit
 
 CURVE_POINTS = 200
@@ -21,7 +21,7 @@ def stops_of(t: np.ndarray) -> np.ndarray:
 
 
 def load_curves(
-    series: Series,
+    series: FittedSeries,
     case: LoadCase,
     axis: str,
     unit: str = "",
@@ -33,13 +33,13 @@ def load_curves(
 
     The bands are one standard error each way. They reach any `asked` t. A few runs get dots.
     """
-    runs = np.unique(series.along)
+    runs = np.unique(series.state.axis.t)
     between = np.linspace(min([runs[0], *asked]), max([runs[-1], *asked]), CURVE_POINTS)
     t = np.union1d(between, runs[:: -(-len(runs) // MOST_POINTS)])
-    totals = series._totals(series._taps_at(t), case.functional(series._mean))
+    totals = series.totals(series.taps_at(t), case.functional(series.mean.problem))
     quantities = case._replace(alpha=alpha_at(t)).quantities(jax.device_get(totals), unit)
     if not is_pressure:
-        quantities["mean"] = case.mean(series._mean, jax.device_get(totals), unit)
+        quantities["mean"] = case.mean(series.mean.problem, jax.device_get(totals), unit)
     dots = np.isin(t, runs)
     charts = []
     for each in headline(quantities):
@@ -49,5 +49,5 @@ def load_curves(
             if len(runs) <= MOST_BARS:
                 curves.append(Curve(t[dots], value[dots], low[dots], high[dots], has_bars=True))
             label = with_unit(name, each.unit)
-            charts.append(LineChart("", axis, label, curves, has_dates=series._is_date))
+            charts.append(LineChart("", axis, label, curves, has_dates=series.is_date))
     return charts

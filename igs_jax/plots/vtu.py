@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from ..api.fitted import Fit, one_model
 from ..geometry.body import Body
 from ..io.elements import CellBlock, ElementMesh
 from ..io.files import PathLike
 from ..io.vtu_writer import write_grid
-from ..posterior.fitted import Fit
+from ..posterior.predictions import query_at
 from ..spaces.tessellation import Mesh, mesh_of
 from .diagnostics import fields_at
 
@@ -29,6 +30,6 @@ def write_vtu(fit: Fit, path: PathLike, name: str = "field") -> None:
     Examples:
         >>> igs.write_vtu(fit, "cp.vtu", name="Cp")
     """
-    fit._check_single("write_vtu")
+    model = one_model(fit, "write_vtu")
     mesh = mesh_of(fit.space)
-    write_mesh(fit.space.geometry._body, mesh, *fields_at(fit, fit._query(mesh.sites)), path, name)
+    write_mesh(model.problem.body, mesh, *fields_at(model, query_at(model, mesh.sites)), path, name)

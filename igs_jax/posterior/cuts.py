@@ -1,20 +1,24 @@
 """A fit along a plane's cut."""
 
-from typing import TYPE_CHECKING
-
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray
+from ..model.problem import Problem
+from ..runtime.holding import Static
+from ..runtime.padding import member_of
 from ..spaces.integrals import PressureForce, Rule
-from ..spaces.sections import Section
+from ..spaces.sections import Plane, Section, section_of
+from ..spaces.tessellation import mesh_of
+from .batches import batchable
 from .estimates import Estimate
+from .fitted import FittedModel
 from .functionals import Combinations, integral_by
-
-if TYPE_CHECKING:
-    from .fitted import Fit
+from .posterior import checked_kind
+from .predictions import query_at
 
 
 class Cut(eqx.Module):
@@ -41,22 +45,28 @@ class Cut(eqx.Module):
     force: Estimate
 
 
-def sectional_force(fit: "Fit", section: Section, factors: np.ndarray) -> Combinations:
-    basis = fit._problem.space._basis()
-    return integral_by(
-        fit._problem, Rule.of(basis, section.nodes, section.weights, PressureForce(factors))
-    )
+def sectional_force(problem: Problem, section: Section, factors: np.ndarray) -> Combinations:
+    rule = Rule.of(problem.basis, section.nodes, section.weights, PressureForce(factors))
+    return integral_by(problem, rule)
 
 
-def cut_of(fit: "Fit", section: Section, kind: str) -> Cut:
-    body = fit._problem.space.geometry._body
-    corners = section.corners
-    points = body.shown.chart().position(corners.parameters, corners.patch)
-    query = fit._query(corners)
+def cut_by(model: FittedModel, plane: Plane, kind: str) -> Cut:
+    if model.batch_shape and not isinstance(model.held, Static):  # Each has a geometry of its own.
+        cuts = [cut_by(member_of(model, k), plane, kind) for k in range(model.batch_shape[0])]
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *cuts)
+    problem = model.problem
+    section = section_of(problem.body.shown, mesh_of(problem.space), plane)
+    return _cut_along(model, section, checked_kind(kind))
+
+
+@batchable
+def _cut_along(model: FittedModel, section: Section, kind: str) -> Cut:
+    body, query = model.problem.body, query_at(model, section.corners)
+    force = sectional_force(model.problem, section, np.asarray(body.signs()))
     return Cut(
-        points=jax.device_put(points[:, : body.coordinates]),
+        points=jax.device_put(body.points_at(section.corners)),
         piece=jax.device_put(section.piece),
-        value=fit._values_at(query),
-        std=fit._errors_at(query, kind),
-        force=fit._estimate(sectional_force(fit, section, np.asarray(body.signs())), kind),
+        value=model.values_at(query),
+        std=model.errors_at(query, kind),
+        force=model.estimate(force, kind),
     )

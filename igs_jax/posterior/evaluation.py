@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import AnyArray, Result, Scalar, safe_sqrt
+from .._arrays import Result, Scalar, safe_sqrt
 from ..geometry.sites import Sites
 from ..penalties.gaussian_processes import SmoothField
 from ..runtime.compiling import compiled, compiled_for_single
@@ -134,10 +134,6 @@ def effect(
         covariance += new.covariance.reshape(covariance.shape)
     variance = jnp.diagonal(covariance) if covariance.ndim else covariance
     return Estimate(rows @ posterior.beta, safe_sqrt(variance), covariance, posterior.dof)
-
-
-def beta_errors(posterior: AnyPosterior, kind: str, skipped: int) -> AnyArray:
-    return effect(posterior, np.eye(len(posterior.beta))[skipped:], None, kind).std
 
 
 @compiled_for_single

@@ -147,7 +147,7 @@ def integral_of(problem: Problem, density: Density, on_host: bool = False) -> Co
 
 def integral_by(problem: Problem, rule: Rule, loads: AnyArray | None = None) -> Combinations:
     """The functional that a quadrature rule gives. `loads` are its load vectors, if known."""
-    loads = rule.load_vectors(problem.space._basis()) if loads is None else loads
+    loads = rule.load_vectors(problem.basis) if loads is None else loads
     return _with_baseline(problem, loads, lambda _: rule)
 
 
@@ -155,11 +155,11 @@ def _with_baseline(
     problem: Problem, loads: AnyArray, rule: Callable[[Baseline], Rule]
 ) -> Combinations:
     of_beta = np.zeros((problem.covariate_count, *loads.shape[1:]))
-    if (baseline := problem.settings.baseline) is None:
+    if (baseline := problem.options.baseline) is None:
         return Combinations(loads, of_beta)
     nodes, weights = rule(baseline)
-    basis = problem.space._basis()
-    values = baseline.at(problem.space.geometry._body, nodes)
+    basis = problem.basis
+    values = baseline.at(problem.body, nodes)
     part = basis.part_of(basis.find(nodes.parameters, nodes.patch))
     total = jnp.where(take(problem.observations.active, part), values, 0.0) @ weights
     return Combinations(loads, jnp.concatenate([of_beta, total[None]]))

@@ -29,7 +29,7 @@ def variances_at_rows(system: System, factor: Factorisation) -> Float[Array, " r
 
 
 def influence(
-    system: System, lam: Scalar, readings: Readings, residuals: Float[AnyArray, " N"]
+    system: System, lam: Scalar, readings: Readings, residuals: Float[AnyArray, " rows"]
 ) -> Influence:
     variance = variances_at_rows(system, system.solver.at(lam))
     return influence_from(system.points, variance, readings, residuals)
@@ -39,19 +39,17 @@ def influence_from(
     points: PointObservations,
     variance: Float[Array, " rows"],
     readings: Readings,
-    residuals: Float[AnyArray, " N"],
+    residuals: Float[AnyArray, " rows"],
 ) -> Influence:
-    count = len(residuals)
-    readings = readings.padded(len(points.weights))
     weights = points.merged_weights(readings)
     if readings.first_duplicate is not None:
         weights = weights[readings.first_duplicate]
     remainder = 1 - jnp.where(weights > 0, weights * variance, 0.0)
     return Influence(
-        leverage=jnp.where(points.weights > 0, points.weights * variance, 0.0)[:count],
-        loo_residual=jnp.asarray(residuals) / remainder[:count],
-        loo_variance=(variance / remainder)[:count],
-        noise_variance=1 / jnp.where(points.weights > 0, points.weights, 1.0)[:count],
+        leverage=jnp.where(points.weights > 0, points.weights * variance, 0.0),
+        loo_residual=jnp.asarray(residuals) / remainder,
+        loo_variance=variance / remainder,
+        noise_variance=1 / jnp.where(points.weights > 0, points.weights, 1.0),
     )
 
 

@@ -1,22 +1,29 @@
 """The mean of a fit over points or over its surface, on the link's scale or the response's."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import TINY, AnyArray, Scalar, safe_sqrt
-from ..model.families import Family, possible_error
+from .._arrays import TINY, AnyArray, Scalar, as_floats, host_namespace, safe_sqrt, unless_traced
+from .._errors import warn
+from ..geometry.locating import Placed, place_inside
+from ..model.checks import check_total
+from ..model.covariates import names_in
+from ..model.families import Family, Gaussian, Quantile, possible_error
 from ..runtime import loops
 from ..runtime.compiling import compiled, compiled_for_single
+from .batches import batchable
 from .estimates import Estimate, Skew, unbounded
 from .evaluation import AnyPosterior, deviations_at, variances_at
+from .fitted import FittedModel
 from .functionals import Combinations, PointValues
 from .influence import variances_at_rows
-from .posterior import Posterior
+from .posterior import Posterior, checked_kind
+from .predictions import family_on, query_at, term_values
 from .queries import FittedField, Query
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
@@ -31,6 +38,46 @@ class Averaged(NamedTuple):
     query: Query
     offset: Float[AnyArray, " n"]
     shares: Float[AnyArray, " n"]  # in the parameters, if they are a quadrature's weights
+
+
+@batchable
+def mean_of(
+    model: FittedModel,
+    points: Any = None,
+    covariates: Any = None,
+    scale: str = "link",
+    offset: Any = None,
+    kind: str = "bayes",
+) -> Estimate:
+    """The mean that `Fit.mean` describes."""
+    problem, kind = model.problem, checked_kind(kind)
+    if points is None:
+        check_total(problem)
+        cells = problem.layout.cells
+        placed, shares = Placed(cells.nodes, (), np.ones(1, bool)), cells.weights.ravel()
+        if covariates is not None and names_in(covariates) is None:
+            covariates = as_floats(covariates, "covariates").reshape(1, -1)
+    else:
+        placed = place_inside(problem.body, points)
+        shares = np.ones(len(placed.sites))
+    query = query_at(model, placed.sites, term_values(problem, covariates, placed.shape))
+    offset = placed.flattened(0.0 if offset is None else offset, "offset") + 0 * shares
+    shares = host_namespace(placed.valid).where(placed.valid, shares, np.nan)
+    given = (Averaged(query, offset, shares), points is None, model.field)
+    if isinstance(family := family_on(model, scale), Gaussian | Quantile):
+        found = linear_mean(*given, model.posterior, kind)
+    else:
+        own_offset = problem.padded(problem.data.offset_or_zeros)
+        found = response_mean(*given, model.exact_posterior, family, own_offset, kind)
+    if points is not None:
+        _warn_of_lost_mean(found.value)
+    return found
+
+
+@unless_traced
+def _warn_of_lost_mean(value: AnyArray) -> None:
+    if np.isnan(value):
+        warn("the mean is NaN: a point lies on a face that was left out, or its offset is NaN")
 
 
 def _shares(over: Averaged, is_surface: bool, field: FittedField, points: PointValues) -> Array:

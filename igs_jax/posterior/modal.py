@@ -9,9 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import AnyArray, Scalar
-from ..selection.single import AllModes
+from .._arrays import AnyArray, Scalar, is_traced
+from ..geometry.sites import Sites
+from ..model.modes import AllModes, OrthonormalModes
+from ..runtime.precision import has_x64
+from ..spaces.basis import Basis
+from ..spaces.design import Places, places_of
 from .functionals import Functional
+from .posterior import Posterior
 
 
 class ModalPosterior(NamedTuple):
@@ -59,3 +64,21 @@ class ModalPosterior(NamedTuple):
         roots = jnp.sqrt(self.scale / self._precisions)
         noise = roots * jax.random.normal(key, (count, len(roots)))
         return noise @ jnp.concatenate(self._uncentred(), axis=1)
+
+
+def traceable(exact: Posterior, modes: OrthonormalModes | None) -> Posterior | ModalPosterior:
+    """The posterior itself, or with 64-bit floats off its form in these modes."""
+    if has_x64() or modes is None:
+        return exact
+    numbers = (exact.lam, exact.scale, exact.dof, exact.coefficients, exact.beta)
+    return ModalPosterior(modes.every, exact.system.observations.centre, *numbers)
+
+
+def exact_places(basis: Basis, sites: Sites) -> Places | None:
+    """The places as the host finds them, if a trace would round the parameters to single precision.
+
+    Map coordinates would lose half a metre.
+    """
+    if has_x64() or is_traced(basis, sites):
+        return None
+    return places_of(*jax.device_get((sites, basis)))

@@ -1,24 +1,24 @@
 """The notes and warnings that a reader should see before trusting a fit."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool
 
-from .._arrays import TINY
+from .._arrays import TINY, is_traced
+from .._errors import warn
 from ..geometry.topology import TIGHT_CURVATURE
 from ..model.checks import describe_left_out
 from ..model.families import Binomial, NegativeBinomial, Poisson, trials_of
-from ..model.status import Status
+from ..model.status import Status, check_status
 from ..penalties.plates import ThinPlate
 from ..spaces.integrals import PressureForce, Uniform
 from .effects import term_summaries
+from .fitted import FittedModel
 from .functionals import integral_of
-
-if TYPE_CHECKING:
-    from .fitted import Fit
+from .residuals import loo_residuals
 
 BASIS_USED_UP = 0.6  # When the edf is above this share of the functions, more would change the fit.
 SMOOTH_USED_UP = 0.95  # Likewise for a smooth term.
@@ -39,45 +39,55 @@ SMALL_SHARE = 0.25  # of the area. On a thin pipe more of it turns tightly, so n
 LARGE_SHARE = 0.5  # of the fit's bending, or of its RSS
 
 
-def warnings_of(fit: "Fit") -> list[str]:
+def report_on(model: FittedModel) -> None:
+    """Raise the error of a failed fit, or give the warnings that it calls for."""
+    check_status(model.solution.status)
+    for message in () if is_traced(model) else warnings_of(model):
+        warn(message)
+
+
+def warnings_of(model: FittedModel) -> list[str]:
     """The notes that are also raised as warnings."""
     messages = []
-    if (status := Status(int(fit.status))) in WARNED_OF:
+    if (status := Status(int(model.solution.status))) in WARNED_OF:
         messages.append(status.advice)
-    if copies := int(fit.copies):
+    if copies := int(model.solution.copies):
         messages.append(
             f"{copies} of the rows repeat an earlier row's place and value. They keep their "
-            "weight, "
-            "but do not count as new readings for λ, σ and the errors."
+            "weight, but do not count as new readings for λ, σ and the errors."
         )
-    if needs_curvature_length(fit):
+    if needs_curvature_length(model):
         messages.append(
             "The readings change fastest where the surface turns tightly, and a thin plate with no "
             "curvature length cannot follow that: the field between readings, and so the force, "
             "may be far off. Use tune, which learns a penalty that suits the body."
         )
-    if fit.outliers is not None:
-        dropped = int(np.sum(np.asarray(fit.outliers)))
-        total = dropped + int(fit._problem.observations.count)
+    if model.outliers is not None:
+        dropped = int(np.sum(np.asarray(model.outliers)))
+        total = dropped + int(model.problem.observations.count)
         if dropped > MANY_OUTLIERS * total:
             messages.append(
                 f"The robust fit left out {dropped} of {total} readings. So many may be a feature "
                 "that the penalty cannot follow, and no faults: look at them."
             )
-    return messages + _faint_weights(fit) + _wrong_dispersion(fit) + _wrong_sigma(fit)
+    return messages + _faint_weights(model) + _wrong_dispersion(model) + _wrong_sigma(model)
 
 
-def _faint_weights(fit: "Fit") -> list[str]:
+def _faint_weights(model: FittedModel) -> list[str]:
     """Warn if many rows have almost no weight, though they are predicted as well as the rest."""
-    if not fit._problem.likelihood.is_normal or not len(fit.fitted) or fit._instant is not None:
+    if (
+        not model.problem.likelihood.is_normal
+        or not len(model.solution.fitted)
+        or model.instant is not None
+    ):
         return []
-    if fit._problem.settings.knows_noise:  # Nothing is estimated from those rows.
+    if model.problem.options.knows_noise:  # Nothing is estimated from those rows.
         return []
-    weights = np.asarray(fit._problem.weights)
+    weights = np.asarray(model.problem.weights)
     is_faint = (weights > 0) & (weights < FAINT_WEIGHT)
     if is_faint.sum() <= MANY_FAINT * (weights > 0).sum():
         return []
-    misses = np.abs(np.asarray(fit.loo_residuals()))
+    misses = np.abs(np.asarray(loo_residuals(model)))
     faint, usual = (np.median(misses[rows]) for rows in (is_faint, weights >= FAINT_WEIGHT))
     if not faint * np.sqrt(np.median(weights[is_faint])) < TOO_QUIET * usual:
         return []
@@ -93,15 +103,16 @@ def _chance_bound(free: float) -> float:
     return max(OVERDISPERSED, 1 + 4 * np.sqrt(2 / free))
 
 
-def _wrong_sigma(fit: "Fit") -> list[str]:
+def _wrong_sigma(model: FittedModel) -> list[str]:
     """Warn of residuals that contradict a known noise."""
-    problem = fit._problem
-    if not problem.settings.knows_noise:
+    problem = model.problem
+    if not problem.options.knows_noise:
         return []
     weights = np.asarray(problem.weights)
-    free = max(float(problem.observations.count) - float(fit.edf), 1.0)
+    free = max(float(problem.observations.count) - float(model.solution.edf), 1.0)
     dispersion = (
-        float(np.nansum(weights * np.asarray(fit.residuals) ** 2, where=weights > 0)) / free
+        float(np.nansum(weights * np.asarray(model.solution.residuals) ** 2, where=weights > 0))
+        / free
     )
     if not dispersion > _chance_bound(free):
         return []
@@ -111,19 +122,16 @@ def _wrong_sigma(fit: "Fit") -> list[str]:
     ]
 
 
-def _wrong_dispersion(fit: "Fit") -> list[str]:
+def _wrong_dispersion(model: FittedModel) -> list[str]:
     """Warn if Pearson's dispersion contradicts the known scale of counts or proportions."""
-    if not isinstance(family := fit.family, Poisson | Binomial):
+    if not isinstance(family := model.family, Poisson | Binomial):
         return []
-    likelihood = fit._problem.likelihood
-    weights = np.asarray(fit._problem.weights)
-    free = max(float(fit._problem.observations.count) - float(fit.edf), 1.0)
-    dispersion = (
-        float(np.nansum(weights * np.asarray(likelihood.working_residuals(fit)) ** 2)) / free
-    )
+    weights = np.asarray(model.problem.weights)
+    free = max(float(model.problem.observations.count) - float(model.solution.edf), 1.0)
+    dispersion = float(np.nansum(weights * np.asarray(model.working_residuals) ** 2)) / free
     bound = _chance_bound(free)
     trials = np.asarray(trials_of(family, len(weights)))[weights > 0]
-    counts = np.asarray(likelihood.values(fit))[weights > 0] * trials
+    counts = np.asarray(model.values)[weights > 0] * trials
     are_whole = np.allclose(counts, np.round(counts), rtol=0, atol=INTEGER_TOLERANCE)
     is_binomial = isinstance(family, Binomial)
     name = type(family).__name__
@@ -134,9 +142,9 @@ def _wrong_dispersion(fit: "Fit") -> list[str]:
             f"{name} expects, so the errors are too wide. Weights are only relative: give "
             f"{advice if is_binomial else 'counts, with the log of their exposure as the offset'}."
         ]
-    if family.scale is None or not float(fit.sigma2) > family.scale:
+    if family.scale is None or not float(model.solution.sigma2) > family.scale:
         return []
-    dispersion = float(fit.sigma2 / family.scale)
+    dispersion = float(model.solution.sigma2 / family.scale)
     advice = "Use the negative binomial family."
     if isinstance(family, NegativeBinomial):
         advice = "Give a smaller theta, or none, so that it is estimated."
@@ -156,11 +164,11 @@ class Extension(NamedTuple):
     force: float | None  # its size over that of the whole force
 
 
-def extension_of(fit: "Fit") -> Extension | None:
-    problem = fit._problem
-    if not problem.settings.extend:
+def extension_of(model: FittedModel) -> Extension | None:
+    problem = model.problem
+    if not problem.options.extend:
         return None
-    layout, body = problem.space._layout, problem.space.geometry._body
+    layout, body = problem.layout, problem.body
     support = jax.device_get(problem.data.support)
     sites = support.sites[support.at_sites(np.asarray(problem.data.weights) > 0)]
     parts = layout.part[layout.functions[layout.find(sites.parameters, sites.patch), 0]]
@@ -168,79 +176,80 @@ def extension_of(fit: "Fit") -> Extension | None:
     if has_readings.all():
         return None
     is_extended = ~has_readings[layout.part]
-    areas = np.asarray(integral_of(fit._problem, Uniform.on(body), on_host=True).of_field)
+    areas = np.asarray(integral_of(model.problem, Uniform.on(body), on_host=True).of_field)
     share = None
     if body.has_normal and problem.likelihood.is_additive:
         there = eqx.tree_at(lambda of: of.observations.active, problem, ~has_readings)
         density = PressureForce.on(body)
         part, whole = (integral_of(each, density, on_host=True) for each in (there, problem))
-        force = part.apply(fit.coefficients * is_extended, fit._all_beta)
+        force = part.apply(model.solution.coefficients * is_extended, model.solution.beta)
         share = float(
             np.linalg.norm(force)
-            / (np.linalg.norm(whole.apply(fit.coefficients, fit._all_beta)) + TINY)
+            / (np.linalg.norm(whole.apply(model.solution.coefficients, model.solution.beta)) + TINY)
         )
     return Extension(has_readings, float(areas @ is_extended / areas.sum()), share)
 
 
-def notes_of(fit: "Fit") -> list[str]:
-    problem = fit._problem
-    status = Status(int(fit.status))
+def notes_of(model: FittedModel) -> list[str]:
+    problem = model.problem
+    status = Status(int(model.solution.status))
     active = np.asarray(problem.observations.active)
     notes = [] if status in (Status.OK, *WARNED_OF) else [status.advice]
-    notes += warnings_of(fit)
-    dim = int(active[problem.space._layout.part].sum())
-    terms = term_summaries(fit)
+    notes += warnings_of(model)
+    dim = int(active[problem.layout.part].sum())
+    terms = term_summaries(model)
     notes += [
         f"The smooth {each.name!r} uses {each.edf:.1f} of its {each.most_edf} degrees of freedom. "
         "Raise its size."
         for each in terms
         if each.std is None and each.edf > SMOOTH_USED_UP * each.most_edf
     ]
-    if float(fit.edf) - len(fit.beta) - sum(each.edf for each in terms) > BASIS_USED_UP * dim:
+    edf = float(model.solution.edf)
+    if edf - len(model.slopes) - sum(each.edf for each in terms) > BASIS_USED_UP * dim:
         notes.append(
-            f"The basis is the limit: the fit uses {float(fit.edf):.0f} of its {dim} functions. "
+            f"The basis is the limit: the fit uses {edf:.0f} of its {dim} functions. "
             "Raise its size."
         )
     if active.any() and not active.all():
-        faces = describe_left_out(problem.space, active)
+        faces = describe_left_out(problem, active)
         notes.append(f"Left out for want of readings, with every total that needs it: {faces}.")
-    if (extension := extension_of(fit)) is not None:
+    if (extension := extension_of(model)) is not None:
         force = "" if extension.force is None else f", and {extension.force:.0%} of the force"
         notes.append(
             f"With no readings, the field is the trend's on "
-            f"{describe_left_out(problem.space, extension.has_readings)}: that is "
+            f"{describe_left_out(problem, extension.has_readings)}: that is "
             f"{extension.area:.0%} of the area{force}."
         )
     return notes
 
 
-def needs_curvature_length(fit: "Fit") -> bool:
+def needs_curvature_length(model: FittedModel) -> bool:
     """Whether most of a plain thin plate's bending, or of its residuals, is on tight turns.
 
     Round a leading edge or a tip, pressure changes over a small fraction of the distance that it
     takes on the skin. One stiffness cannot serve both, so the fit swings where readings are sparse.
     """
-    problem = fit._problem
-    penalty = problem.settings.penalty
-    if fit.tuning is not None or not isinstance(penalty, ThinPlate):
+    problem = model.problem
+    penalty = problem.options.penalty
+    if model.tuning is not None or not isinstance(penalty, ThinPlate):
         return False
-    if np.asarray(penalty.curvature_length) > 0 or not problem.space.geometry._body.has_normal:
+    if np.asarray(penalty.curvature_length) > 0 or not problem.body.has_normal:
         return False
-    if not fit._problem.likelihood.is_normal or problem.data.members is not None:
+    if not model.problem.likelihood.is_normal or problem.data.members is not None:
         return False
-    layout = problem.space._layout
+    layout = problem.layout
     curvature, area = layout.element_shapes
     tight = curvature * layout.topology.size > TIGHT_CURVATURE
     if not 0 < area[tight].sum() < SMALL_SHARE * area.sum():
         return False
-    local = np.asarray(fit.coefficients)[layout.functions]
+    local = np.asarray(model.solution.coefficients)[layout.functions]
     local -= local[:, :1]
     matrices = np.asarray(problem.system.penalty.blocks[0].values)
     bending = np.einsum("ei,eij,ej->e", local, matrices, local)
     if bending[tight].sum() > LARGE_SHARE * bending.sum():
         return True
     # With few readings the fit may smooth the turn away instead, and leave it in the residuals.
-    residuals = np.asarray(fit.residuals)
+    residuals = np.asarray(model.solution.residuals)
     if not len(residuals):
         return False
     points = problem.system.points

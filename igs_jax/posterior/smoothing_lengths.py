@@ -1,6 +1,6 @@
 """What an `AdaptivePlate` has learned, as a smoothing length at each place."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,7 @@ from ..runtime.compiling import compiled
 from ..runtime.padding import pad_rows
 from ..spaces.basis import Basis
 from ..spaces.design import CHUNK
-
-if TYPE_CHECKING:
-    from .fitted import Fit
+from .fitted import FittedModel
 
 ROUNDING = 1e-9  # of the size: a smaller coordinate is shown as 0
 
@@ -49,13 +47,12 @@ def _squared_lengths(
     return jax.vmap(tensor)(basis.frame(parameters, sites.patch))
 
 
-def smoothing_lengths(fit: "Fit", sites: Sites) -> SmoothingLengths:
-    space = fit._problem.space
-    topology = space.geometry._body.topology
-    density = np.asarray(fit._problem.weights).sum() / topology.areas.sum()
-    ratio = np.asarray(np.nan_to_num(np.asarray(fit.lam) / density))
-    basis = space._basis()
-    penalty = fit._problem.settings.penalty
+def smoothing_lengths(model: FittedModel, sites: Sites) -> SmoothingLengths:
+    topology = model.problem.body.topology
+    density = np.asarray(model.problem.weights).sum() / topology.areas.sum()
+    ratio = np.asarray(np.nan_to_num(np.asarray(model.solution.lam) / density))
+    basis = model.problem.basis
+    penalty = model.problem.options.penalty
     # In chunks of one length, a mesh and the readings share the compiled code.
     padded = pad_rows(Sites(sites.parameters, sites.patch), -(-len(sites) // CHUNK) * CHUNK)
     chunks = [padded[start : start + CHUNK] for start in range(0, len(padded), CHUNK)]
@@ -65,16 +62,16 @@ def smoothing_lengths(fit: "Fit", sites: Sites) -> SmoothingLengths:
     return SmoothingLengths(lengths[:, -topology.d], lengths[:, -1], directions[:, :, -1])
 
 
-def learned_rows(fit: "Fit") -> list[tuple[str, str]]:
+def learned_rows(model: FittedModel) -> list[tuple[str, str]]:
     """The summary's rows on the smoothing lengths.
 
-    It speaks of the places of the readings, since only there was anything learned.
+    The lengths are taken at the readings, since nothing was learned elsewhere.
     """
-    body = fit._problem.space.geometry._body
-    used = np.asarray(fit._problem.data.weights) > 0
-    rows = np.flatnonzero(used & np.isfinite(np.asarray(fit.fitted)))
-    sites = jax.device_get(fit._problem.data.sites)[rows[:: max(1, len(rows) // 2000)]]
-    lengths = smoothing_lengths(fit, sites)
+    body = model.problem.body
+    used = np.asarray(model.problem.data.weights) > 0
+    rows = np.flatnonzero(used & np.isfinite(np.asarray(model.solution.fitted)))
+    sites = jax.device_get(model.problem.data.sites)[rows[:: max(1, len(rows) // 2000)]]
+    lengths = smoothing_lengths(model, sites)
     unit = f" {body.unit}" if body.unit else ""
 
     def vector(numbers: np.ndarray, digits: int) -> str:
@@ -82,7 +79,7 @@ def learned_rows(fit: "Fit") -> list[tuple[str, str]]:
 
     low, middle, high = np.quantile(lengths.shortest, [0, 0.5, 1])
     sharpest = sites[np.argmin(lengths.shortest, keepdims=True)]
-    place = np.asarray(body.shown.chart().position(sharpest.parameters, sharpest.patch))[0]
+    place = np.asarray(body.points_at(sharpest))[0]
     place = np.where(np.abs(place) < ROUNDING * body.topology.size, 0, place)
     found = [
         (

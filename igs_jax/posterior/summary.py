@@ -2,7 +2,8 @@
 
 import contextlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from html import escape
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -15,14 +16,15 @@ from ..model.status import Status
 from ..model.terms import LinearTerm
 from ..spaces.integrals import PressureForce, Uniform
 from ..times.dates import date_text
-from .effects import term_summaries
+from . import predictions
+from .effects import slope_errors, term_summaries
+from .fitted import FittedModel
 from .formatting import labelled, unit_of, with_error
 from .functionals import integral_of
+from .means import mean_of
 from .notes import notes_of
+from .residuals import deviance_residuals
 from .smoothing_lengths import learned_rows
-
-if TYPE_CHECKING:
-    from .fitted import Fit
 
 SummaryRow = tuple[str, str]
 
@@ -51,67 +53,69 @@ def describe(module: eqx.Module) -> str:
     return f"{type(module).__name__}({listed})"
 
 
-def score_name(fit: "Fit") -> str:
-    is_cp = isinstance(fit.criterion, GCV) and fit._problem.settings.knows_noise
-    return f"{'Cp' if is_cp else type(fit.criterion).__name__} score"
+def score_name(model: FittedModel) -> str:
+    is_cp = isinstance(model.problem.options.criterion, GCV) and model.problem.options.knows_noise
+    return f"{'Cp' if is_cp else type(model.problem.options.criterion).__name__} score"
 
 
-def total_rows(fit: "Fit", is_pressure: bool = True) -> list[SummaryRow]:
+def total_rows(model: FittedModel, is_pressure: bool = True) -> list[SummaryRow]:
     """The summary's rows on the integral, and the force or else the mean.
 
     A field on a link's scale has only the mean of its response.
     """
-    body, rows = fit._problem.space.geometry._body, []
-    if faces_without_field(fit._problem):
+    body, rows = model.problem.body, []
+    if faces_without_field(model.problem):
         return rows
-    is_additive = fit._problem.likelihood.is_additive
+    is_additive = model.problem.likelihood.is_additive
     if not (is_pressure and is_additive):
         with contextlib.suppress(ValueError):  # A user's own family is not saved with its fit.
-            mean = fit.mean(scale="response")
-            where = "" if fit._problem.data.offset is None else ", at an offset of 0"
+            mean = mean_of(model, scale="response")
+            where = "" if model.problem.data.offset is None else ", at an offset of 0"
             rows.append(("Mean", with_error(mean.value, mean.std) + where))
     if not is_additive:
         return rows
     unit = unit_of(body.unit, body.topology.d)
-    total = fit._estimate(integral_of(fit._problem, Uniform.on(body), on_host=True))
+    total = model.estimate(integral_of(model.problem, Uniform.on(body), on_host=True))
     rows.append(("Integral", f"{with_error(total.value, total.std)} {unit}".strip()))
     if body.has_normal and is_pressure and body.map is None:
-        force = fit._estimate(integral_of(fit._problem, PressureForce.on(body), on_host=True))
+        force = model.estimate(integral_of(model.problem, PressureForce.on(body), on_host=True))
         rows.append(
             ("Force", ", ".join(labelled(("Fx", "Fy", "Fz"), force.value, force.std, unit)))
         )
     return rows
 
 
-def _family_rows(fit: "Fit") -> list[SummaryRow]:
-    family = fit.family
+def _family_rows(model: FittedModel) -> list[SummaryRow]:
+    family = model.family
     name = getattr(family, "name", type(family).__name__)
     if isinstance(family, NegativeBinomial | Quantile):
         key = "level" if isinstance(family, Quantile) else "theta"
         name += f"({key}={float(getattr(family, key)):.4g})"
-    deviance = np.nansum(np.square(fit.deviance_residuals()))
+    deviance = np.nansum(np.square(deviance_residuals(model)))
     rows = [("Family", name), ("Deviance", f"{deviance:.5g}")]
-    is_estimated = family.scale is None or fit.sigma2 > family.scale
-    return rows + [("Scale", f"{float(fit.sigma2):.4g}")] * bool(is_estimated)
+    is_estimated = family.scale is None or model.solution.sigma2 > family.scale
+    return rows + [("Scale", f"{float(model.solution.sigma2):.4g}")] * bool(is_estimated)
 
 
-def _effect_rows(fit: "Fit") -> list[SummaryRow]:
-    problem, stds = fit._problem, np.asarray(fit.beta_std())
+def _effect_rows(model: FittedModel) -> list[SummaryRow]:
+    problem, stds = model.problem, np.asarray(slope_errors(model))
     linear = problem.covariate_count - problem.term_width
     terms = problem.data.terms
     names = terms.beta_names if terms is not None and terms.has_names else []
-    effects = [with_error(*pair) for pair in zip(np.asarray(fit.beta), stds)]
+    effects = [with_error(*pair) for pair in zip(np.asarray(model.slopes), stds)]
     own = [f"{name} = {each}" for name, each in zip(names, effects)] or effects[:linear]
     rows = [("β", ", ".join(own))] if own else []
     return rows + [("Baseline factor", each) for each in effects[linear:]]
 
 
-def _noise_rows(fit: "Fit", unit: str) -> list[SummaryRow]:
-    if fit._problem.settings.noise is None:
+def _noise_rows(model: FittedModel, unit: str) -> list[SummaryRow]:
+    if model.problem.options.noise is None:
         return []
-    if not fit._has_varying_noise:
+    if not model.has_varying_noise:
         return [("Noise", "constant, since the readings show no clear variation")]
-    sizes = np.asarray(fit.noise(fit.sites))[np.asarray(fit._problem.weights) > 0]
+    sizes = np.asarray(predictions.noise(model, model.problem.data.sites))[
+        np.asarray(model.problem.weights) > 0
+    ]
     return [
         (
             "Noise",
@@ -120,18 +124,18 @@ def _noise_rows(fit: "Fit", unit: str) -> list[SummaryRow]:
     ]
 
 
-def _term_rows(fit: "Fit") -> list[SummaryRow]:
+def _term_rows(model: FittedModel) -> list[SummaryRow]:
     return [
         (f"Smooth {name}", f"edf {edf:.2f} of {most}")
         if std is None
         else (f"Random {name}", f"standard deviation {std:.3g}, edf {edf:.2f} for {most} labels")
-        for name, edf, most, std in term_summaries(fit)
+        for name, edf, most, std in term_summaries(model)
     ]
 
 
-def means_in_words(fit: "Fit") -> str:
+def means_in_words(model: FittedModel) -> str:
     """The covariates at which the field and its totals are given."""
-    data = fit._problem.data
+    data = model.problem.data
     if (terms := data.terms) is None:
         return ""
     means, phrases = np.asarray(data.covariates.means), []
@@ -146,59 +150,74 @@ def means_in_words(fit: "Fit") -> str:
     return ", ".join(phrases)
 
 
-def summary_rows(fit: "Fit", unit: str = "") -> list[SummaryRow]:
+def summary_rows(model: FittedModel, unit: str = "") -> list[SummaryRow]:
     """The summary's rows, but for the totals. `unit` is the readings'."""
-    problem = fit._problem
-    body = problem.space.geometry._body
+    problem = model.problem
+    body = problem.body
     patches = len(body.patches)
     degrees = " x ".join(map(str, problem.space.degrees))
     count = int(problem.observations.count)
     basis = f"{problem.space.dim} functions of degree {degrees} on {patches} patch"
     basis += "es" * (patches > 1)
-    noise = f"{np.sqrt(float(fit.sigma2)):.4g} {unit}".strip()
-    noise = [("σ", noise + ", as given" * problem.settings.knows_noise), *_noise_rows(fit, unit)]
+    noise = f"{np.sqrt(float(model.solution.sigma2)):.4g} {unit}".strip()
+    noise = [("σ", noise + ", as given" * problem.options.knows_noise), *_noise_rows(model, unit)]
     rows = [
-        ("Readings", f"{count} of {len(fit.fitted)}" if len(fit.fitted) > count else str(count)),
+        (
+            "Readings",
+            f"{count} of {len(model.solution.fitted)}"
+            if len(model.solution.fitted) > count
+            else str(count),
+        ),
         ("Basis", basis),
-        ("Penalty", describe(problem.settings.penalty)),
-        ("λ", f"{float(fit.lam):.5g}"),
-        ("edf", f"{float(fit.edf):.2f}"),
-        *(noise if problem.likelihood.is_normal else _family_rows(fit)),
-        (score_name(fit), f"{float(fit.score):.5g}"),
-        ("Status", Status(int(fit.status)).name.lower()),
+        ("Penalty", describe(problem.options.penalty)),
+        ("λ", f"{float(model.solution.lam):.5g}"),
+        ("edf", f"{float(model.solution.edf):.2f}"),
+        *(noise if problem.likelihood.is_normal else _family_rows(model)),
+        (score_name(model), f"{float(model.solution.score):.5g}"),
+        ("Status", Status(int(model.solution.status)).name.lower()),
     ]
-    if fit._instant is not None:  # Its score and its tuning are those of the whole series.
-        read = int(np.isfinite(np.asarray(fit.residuals)).sum())
+    if model.instant is not None:  # Its score and its tuning are those of the whole series.
+        read = int(np.isfinite(np.asarray(model.solution.residuals)).sum())
         rows = [
             ("Readings", f"{read} in this run, and those of all other runs"),
             *rows[1:-2],
             rows[-1],
         ]
-    elif fit.tuning is not None:
-        verdict = "converged" if fit.tuning.converged else "did not converge"
-        start = f"from a score of {float(fit.tuning.initial_score):.5g}"
-        rows.append(("Tuning", f"{verdict} in {int(fit.tuning.steps)} steps, {start}"))
-    if fit._has_learned_fields:
-        rows += learned_rows(fit)
+    elif model.tuning is not None:
+        verdict = "converged" if model.tuning.converged else "did not converge"
+        start = f"from a score of {float(model.tuning.initial_score):.5g}"
+        rows.append(("Tuning", f"{verdict} in {int(model.tuning.steps)} steps, {start}"))
+    if model.has_learned_fields:
+        rows += learned_rows(model)
     if (distance := problem.data.sites.distance) is not None:
         furthest = np.asarray(distance)[np.asarray(problem.weights) > 0].max(initial=0)
         length = f"{furthest:.3g} {body.shown_unit or ''}".strip()
         rows.append(("Furthest point", f"{length} off the surface"))
-    if fit.outliers is not None:
-        rows.append(("Distrusted", f"{np.asarray(fit.outliers).sum()} readings"))
-    if fit._totals is not None:
-        measured = np.any(np.asarray(fit._totals.functional.of_field), axis=0).sum()
+    if model.outliers is not None:
+        rows.append(("Distrusted", f"{np.asarray(model.outliers).sum()} readings"))
+    if model.totals is not None:
+        measured = np.any(np.asarray(model.totals.functional.of_field), axis=0).sum()
         rows.append(("Measured totals", str(measured)))
-    if means := means_in_words(fit):
+    if means := means_in_words(model):
         rows.append(("At the means", means))
-    return rows + _term_rows(fit) + (_effect_rows(fit) if len(fit.beta) else [])
+    return rows + _term_rows(model) + (_effect_rows(model) if len(model.slopes) else [])
 
 
-def summary_of(fit: "Fit") -> str:
-    rows = summary_rows(fit) + total_rows(fit)
-    if fit.outliers is not None and np.any(np.asarray(fit.outliers)):
-        rows.append(("Distrusted index", listing(np.flatnonzero(np.asarray(fit.outliers)), 40)))
-    return aligned(rows, notes_of(fit))
+def summary_of(model: FittedModel) -> str:
+    rows = summary_rows(model) + total_rows(model)
+    if model.outliers is not None and np.any(np.asarray(model.outliers)):
+        rows.append(("Distrusted index", listing(np.flatnonzero(np.asarray(model.outliers)), 40)))
+    return aligned(rows, notes_of(model))
+
+
+def summary_table(model: FittedModel) -> str:
+    """The summary as HTML, for a notebook."""
+    notes = [("Note", note) for note in notes_of(model)]
+    cells = (
+        f"<th>{escape(name)}</th><td style='text-align: left'>{escape(text)}</td>"
+        for name, text in summary_rows(model) + total_rows(model) + notes
+    )
+    return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
 
 
 def aligned(rows: Sequence[SummaryRow], notes: Sequence[str]) -> str:

@@ -38,11 +38,6 @@ def pad_rows(rows: RowTree, length: int, *, zeros: bool = False) -> RowTree:
     return jax.tree.map(pad, rows)
 
 
-def pad_unless_traced(rows: RowTree, length: int, *others: Any) -> RowTree:
-    """Pad the rows of an eager call. In a transform, a batch would copy them all for nothing."""
-    return rows if is_traced(rows, others) else pad_rows(rows, length)
-
-
 def rearranged(array: Any, change: Callable[[Any], Any]) -> Any:
     """Slice or reshape an array. On a CPU NumPy does it, where JAX would compile for each shape."""
     if is_traced(array) or not isinstance(array, jax.Array):

@@ -50,6 +50,11 @@ def in_double() -> Iterator[None]:
         yield
 
 
+def unrounded(tree: Tree) -> Tree:
+    """Keep a result of `in_double` whole. With 64-bit floats off, only NumPy can hold it."""
+    return tree if has_x64() else jax.device_get(tree)
+
+
 def widened(tree: Tree) -> Tree:
     """The pytree with its float32 arrays in the widest precision that is on."""
 

@@ -5,113 +5,32 @@ solved: the values are projected, shrunk and summed again, and each step is accu
 """
 
 import functools
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Int
 
 from .._arrays import AnyArray, Scalar, stop_gradient, with_standard_promotion
 from ..model.criteria import Criterion
 from ..model.data import placeholder_values
+from ..model.modes import SINGLE, OrthonormalModes, in_single
 from ..model.observations import Readings, log_of_used
 from ..model.status import Status
-from ..model.system import BARELY_SEEN, LogRange, System, joint_spectrum
+from ..model.system import BARELY_SEEN, System
 from ..model.trial import SpectralTrial, Spectrum, TermsInModes
 from ..runtime.compiling import compiled
-from ..runtime.precision import InSingle
-from ..solvers.spectral import RidgedSpectral, Spectral
+from ..runtime.precision import InSingle, has_x64
 from .search import capped_range, search_spectrum, spectral_scorer, with_implicit_derivatives
 from .solution import Solution, final_status, solve_readings, unless_failed
 
-SINGLE = np.float32
 LEAST_RSS = 1e-12  # for each reading, when the largest deviation is 1
 # A fitted value is off by about a rounding of the level, and a few of the largest deviation.
 SUMMED_ROUNDING = 4.0
 MOST_ROUNDING = 0.02  # of the noise: twice the error that is promised, since half a step is lost
 MOST_DECADES = 15  # between σ and 1. Further off, a variance would underflow or overflow.
-
-
-def in_single(tree: Any) -> Any:
-    return jax.tree.map(lambda x: x.astype(SINGLE) if eqx.is_inexact_array(x) else x, tree)
-
-
-class AllModes(NamedTuple):
-    """The Demmler-Reinsch basis of all unknowns, with λ in units of `pivot`."""
-
-    vectors: Float[Array, "size size"]
-    mu: Float[Array, " size"]
-    nu: Float[Array, " size"]
-    pivot: Scalar
-    live: Bool[Array, " dim"]
-    terms: Float[Array, "term_columns size"] | None  # see `RidgedSpectral.ridge_in_modes`
-
-
-class OrthonormalModes(NamedTuple):
-    """The modes that the readings can see, in single precision and with λ in units of `pivot`."""
-
-    at_rows: Float[Array, "N modes"]  # orthonormal under the weights, and zero if barely seen
-    unknowns: Float[Array, "size modes"]
-    mu: Float[Array, " modes"]
-    nu: Float[Array, " modes"]
-    pivot: Scalar
-    log_range: LogRange
-    log_scale: Scalar
-    weights: Float[Array, " N"]
-    centre: Float[Array, " q"]
-    is_lost: Bool[Array, " N"]  # It has no fitted value.
-    noise: Scalar | None  # If it is known, the standard deviation of a reading of mean weight.
-    at_terms: Float[Array, "term_columns modes"] | None  # see `TermsInModes`
-    log_ratio_at_top: Scalar
-    every: AllModes  # for the errors
-
-
-def _log_ratio_at_top(system: System) -> Scalar:
-    """What uneven weights and the terms add to REML's log determinant."""
-    if system.limit is None:
-        return jnp.zeros(())
-    top = system.log_range.high
-    return system.solver.at(jnp.exp(top)).joint_logdet() - system.rank * top - system.limit.logdet
-
-
-@compiled
-def modes_of(system: System) -> OrthonormalModes:
-    system = stop_gradient(system)
-    points = system.points
-    solver: Any = system.solver
-    if not isinstance(solver, Spectral):  # The covariates join the spectrum.
-        solver = joint_spectrum(solver, solver.inner.pivot)
-    terms = cast(RidgedSpectral, solver).ridge_in_modes() if system.term_count else None
-    every = AllModes(solver.vectors, solver.mu, 1 - solver.mu, solver.pivot, system.live, terms)
-    # The values of μ rise, and N rows see at most N modes.
-    seen = slice(-len(points.weights) - system.term_count, None)
-    vectors, mu = solver.vectors[:, seen], solver.mu[seen]
-    is_seen = mu > BARELY_SEEN
-    level = points.mean_weight  # Known weights may be far from 1.
-    lengths = jnp.where(is_seen, jax.lax.rsqrt(mu), 0.0)
-    unknowns = vectors * lengths * jnp.sqrt(level)
-    at_rows = jax.vmap(points.apply, 1, 1)(unknowns)
-    is_lost = ~jnp.isfinite(at_rows).all(axis=1) | ~points.design.lies_on(system.live)
-    log_pivot = jnp.log(solver.pivot)
-    modes = OrthonormalModes(
-        at_rows=jnp.where(is_lost[:, None], 0.0, at_rows),
-        unknowns=unknowns,
-        mu=mu * is_seen,
-        nu=1 - mu,
-        pivot=solver.pivot,
-        log_range=LogRange(*(end - log_pivot for end in system.log_range)),
-        log_scale=jnp.log(system.lambda_scale) - log_pivot,
-        weights=points.weights / level,
-        centre=jnp.asarray(points.centre),
-        is_lost=is_lost,
-        noise=jax.lax.rsqrt(level) if points.knows_noise else None,
-        at_terms=None if terms is None else terms[:, seen] * lengths,
-        log_ratio_at_top=_log_ratio_at_top(system),
-        every=every,
-    )
-    return in_single(modes)
 
 
 _Given = tuple[Readings, Criterion, Scalar | None]  # The last is λ, if the user gives it.
@@ -221,8 +140,14 @@ def _with_derivatives_jvp(primals: Any, tangents: Any) -> tuple[Solution, Soluti
 
 
 @functools.partial(compiled, single=InSingle.ALWAYS)
-def solve_single(
+def _compiled_solve(
     given: _Given, system: System | None, modes: OrthonormalModes, fault: Array
 ) -> Solution:
-    """Solve as `solve_readings` does. The system is needed only for derivatives in it."""
     return _with_derivatives(given, system, modes, fault)
+
+
+def solve_single(
+    given: _Given, system: System, modes: OrthonormalModes, fault: Int[AnyArray, ""]
+) -> Solution:
+    """Solve as `solve_readings` does. Derivatives in the system need 64-bit floats."""
+    return _compiled_solve(given, system if has_x64() else None, modes, fault)

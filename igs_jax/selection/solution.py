@@ -70,7 +70,7 @@ def fitted_and_rss(trial: Trial) -> tuple[Float[Array, " rows"], Scalar]:
     return fitted, rss
 
 
-def solve(
+def solve_sums(
     system: System,
     statistics: SufficientStatistics,
     criterion: Criterion,
@@ -93,9 +93,8 @@ def solve(
     sigma2 = trial.rss / (observations.count * (1 - trial.edf / statistics.count))
     if observations.knows_noise:
         sigma2 = 1 / system.points.mean_weight + 0 * (trial.rss + trial.edf)  # NaN if they are
-    elif (
-        lam is None
-    ):  # On exact values the search ends wherever the RSS sinks into rounding errors.
+    elif lam is None:
+        # On exact values the search ends wherever the RSS sinks into rounding errors.
         is_exact = (trial.rss < EXACT * statistics.square) & (status != Status.LAMBDA_HIGH)
         status = jnp.where(is_exact, Status.LAMBDA_LOW, status)
     status = final_status(status, sigma2, valid, fault)
@@ -123,11 +122,11 @@ def solve_readings(
     lam: Scalar | None,
     fault: Int[AnyArray, ""],
 ) -> Solution:
-    """Solve as `solve` does, and give a fitted value and a residual for each reading."""
+    """Solve as `solve_sums` does, and give a fitted value and a residual for each reading."""
     # A batch shares the rows, so cutting those is cheaper than padding its values.
     points = system.points.first(len(readings.values))
     system = eqx.tree_at(lambda of: of.observations, system, points)
     statistics = system.with_modes(points.statistics(readings))
-    solution = solve(system, statistics, criterion, lam, fault)
+    solution = solve_sums(system, statistics, criterion, lam, fault)
     residuals = unless_failed(solution.status, readings.values - solution.fitted)
     return replicated(solution._replace(residuals=residuals), points.design.mesh)

@@ -48,6 +48,11 @@ class SeriesState(NamedTuple):
     prior: SeriesPrior
     solution: SmoothedTable
 
+    @property
+    def sigma2(self) -> Float[Array, "*batch"]:
+        """The noise variance of a reading of mean weight, in the readings' unit."""
+        return self.prior.noise * self.scaled.scaling.spread**2
+
     def measured_range(self) -> tuple[float, float]:
         is_read = (np.asarray(self.scaled.grid.relative_weights) > 0).any(axis=1)
         t = np.asarray(self.axis.t)[np.asarray(self.axis.order)][is_read]

@@ -1,20 +1,16 @@
 """The summary and the warnings of a series."""
 
-from typing import TYPE_CHECKING, Any
-
 import jax
 import numpy as np
 
-from .._arrays import listing
+from .._arrays import is_traced, listing
+from .._errors import warn
 from ..estimation.outliers import MAD_TO_STD
-from ..model.status import Status
+from ..model.status import Status, check_status
 from ..posterior.notes import WARNED_OF, notes_of
 from ..posterior.summary import SummaryRow, summary_rows
 from ..series.table import LEAST_SPREAD, standardised_loo_residuals
-from ..times.dates import are_clocks, date_text
-
-if TYPE_CHECKING:
-    from ..api.series import Series
+from .fitted import FittedSeries
 
 # In normal noise, the largest 1% of the squared leave-one-out residuals are 8% of their sum.
 # Weather and turbulence give up to 25%.
@@ -27,12 +23,8 @@ FEWEST_COMPARED = 5
 OF_THE_MEAN_FIT = ("Basis", "Penalty", "λ", "Status", "Smoothing length", "Sharpest", "Smoothest")
 
 
-def name_of(series: "Series", t: Any) -> str:
-    return date_text(t, are_clocks(np.asarray(series.along))) if series._is_date else f"{t:g}"
-
-
-def _stray_readings(series: "Series") -> list[str]:
-    axis, scaled, prior, solution = series._state
+def _stray_readings(series: FittedSeries) -> list[str]:
+    axis, scaled, prior, solution = series.state
     squares = np.asarray(standardised_loo_residuals(scaled.grid, prior, solution).plain) ** 2
     if (count := np.isfinite(squares).sum()) < FEWEST_RESIDUALS:
         return []
@@ -40,7 +32,7 @@ def _stray_readings(series: "Series") -> list[str]:
     if not squares.flat[worst].sum() > FAULTY_SHARE * max(np.nansum(squares), count):
         return []
     t = np.asarray(axis.t)[np.asarray(axis.order)]
-    runs = dict.fromkeys(name_of(series, t[k]) for k in worst // squares.shape[1])
+    runs = dict.fromkeys(series.name_of(t[k]) for k in worst // squares.shape[1])
     return [
         "A few readings lie far from what all the others predict, most of all at "
         f"{listing(runs, 4)}. If they are faults, fit robustly. If they are a sharp feature that "
@@ -57,8 +49,8 @@ def _jump(t: np.ndarray, table: np.ndarray) -> float:
     return float(np.median(np.sort(strays / usual)[:, -max(2, table.shape[1] // 100)]))
 
 
-def _moving_feature(series: "Series") -> list[str]:
-    _, (_, grid, scaling), _, solution = jax.device_get(series._state)
+def _moving_feature(series: FittedSeries) -> list[str]:
+    _, (_, grid, scaling), _, solution = jax.device_get(series.state)
     is_read = (grid.relative_weights > 0).any(axis=1)
     t, first = np.unique(grid.t[is_read], return_index=True)
     table = solution.filled[is_read][first][:, scaling.roots > 0]
@@ -72,27 +64,31 @@ def _moving_feature(series: "Series") -> list[str]:
     ]
 
 
-def series_warnings(series: "Series") -> list[str]:
-    status = Status(int(series._mean.status))
-    return [status.advice] * (status in WARNED_OF) + _model_warnings(series)
+def report_on_series(series: FittedSeries) -> None:
+    """Raise the error of a failed series, or give the warnings that it calls for."""
+    check_status(series.mean.solution.status)
+    if not is_traced(series):
+        status = Status(int(series.mean.solution.status))
+        for message in [status.advice] * (status in WARNED_OF) + _model_warnings(series):
+            warn(message)
 
 
-def _model_warnings(series: "Series") -> list[str]:
+def _model_warnings(series: FittedSeries) -> list[str]:
     return _moving_feature(series) or _stray_readings(series)
 
 
-def series_notes(series: "Series") -> list[str]:
-    return notes_of(series._mean) + _model_warnings(series)
+def series_notes(series: FittedSeries) -> list[str]:
+    return notes_of(series.mean) + _model_warnings(series)
 
 
-def series_rows(series: "Series", unit: str = "") -> list[SummaryRow]:
+def series_rows(series: FittedSeries, unit: str = "") -> list[SummaryRow]:
     """The rows of a series' summary. `unit` is the readings'."""
-    axis, (_, grid, scaling), prior, _ = state = jax.device_get(series._state)
-    low, high = (name_of(series, each) for each in state.measured_range())
+    axis, (_, grid, scaling), prior, _ = state = jax.device_get(series.state)
+    low, high = (series.name_of(each) for each in state.measured_range())
     period = "" if axis.period is None else f", with the period {float(axis.period):g}"
     sizes = prior.variances.mean(axis=1)
     shares, lengths = sizes / sizes.sum(), prior.lengths * float(axis.unit)
-    days = " days" * series._is_date
+    days = " days" * series.is_date
     parts = [f"{share:.0%} over {each:.3g}{days}" for share, each in zip(shares[1:], lengths)]
 
     def std(variance: float) -> str:
@@ -111,4 +107,4 @@ def series_rows(series: "Series", unit: str = "") -> list[SummaryRow]:
     ]
     if series.outliers is not None:
         rows.append(("Distrusted", f"{np.asarray(series.outliers).sum()} readings"))
-    return rows + [row for row in summary_rows(series._mean) if row[0] in OF_THE_MEAN_FIT]
+    return rows + [row for row in summary_rows(series.mean) if row[0] in OF_THE_MEAN_FIT]

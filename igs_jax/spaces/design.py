@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import AnyArray, is_traced, map_rows
+from .._arrays import AnyArray, map_rows
 from .._backend import backend
 from ..geometry.calculus import product
 from ..geometry.sites import Sites
 from ..geometry.splines import take
 from ..runtime.compiling import MANY_ROWS
-from ..runtime.precision import has_x64
 from ..runtime.sharding import Devices, sharded_sum
 from ..solvers.base import add_rows
 from .basis import Basis
@@ -52,23 +51,13 @@ Places = tuple[
 ]  # an element, and a place in its unit box
 
 
-def _places(sites: Sites, basis: Basis) -> Places:
+def places_of(sites: Sites, basis: Basis) -> Places:
     def placed(rows: tuple[AnyArray, AnyArray]) -> Places:
         element = basis.find(*rows)
         start, width = basis.splines.box(element)
         return element, (rows[0] - start) / width
 
     return map_rows(placed, (sites.parameters, sites.patch), CHUNK)
-
-
-def exact_places(basis: Basis, sites: Sites) -> Places | None:
-    """The places as the host finds them, if a trace would round the parameters to single precision.
-
-    Map coordinates would lose half a metre.
-    """
-    return (
-        None if has_x64() or is_traced(basis, sites) else _places(*jax.device_get((sites, basis)))
-    )
 
 
 class Design(eqx.Module):
@@ -103,7 +92,7 @@ class Design(eqx.Module):
         )
         self.nurbs_weights = basis.weights
 
-        self.element, self.local = map(jnp.asarray, places or _places(sites, basis))
+        self.element, self.local = map(jnp.asarray, places or places_of(sites, basis))
         self.scale = self.table = None
         if basis.weights is not None:
             self.matrices = self.matrices * basis.weights[:, :, None]

@@ -12,7 +12,7 @@ from ..io.spreadsheets import write_csv
 from ..posterior.estimates import Estimate
 from ..posterior.formatting import with_error
 from .performance import by_component, check_single, force_axes, in_columns, measures_of
-from .results import Study
+from .results import Study, evidence_of
 
 SHOWN = (
     "mise",
@@ -45,7 +45,7 @@ class Comparison:
     """
 
     def __init__(self, studies: Mapping[Any, Study], reference: Any, shown: Sequence[str]) -> None:
-        measures = {label: measures_of(study) for label, study in studies.items()}
+        measures = {label: measures_of(evidence_of(study)) for label, study in studies.items()}
         self.reference = reference
         self.performance: Measures = {
             label: {name: each.estimate() for name, each in own.items()}
@@ -183,7 +183,7 @@ def compare(
     for label, study in studies.items():
         if not isinstance(study, Study):
             raise TypeError(f"studies[{label!r}] is a {type(study).__name__}, and no Study")
-        check_single(study, "compare")
+        check_single(evidence_of(study), "compare")
     if reference is not None and reference not in studies:
         raise ValueError(
             f"reference is {reference!r}, but the labels are {listing(map(repr, studies))}"

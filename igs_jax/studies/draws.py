@@ -18,9 +18,10 @@ from .._arrays import AnyArray, map_rows
 from ..api import inputs
 from ..model.data import Data
 from ..model.families import Quantile
-from ..model.problem import Problem, StaticProblem, unheld
+from ..model.problem import Problem
 from ..runtime import user_code
 from ..runtime.compiling import compiled
+from ..runtime.holding import Static, unheld
 from ..runtime.padding import pad_rows
 from ..runtime.precision import InSingle
 from ..runtime.sharding import Devices
@@ -86,18 +87,18 @@ def _with_spare_rows(data: Data, length: int) -> Data:
 
 def problem_to_share(problem: Problem, draws: Draws, pads_rows: bool) -> Problem:
     """The same problem with spare rows of no weight, so that a few more points keep its shapes."""
-    data, settings = problem.data, dataclasses.replace(problem.settings, is_in_study=True)
+    data, options = problem.data, dataclasses.replace(problem.options, is_in_study=True)
     if draws.points is None and problem.duplicates(np.zeros(draws.rows)) is None:
-        settings = dataclasses.replace(settings, may_have_duplicates=False)
+        options = dataclasses.replace(options, may_have_duplicates=False)
     pads_rows &= not any(np.ndim(leaf) for leaf in jax.tree.leaves(problem.likelihood))  # trials
-    data = _with_spare_rows(data, settings.length_for(draws.rows) if pads_rows else draws.rows)
-    return dataclasses.replace(problem, data=data, settings=settings)
+    data = _with_spare_rows(data, options.length_for(draws.rows) if pads_rows else draws.rows)
+    return dataclasses.replace(problem, data=data, options=options)
 
 
 class Population(NamedTuple):
     """What the repetitions' readings are drawn from."""
 
-    held: Problem | StaticProblem  # on the first points, if they are drawn
+    held: Problem | Static[Problem]  # on the first points, if they are drawn
     signal: Float[AnyArray, " N"]
     draws: Draws
     max_distance: float | None

@@ -1,7 +1,6 @@
 """Simulation studies in one call."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,29 +15,33 @@ from .._arrays import AnyArray, as_floats, is_traced, outside_transforms, with_s
 from .._errors import warn
 from .._refusals import refuse
 from ..api import inputs
+from ..api.fitted import Fit, checked_fit
 from ..api.inputs import Where
+from ..estimation.normal import fit_normal
+from ..estimation.solving import solve
 from ..geometry.locating import place
+from ..model.building import build_problem
 from ..model.criteria import Criterion
 from ..model.families import Family
 from ..model.observations import Readings
-from ..model.problem import Problem, extended_if_needed, held
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..posterior.estimates import checked_level
-from ..posterior.fitted import Fit
+from ..posterior.modal import exact_places
 from ..posterior.posterior import checked_kind
 from ..runtime import loops
 from ..runtime.compiling import running_seldom, runs_at_once
+from ..runtime.holding import held
 from ..runtime.memory import check_bytes
 from ..runtime.precision import has_x64, in_double, require_x64, rounded, widened
 from ..runtime.sharding import devices_of
 from ..runtime.user_code import Fingerprinted
-from ..spaces.design import exact_places
-from ..tuning.rounds import first_problem
+from ..tuning.goal import Goal
+from ..tuning.rounds import extended_if_needed, first_problem
 from .draws import Draws, Population, check_is_random, draw_samples, problem_to_share
 from .repetitions import Chunk, Experiment, Statistic, fit_samples, tune_samples
 from .results import FieldSums, Records, Study, study_of
-from .sizes import chunk_and_batch_sizes, has_spectrum
+from .sizes import chunk_and_batch_sizes, is_diagonalised
 from .truth import TrueField, true_readings, true_values
 
 ROWS_AT_ONCE = 256
@@ -152,10 +155,10 @@ def monte_carlo(
         raise ValueError("draw gives the readings with their noise, so noise must be None")
     noise = noise if draw is None else 0.0
     penalty = AdaptivePlate() if tune and penalty is None else penalty
-    settings = inputs.checked_settings(
+    options = inputs.checked_settings(
         space, penalty, criterion, boundary, robust, solver, None, family, sigma=sigma
     )
-    likelihood = settings.likelihood
+    likelihood = options.likelihood
     likelihood.refuse(learns_noise and "a varying noise")
     if not likelihood.is_additive:
         likelihood.refuse(callable(noise) and "noise function")
@@ -163,7 +166,7 @@ def monte_carlo(
     refuse(tune and "tune", lam is not None and "lam", np.dtype(dtype).name)
     drawn = callable(points)
     if not has_x64():
-        if tune or drawn or inputs.option_needing_double(settings):
+        if tune or drawn or inputs.option_needing_double(options):
             return _in_double(arguments)
         dtype = np.float32
     first_points = points(key) if drawn else points
@@ -181,16 +184,17 @@ def monte_carlo(
         check_is_random(lambda key: draw(key, jnp.zeros(len(weights))), "draw", key, may_be_fixed)
     with running_seldom():
         if not tune:
-            settings = inputs.with_precision(settings, dtype)
+            goal = None
+            options = inputs.with_precision(options, dtype)
             rows = (first_points, weights, covariates, max_distance, offset)
-            problem = inputs.problem_of(space, settings, *rows)
+            problem = inputs.problem_of(space, options, *rows)
         else:  # Knots that followed the first layout would not suit the others.
             data = inputs.locate(
                 space, first_points, weights, covariates, max_distance, None, offset
             )
-            settings = dataclasses.replace(settings, by_likelihood=criterion is None)
-            basis = inputs.tuning_space(space, settings, data, not drawn)
-            problem = first_problem(basis, extended_if_needed(basis, settings, data), data)
+            goal = Goal.of(options.penalty, criterion is None, learns_noise=learns_noise)
+            basis = inputs.tuning_space(space, goal, data, not drawn)
+            problem = first_problem(basis, extended_if_needed(basis, options, data, goal), data)
         at = (
             geometry.sample(jax.random.key(0), 400)
             if at is None
@@ -206,17 +210,16 @@ def monte_carlo(
         shares = likelihood.shares_factorisation and not has_own_systems
         experiment = Experiment(
             held=held(problem_to_share(problem, draws, pads_rows=statistic is None)),
-            tunes=bool(tune),
+            goal=goal,
             lam=inputs.checked_lam(lam),
             at=at,
-            places=exact_places(problem.space._basis(), at),
+            places=exact_places(problem.basis, at),
             truth=true_values(function, geometry, at),
-            true_field=TrueField.of(problem, function, shares and has_spectrum(problem)),
+            true_field=TrueField.of(problem, function, shares and is_diagonalised(problem)),
             kind=checked_kind(kind),
             geometry_content=content,
             shares_system=shares,
             level=checked_level(level),
-            learns_noise=learns_noise,
         )
     if has_own_systems and not has_x64():  # Only the problem can tell that its terms need tuning.
         return _in_double(arguments)
@@ -319,19 +322,19 @@ def exact_moments(
     require_x64("exact_moments")
     if lam is None:
         raise ValueError("the exact moments need a fixed lam")
-    settings = inputs.checked_settings(space, penalty, criterion, boundary, robust, solver, mesh)
+    options = inputs.checked_settings(space, penalty, criterion, boundary, robust, solver, mesh)
     geometry = inputs.geometry_of(space)
     weights = inputs.checked_weights(weights, inputs.count_points(points, geometry))
-    data = inputs.locate(space, points, weights, covariates, max_distance, settings.mesh)
-    problem = Problem.of(inputs.space_for(space, inputs.rows_in_use(data)), settings, data)
+    data = inputs.locate(space, points, weights, covariates, max_distance, options.mesh)
+    problem = build_problem(inputs.space_for(space, inputs.rows_in_use(data)), options, data)
     if problem.lacks_term_weights:
         raise ValueError("the exact moments need the terms' weights, so give a tuned fit's penalty")
     signal = true_readings(function, geometry, problem.data)
     lam, noise = inputs.checked_lam(lam), _checked_noise(noise, len(weights))
-    unchecked = problem.likelihood.solve(problem, signal, lam)
+    model = solve(problem, signal, lam)
     # Without noise, true replicates look like duplicates.
     known_noise = {"sigma2": jnp.mean(jnp.square(noise)), "copies": jnp.zeros((), int)}
-    fit = unchecked._replace(solution=unchecked._solution._replace(**known_noise))._checked()
+    fit = checked_fit(model.with_solution(model.in_double._replace(**known_noise)))
     if noise.size == 1:
         if not is_traced(weights) and np.ptp(weights[weights > 0]) > 0:
             warn(
@@ -341,8 +344,7 @@ def exact_moments(
         return fit.predict(at), fit.std(at, "frequentist") ** 2
 
     def predictions(values: Array) -> Array:
-        readings = Readings(values, None)
-        return Fit(fit._problem, readings, fit._problem.solve(readings, lam)).predict(at)
+        return Fit(fit_normal(model.problem, Readings(values, None), lam)).predict(at)
 
     mean, linear = jax.linearize(predictions, jnp.asarray(signal))
     rows = np.arange(len(noise))

@@ -5,19 +5,16 @@ contributions give its standard error, and their differences that of a paired di
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from .._arrays import AnyArray, is_traced, namespace, safe_sqrt
 from ..model.status import Status
 from ..posterior.estimates import Estimate
 from ..posterior.formatting import FINEST, with_error
-
-if TYPE_CHECKING:
-    from .results import Study
 
 # A repetition's distance from the mean field is known only at the end. So as not to keep every
 # field, that one measure takes its error from so many groups of repetitions (batch means).
@@ -41,13 +38,21 @@ class Outcomes(NamedTuple):
     width: Float[AnyArray, "repetitions estimands"]
 
 
+class Evidence(NamedTuple):
+    """What the performance measures of one study are computed from."""
+
+    status: Int[AnyArray, " repetitions"]
+    mise: Float[AnyArray, " repetitions"]
+    mse: Float[AnyArray, " repetitions"]
+    outcomes: Outcomes  # of the field, the integral and any force's components
+    squared_deviations: Float[AnyArray, " groups"]  # of the field from its mean
+
+
 class PerformanceMeasure(NamedTuple):
     """A measure, with what each repetition, or each group of them, contributes to its error."""
 
     value: Float[AnyArray, "*components"]
-    contributions: Float[
-        AnyArray, "units *components"
-    ]  # scaled so that their squares sum to its variance
+    contributions: Float[AnyArray, "units *components"]  # Their squares sum to its variance.
 
     @staticmethod
     def mean_of(values: Any, counted: Bool[AnyArray, " units"]) -> "PerformanceMeasure":
@@ -91,23 +96,21 @@ def _field_variance(sums: Float[AnyArray, " groups"], counted: AnyArray) -> Perf
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # One repetition has no standard error.
-def measures_of(study: "Study") -> dict[str, PerformanceMeasure]:
+def measures_of(study: Evidence) -> dict[str, PerformanceMeasure]:
     study = study if is_traced(study) else jax.device_get(study)
-    if study._outcomes is None or study._squared_deviations is None:
-        raise ValueError("only a study that monte_carlo has made has performance measures")
     counted = study.status < int(Status.BAD_VALUES)
     count, mean_of = counted.sum(), PerformanceMeasure.mean_of
     failures = mean_of(len(counted) * 1.0 * ~counted, np.ones(len(counted), bool))
     found = {"failed": failures._replace(value=1.0 * (~counted).sum())}
     found |= {"mise": mean_of(study.mise, counted), "mse": mean_of(study.mse, counted)}
     for prefix, column in ESTIMANDS.items():
-        error, variance, covered, width = (each[:, column] for each in study._outcomes)
+        error, variance, covered, width = (each[:, column] for each in study.outcomes)
         if not error.size:
             continue
         bias = mean_of(error, counted)
         spread = mean_of((error - bias.value) ** 2, counted)
         if not prefix:
-            spread = _field_variance(study._squared_deviations, counted)
+            spread = _field_variance(study.squared_deviations, counted)
         own = {
             "bias": bias,
             "empirical_se": spread.root(count / (count - 1.0)),
@@ -119,12 +122,12 @@ def measures_of(study: "Study") -> dict[str, PerformanceMeasure]:
     return found
 
 
-def estimates_of(study: "Study") -> dict[str, Estimate]:
+def estimates_of(study: Evidence) -> dict[str, Estimate]:
     return {name: each.estimate() for name, each in measures_of(study).items()}
 
 
-def check_single(study: "Study", action: str) -> None:
-    if is_traced(study) or study.lam.ndim > 1:
+def check_single(study: Evidence, action: str) -> None:
+    if is_traced(study) or study.status.ndim > 1:
         raise ValueError(f"{action} takes single studies, outside any transform")
 
 
@@ -152,7 +155,7 @@ def in_columns(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def performance_table(study: "Study") -> str:
+def performance_table(study: Evidence) -> str:
     check_single(study, "summary")
     estimates = estimates_of(study)
     found = by_component(estimates)
@@ -165,7 +168,7 @@ def performance_table(study: "Study") -> str:
     rows = [[label, *(cell(key.format(name)) for name in MEASURES)] for label, key in keys.items()]
     return "\n".join(
         [
-            f"{len(study.lam)} repetitions, of which {int(found['failed'].value)} failed. "
+            f"{len(study.status)} repetitions, of which {int(found['failed'].value)} failed. "
             "Each ± is a Monte Carlo standard error.",
             f"MISE {cell('mise')}",
             in_columns([["", *MEASURES.values()], *rows]),

@@ -10,25 +10,28 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Keyed, safe_sqrt, split_rows
+from ..api.fitted import Fit
 from ..geometry.locating import place_inside
 from ..geometry.sites import Sites
 from ..model.model_matrix import ModelMatrix
-from ..model.problem import Problem, StaticProblem, unheld
+from ..model.problem import Problem
 from ..model.status import Status
 from ..posterior.evaluation import AnyPosterior
-from ..posterior.fitted import Fit
+from ..posterior.fitted import FittedModel
 from ..posterior.functionals import Concatenation, PointValues, SeparateCombinations
 from ..posterior.queries import FittedField
 from ..runtime import loops, user_code
 from ..runtime.compiling import compiled, compiled_for_single
+from ..runtime.holding import Static, unheld
 from ..runtime.precision import InSingle
 from ..runtime.sharding import Devices
 from ..runtime.user_code import Fingerprinted
 from ..spaces.basis import Basis
 from ..spaces.design import Design, Places
+from ..tuning.goal import Goal
 from ..tuning.minimising import Control
-from ..tuning.noise import VaryingNoise
-from ..tuning.rounds import WorkingModel, learn
+from ..tuning.one_run import rounds_for, solve_with_terms
+from ..tuning.rounds import learn
 from .draws import Sample
 from .mapping import for_each, map_on_devices
 from .results import FieldSums, Records, Repetition, Summaries, mean_where_known, summed
@@ -38,8 +41,10 @@ from .truth import TrueField
 class Experiment(NamedTuple):
     """How each repetition is fitted, and what its errors are measured against."""
 
-    held: Problem | StaticProblem  # from `problem_to_share`; on the first points, if they are drawn
-    tunes: bool
+    held: (
+        Problem | Static[Problem]
+    )  # from `problem_to_share`; on the first points, if they are drawn
+    goal: Goal | None  # if each repetition is tuned
     lam: Float[AnyArray, ""] | None
     at: Sites
     places: Places | None  # of those sites
@@ -50,7 +55,6 @@ class Experiment(NamedTuple):
     shares_system: bool  # between the repetitions, so that a batch works in large products
     level: Float[AnyArray, ""]
     statistic: "Statistic | None" = None
-    learns_noise: bool = False  # as `tune` does with noise="varying"
 
     @property
     def problem(self) -> Problem:
@@ -61,15 +65,15 @@ class Experiment(NamedTuple):
         return len(self.problem.data.weights)
 
 
-def _fit(experiment: Experiment, sample: Sample) -> Fit:
+def _fit(experiment: Experiment, sample: Sample) -> FittedModel:
     problem, values = experiment.problem, sample.values
     if sample.data is not None:
         penalty = problem.system.penalty
-        problem = Problem.of_data(problem.space, problem.settings, sample.data, penalty)
-    if experiment.tunes:
-        model: WorkingModel = VaryingNoise() if experiment.learns_noise else problem.likelihood
-        return model.conclude(problem, values, *learn(model, problem, values, Control()))
-    return problem.likelihood.fit(problem, values, experiment.lam)
+        problem = Problem.of_data(problem.space, problem.options, sample.data, penalty)
+    if experiment.goal is None:
+        return solve_with_terms(problem, values, experiment.lam)
+    rounds = rounds_for(problem, values, experiment.goal)
+    return rounds.conclude(*learn(rounds, Control()))
 
 
 class Chunk(NamedTuple):
@@ -111,21 +115,23 @@ def _estimates(
 
 
 def _outcome(experiment: Experiment, at: PointValues, sample: Sample) -> _Outcome:
-    fit = _fit(experiment, sample)
-    finite = fit._made_finite()
-    posterior, loads = finite._posterior, experiment.true_field.loads
+    model = _fit(experiment, sample)
+    solution, finite = model.solution, model.made_finite()
+    posterior, loads = finite.posterior, experiment.true_field.loads
     field, std = _estimates(at, loads, finite.field, posterior, experiment.kind)
     return _Outcome(
-        lam=fit.lam,
-        edf=fit.edf,
-        sigma2=fit.sigma2,
-        status=fit.status,
-        coefficients=finite.coefficients,
+        lam=solution.lam,
+        edf=solution.edf,
+        sigma2=solution.sigma2,
+        status=solution.status,
+        coefficients=finite.solution.coefficients,
         live=posterior.live,
         field=field,
         std=std,
         dof=posterior.dof.astype(std.dtype),
-        statistics=None if experiment.statistic is None else experiment.statistic.function(fit),
+        statistics=None
+        if experiment.statistic is None
+        else experiment.statistic.function(Fit(model)),
     )
 
 
@@ -168,7 +174,8 @@ class Statistic(Keyed):
         self, function: Callable[[Fit], Any], experiment: Experiment, samples: Sample
     ) -> None:
         first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), samples)
-        program = user_code.program_of(function, eqx.filter_eval_shape(_fit, experiment, first))
+        fit = Fit(eqx.filter_eval_shape(_fit, experiment, first))
+        program = user_code.program_of(function, fit)
         fingerprint = user_code.fingerprint_of_programs([program])
         self.function = function
         self.is_traced = fingerprint is None  # by what it closes over
@@ -188,10 +195,8 @@ def _fit_all(
     """
     experiment = fitting.tree
     problem = experiment.problem
-    placed = place_inside(problem.space.geometry._body, experiment.at)
-    design = _design_at(
-        problem.space._basis(), placed.sites, experiment.places, experiment.shares_system
-    )
+    placed = place_inside(problem.body, experiment.at)
+    design = _design_at(problem.basis, placed.sites, experiment.places, experiment.shares_system)
     if experiment.shares_system and problem.modes is None:
         experiment = experiment._replace(held=_with_dense_design(problem))
     at = PointValues(design, ModelMatrix.zeros(len(placed.sites), problem.covariate_count))

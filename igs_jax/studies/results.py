@@ -13,7 +13,7 @@ from .._errors import warn
 from ..geometry.sites import Sites
 from ..model.status import Status
 from ..posterior.estimates import Estimate, two_sided_quantile
-from .performance import GROUPS, Outcomes, estimates_of, performance_table
+from .performance import GROUPS, Evidence, Outcomes, estimates_of, performance_table
 
 
 class Study(eqx.Module):
@@ -72,11 +72,18 @@ class Study(eqx.Module):
         """
         if self.lam.ndim > 1:
             return jax.vmap(Study.performance)(self)
-        return estimates_of(self)
+        return estimates_of(evidence_of(self))
 
     def summary(self) -> str:
         """The table of `performance`."""
-        return performance_table(self)
+        return performance_table(evidence_of(self))
+
+
+def evidence_of(study: Study) -> Evidence:
+    outcomes, squares = study._outcomes, study._squared_deviations
+    if outcomes is None or squares is None:
+        raise ValueError("only a study that monte_carlo has made has performance measures")
+    return Evidence(study.status, study.mise, study.mse, outcomes, squares)
 
 
 class Summaries(NamedTuple):

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..api.fitted import Fit, model_of
 from ..api.inputs import space_for
 from ..geometry import shapes
 from ..geometry.geometry import Geometry
@@ -18,7 +19,6 @@ from ..geometry.nurbs import Nurbs
 from ..geometry.sites import Sites
 from ..model.criteria import GCV
 from ..penalties.plates import LaplaceBeltrami
-from ..posterior.fitted import Fit
 from ..spaces.space import Space
 from ..spaces.tessellation import Mesh, mesh_of
 from . import cases, peers
@@ -106,7 +106,7 @@ def _simulation(
         def kept(fit: Fit) -> dict[str, Array]:
             found = {"values": fit.fitted + fit.residuals, "field": fit.predict(mesh.sites)}
             if method == paper_method(2, method[1]):  # The paper gives their condition numbers.
-                solver, every = fit._problem.system.solver, jax.numpy.eye(method[1])
+                solver, every = model_of(fit).problem.system.solver, jax.numpy.eye(method[1])
                 found["matrix"] = solver.apply_gram(every) + fit.lam * solver.apply_penalty(every)
             return found
 

@@ -15,8 +15,8 @@ OWN_CHUNK = 16
 MOST_WASTE = 0.125  # of the repetitions
 
 
-def has_spectrum(problem: Problem) -> bool:
-    method = problem.settings.plan_for(problem.space, problem.data).method
+def is_diagonalised(problem: Problem) -> bool:
+    method = problem.options.plan_for(problem.space, problem.data).method
     return method in (Method.SPECTRAL, Method.THIN_SPECTRAL)
 
 
@@ -25,12 +25,12 @@ def _floats_held(experiment: Experiment) -> float:
     problem = experiment.problem
     dim, rows, sites = problem.space.dim, experiment.rows, len(experiment.at)
     floats = 0 if experiment.statistic is None else 4 * experiment.statistic.floats
-    if experiment.tunes:
+    if experiment.goal is not None:
         return floats + TUNING_FLOATS * dim**2
-    is_by_products = experiment.shares_system and has_spectrum(problem)
+    is_by_products = experiment.shares_system and is_diagonalised(problem)
     if is_by_products and max(rows, sites) * dim <= SHARED_PRODUCT:
         return floats + 8 * (sites + rows + dim)
-    local = problem.space._layout.functions.shape[1]
+    local = problem.layout.functions.shape[1]
     floats += 2 * local * (min(sites, 2048) + rows + dim) + 6 * sites
     if is_by_products and sites * dim <= SHARED_PRODUCT:
         return floats
@@ -52,7 +52,7 @@ def chunk_and_batch_sizes(
     """The repetitions in a chunk, unless the user gives their number, and the most in a batch."""
     choices, devices = backend(), 1 if mesh is None else mesh.mesh.size
     at_once = choices.shared_at_once if experiment.shares_system else choices.own_at_once
-    if experiment.tunes:
+    if experiment.goal is not None:
         wanted = choices.tunings_at_once
     elif experiment.shares_system:
         wanted = max(at_once, SHARED_CHUNK)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import AnyArray
+from ..api.fitted import Fit
 from ..api.fitting import fit
 from ..api.inputs import space_for
 from ..geometry.profile import angle_between
-from ..posterior.fitted import Fit
 from ..spaces.space import Space
 from . import cases
 from .simulations import DEFAULTS, TableRows, paper_estimator

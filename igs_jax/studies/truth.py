@@ -50,12 +50,12 @@ class TrueField(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, function: Callable, with_mass: bool) -> "TrueField":
-        geometry, cells = problem.space.geometry, problem.space._layout.cells
+        geometry, cells = problem.space.geometry, problem.layout.cells
         densities: list[Density] = [Uniform.on(geometry._body)]
         if geometry._body.has_normal and problem.likelihood.is_additive:
             densities.append(PressureForce.on(geometry._body))
         truth = true_values(function, geometry, cells.nodes)
-        return _true_field(problem.space._basis(), cells, densities, truth, with_mass)
+        return _true_field(problem.basis, cells, densities, truth, with_mass)
 
     def errors(
         self, coefficients: Float[Array, " dim"], live: Bool[Array, " dim"]

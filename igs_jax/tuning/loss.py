@@ -14,17 +14,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import AnyArray, Scalar, row_count, select, stop_gradient
+from .._arrays import AnyArray, Scalar, select, stop_gradient
 from ..geometry.calculus import Frame
 from ..model.criteria import REML, Criterion, restricted_deviance
 from ..model.observations import PointObservations, Readings, SufficientStatistics
-from ..model.problem import ALL_FIELDS, Problem
+from ..model.problem import Problem
 from ..model.system import LogRange, System, factorise, gram_solver, with_stiff_limit
 from ..model.terms import TERM_LOG_STD, WeightLayout
 from ..model.trial import PooledTrial, Trial, restricted_likelihood
-from ..penalties.base import Extent, Hyperparameter, Penalty, TuningScope, indexed
+from ..penalties.base import (
+    Extent,
+    Hyperparameter,
+    Penalty,
+    TuningScope,
+    indexed,
+    term_weights,
+    with_term_weights,
+)
 from ..runtime.compiling import compiled
-from ..runtime.padding import pad_unless_traced
 from ..selection.lbfgs import Vector
 from ..selection.search import (
     BARRIER_RATE,
@@ -42,6 +49,7 @@ from ..spaces.assembly import assemble
 from ..spaces.basis import Basis
 from ..spaces.layout import Cells
 from ..spaces.tables import Quadrature, Tables, tables_on_host, tabulate
+from .goal import ALL_FIELDS, Goal
 
 DEFAULT_STEPS = 100
 # For each reading: a faint pull to the start gives flat directions a minimum, and so a derivative.
@@ -61,7 +69,7 @@ class Iterate(NamedTuple):
     nullity: Scalar
 
 
-class Evaluation(NamedTuple):
+class LossParts(NamedTuple):
     """The loss at one θ, in two parts, and the system that gave it."""
 
     data_term: Scalar
@@ -94,10 +102,10 @@ class Loss(eqx.Module):
     may_be_overdispersed: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(problem: Problem, readings: Readings | Float[AnyArray, "N runs"]) -> "Loss":
-        options, layout, basis = problem.settings, problem.space._layout, problem.space._basis()
-        topology = problem.space.geometry._body.topology
-        has_trend, points = options.has_trend, problem.system.points
+    def of(problem: Problem, readings: Readings | Float[AnyArray, "N runs"], goal: Goal) -> "Loss":
+        options, layout, basis = problem.options, problem.layout, problem.basis
+        topology = problem.body.topology
+        has_trend, points = goal.has_trend(options.penalty), problem.system.points
         sparsity = problem.data.support.sparsity(layout)
         plan = plan_for(sparsity, direct_solver(sparsity, options.solver), 0)
         quadrature = Quadrature.of(layout, options.boundary, has_trend)
@@ -106,19 +114,19 @@ class Loss(eqx.Module):
             quadrature,
             tables_on_host(layout, basis, has_trend),
             points,
-            pad_unless_traced(readings, options.length_for(row_count(readings))),
+            problem.padded(readings),
             options.penalty,
             plan,
             (np.asarray(topology.size), topology.axes),
-            options.fixed,
-            options.by_likelihood,
+            goal.fixed,
+            goal.by_likelihood,
         )
         return Loss(
             basis=basis,
             quadrature=quadrature,
             observations=points,
             penalty=options.penalty,
-            criterion=REML() if options.by_likelihood else options.criterion,
+            criterion=REML() if goal.by_likelihood else options.criterion,
             plan=plan,
             terms=problem.data.term_layout,
             constants=constants,
@@ -164,20 +172,20 @@ class Loss(eqx.Module):
             moved = each.decode(at.theta[owners == index])
             penalty = _with_fields(penalty, select(jnp.asarray(at.moving[index]), moved, each.held))
         weights = jnp.exp(at.theta[self.of_terms])
-        return penalty._with_term_weights(self.terms.by_name(weights))
+        return with_term_weights(penalty, self.terms.by_name(weights))
 
-    def evaluate(self, at: Iterate, hyperparameters: list[Hyperparameter]) -> Evaluation:
+    def evaluate(self, at: Iterate, hyperparameters: list[Hyperparameter]) -> LossParts:
         penalty = self.penalty_at(at, hyperparameters)
         matrix = assemble(
             self.basis, self.quadrature, penalty, self.constants.tables, self.constants.nodes
         )
-        matrix = matrix._replace(term_weights=self.terms.by_column(penalty._term_weights))
+        matrix = matrix._replace(term_weights=self.terms.by_column(term_weights(penalty)))
         part = self.basis.part
         system = factorise(self.observations, matrix, part, self.plan, False, self.constants.gram)
         if self.criterion.needs_logdet:
             system = with_stiff_limit(system, at.nullity)
         prior = self._normal_priors(at, hyperparameters) - 2 * penalty.log_prior()
-        return Evaluation(
+        return LossParts(
             data_term=self.data_term(system, at.theta[0]),
             prior_term=prior + self._null_space_barrier(system),
             system=system,

@@ -20,7 +20,7 @@ from ..runtime import loops
 from ..runtime.compiling import compiled, running_seldom, runs_at_once
 from ..runtime.implicit import implicit_minimum
 from ..selection.lbfgs import PATIENCE, LbfgsState, Vector
-from .loss import DEFAULT_STEPS, Evaluation, Iterate, Loss, penalty_and_ratio
+from .loss import DEFAULT_STEPS, Iterate, Loss, LossParts, penalty_and_ratio
 from .stages import ROUGH_TOLERANCE, TOLERANCE, Stage, WarmStart, stages_of
 
 START_GRID = 14  # values of λ that are tried at each start
@@ -193,7 +193,7 @@ def _evaluate(
     next_start = stage.start(tried, state.best.at)._replace(nullity=start.at.nullity)
     at = select(is_start, next_start, start.at._replace(theta=descent.trial))
 
-    def total(theta: Vector) -> tuple[Scalar, Evaluation]:
+    def total(theta: Vector) -> tuple[Scalar, LossParts]:
         evaluated = loss.evaluate(at._replace(theta=theta), hyperparameters)
         return evaluated.data_term + evaluated.prior_term, evaluated
 
@@ -224,7 +224,7 @@ def _curvatures(loss: Loss, hyperparameters: list[Hyperparameter]) -> np.ndarray
 
 
 def _with_best_lambda(
-    loss: Loss, at: Iterate, evaluated: Evaluation, is_wanted: Bool[Array, ""]
+    loss: Loss, at: Iterate, evaluated: LossParts, is_wanted: Bool[Array, ""]
 ) -> _Best:
     """The iterate with the best of its own λ and, if `is_wanted`, of those on a grid.
 

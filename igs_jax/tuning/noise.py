@@ -5,7 +5,6 @@ REML's equations for the log variance are those of a Gamma regression, of each s
 in a double generalised linear model. The log variance has a Gaussian process as its prior.
 """
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -14,22 +13,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import TINY, AnyArray, Scalar, as_leaf, known_value, stop_gradient, zeroed
+from .._arrays import TINY, Scalar, as_leaf, known_value, stop_gradient, zeroed
+from ..estimation.normal import fit_normal
 from ..estimation.outliers import STUDENT_DOF
 from ..geometry.sites import Sites
+from ..model.building import without_rows
 from ..model.observations import Readings
 from ..model.problem import Problem
 from ..penalties.gaussian_processes import FieldPrior, SmoothField, features_of
-from ..posterior.fitted import Fit
+from ..posterior.fitted import FittedModel
 from ..posterior.influence import Influence
 from ..runtime import loops
 from ..runtime.compiling import compiled
 from ..runtime.implicit import implicit_minimum
 from ..runtime.linalg import cholesky, cholesky_logdet, cholesky_solve, solve_lower
-from ..runtime.padding import pad_rows, trim_rows
 from ..spaces.basis import Basis
 from .minimising import Optimum
-from .rounds import WorkingData, WorkingModel
+from .normal import NormalRounds, RobustRounds, fit_at_ratio
+from .rounds import Rounds, WorkingData
 
 INDUCING_POINTS = 40
 # The marginal likelihood chooses among these priors. Lengths are in units of the geometry's size.
@@ -132,65 +133,61 @@ def _estimate(
     )
 
 
-def _noise_of(problem: Problem, fit: Fit) -> NoiseEstimate:
+def _noise_of(problem: Problem, model: FittedModel) -> NoiseEstimate:
     """The noise that a fit shows, with weights for all of the problem's rows."""
     data = problem.data
-    count, length = len(data.weights), len(problem.system.points.weights)
-    sites = pad_rows(Sites(data.sites.parameters, data.sites.patch), length)
-    rows = pad_rows((data.weights, fit._influence()), length, zeros=True)
-    found = _estimate(problem.space._basis(), sites, *rows, problem.likelihood.is_robust)
-    return found._replace(weights=trim_rows(found.weights, count))
+    sites = problem.padded(Sites(data.sites.parameters, data.sites.patch))
+    weights, is_robust = problem.padded(data.weights, zeros=True), problem.likelihood.is_robust
+    found = _estimate(problem.basis, sites, weights, model.padded_influence(), is_robust)
+    return found._replace(weights=problem.trimmed(found.weights))
 
 
-class VaryingNoise(WorkingModel):
-    """Normal noise whose size varies smoothly. It reweights the rounds of its likelihood."""
+class NoiseRounds(Rounds):
+    """Normal noise whose size varies smoothly. It gives new weights to the usual rounds."""
 
     activity = "Learning how the noise varies"
 
-    def rounds(self, problem: Problem, values: AnyArray) -> int:
-        return max(ROUNDS, problem.likelihood.rounds(problem, values))
+    @property
+    def count(self) -> int:
+        return max(ROUNDS, self._usual(self.problem).count)
 
-    def working_data(
-        self, problem: Problem, values: AnyArray, last: WorkingData | None, optima: list[Optimum]
-    ) -> WorkingData:
-        likelihood = problem.likelihood
+    def working_data(self, last: WorkingData | None, optima: list[Optimum]) -> WorkingData:
+        problem = self.problem
         if last is None:
-            return likelihood.working_data(problem, values, last, optima)
-        is_left_out = last.problem.data.weights == 0
+            return self._usual(problem).working_data(last, optima)
         noise = _in_turns(problem, last, optima[-1])
-        if known_value(noise.varies) == np.False_ and last.problem.settings.noise is None:
-            if not likelihood.is_robust:
-                return last
-            return likelihood.working_data(problem, values, last, optima)
-        settings = dataclasses.replace(problem.settings, noise=noise.field)
-        noisy = dataclasses.replace(problem, settings=settings).with_weights(noise.weights)
-        found = likelihood.working_data(noisy, values, last, optima)
-        return WorkingData(noisy.without(is_left_out), last.readings) if found is last else found
+        if known_value(noise.varies) == np.False_ and last.problem.options.noise is None:
+            is_robust = problem.likelihood.is_robust
+            return self._usual(problem).working_data(last, optima) if is_robust else last
+        noisy = problem.with_changed(noise=noise.field).with_weights(noise.weights)
+        if (found := self._usual(noisy).working_data(last, optima)) is not last:
+            return found
+        return WorkingData(without_rows(noisy, last.problem.data.weights == 0), last.readings)
 
-    def conclude(
-        self, problem: Problem, values: AnyArray, last: WorkingData, optima: list[Optimum]
-    ) -> Fit:
-        if last.problem.settings.noise is None:  # The fit is to tell that it was looked for.
+    def conclude(self, last: WorkingData, optima: list[Optimum]) -> FittedModel:
+        if last.problem.options.noise is None:  # A constant field records that none was found.
             numbers = (np.zeros((1, 6)), 1.0, 1.0, np.zeros((1, 1)), np.zeros(1))
             constant = SmoothField(*(as_leaf(each, "noise") for each in numbers))
-            settings = dataclasses.replace(last.problem.settings, noise=constant)
-            last = last._replace(problem=dataclasses.replace(last.problem, settings=settings))
-        return problem.likelihood.conclude(problem, values, last, optima)
+            last = last._replace(problem=last.problem.with_changed(noise=constant))
+        return self._usual(self.problem).conclude(last, optima)
+
+    def _usual(self, problem: Problem) -> NormalRounds:
+        kind = RobustRounds if problem.likelihood.is_robust else NormalRounds
+        return kind(problem, self.values, self.goal)
 
 
 def _in_turns(problem: Problem, last: WorkingData, optimum: Optimum) -> NoiseEstimate:
     """Fit the field and the noise in turn, under the last round's prior for the field."""
-    tuned, readings = last.problem.with_penalty(optimum.penalty), last.readings
+    readings = last.readings
     assert isinstance(readings, Readings)
-    is_left_out = tuned.data.weights == 0
-    lam = optimum.lambda_ratio * tuned.system.lambda_scale
-    first = Fit(tuned, readings, tuned.solve(readings, lam))
-    noise = _noise_of(problem, first)
+    first = fit_at_ratio(last.problem, readings, optimum.penalty, optimum.lambda_ratio)
+    tuned, noise = first.problem, _noise_of(problem, first)
+    is_left_out, lam = tuned.data.weights == 0, optimum.lambda_ratio * tuned.system.lambda_scale
     for _ in range(TURNS - 1):
         if known_value(noise.varies) == np.False_:
             break
         tuned = tuned.with_weights(zeroed(is_left_out, noise.weights))
         # The field's prior variance is σ² / λ.
-        solution = tuned.solve(readings, lam * noise.variance / (first.sigma2 + TINY) + TINY)
-        noise = _noise_of(problem, Fit(tuned, readings, solution))
+        scaled = lam * noise.variance / (first.solution.sigma2 + TINY) + TINY
+        noise = _noise_of(problem, fit_normal(tuned, readings, scaled))
     return noise

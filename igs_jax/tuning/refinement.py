@@ -6,6 +6,7 @@ residuals' variance, and each further function adds 1 / N of the noise's varianc
 functions pay for themselves until there are about ρN.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import TINY, AnyArray
+from ..geometry.body import Body
 from ..geometry.sites import Sites
 from ..model.data import Data
 from ..model.observations import Readings, observe
@@ -29,22 +31,26 @@ from ..solvers.plan import Plan, can_tune, direct_solver, plan_for
 from ..spaces.assembly import PenaltyMatrix
 from ..spaces.basis import Basis
 from ..spaces.space import MAX_FUNCTIONS, Space
+from .minimising import Control
+from .rounds import Rounds, first_problem, learn
+from .stages import WarmStart
 
 GROWTH = np.sqrt(10)  # the most in one round
 LEAST_GROWTH = 1.5  # Less is not worth a round.
 SHRINK, TRIES = 1.25, 4  # A basis that would not fit in memory is tried smaller.
 SIGNIFICANT = 4.0  # standard errors of a correlation
-NEGLIGIBLE_RESIDUALS = (
-    1e-6  # Residuals with this share of the readings' variance are not worth refining for.
-)
+NEGLIGIBLE_RESIDUALS = 1e-6  # of the readings' variance: not worth refining for
 RIDGE = 1e-6  # over `lambda_scale`
 MOST_RUNS = 6
 SCREENINGS = 2
 SPIKE = 10.0  # times the median residual, which is about 7 standard deviations
 MOST_PAIRS = 50_000
-NORMAL_WEIGHT = (
-    0.05  # Opposite normals count as twice this share of the size, which parts a thin skin.
-)
+# Points with opposite normals count as twice this share of the size apart, so that the two skins
+# of a thin body are no neighbours.
+NORMAL_WEIGHT = 0.05
+# On a refined basis each step is dear. This gain, for each function, lowers the error by about a
+# quarter of a percent.
+TOLERANCE_PER_FUNCTION = 5e-3
 
 
 class _Neighbours(NamedTuple):
@@ -54,13 +60,13 @@ class _Neighbours(NamedTuple):
     pairs: Int[np.ndarray, "2 pairs"]  # of places
 
     @staticmethod
-    def of(space: Space, sites: Sites) -> "_Neighbours":
+    def of(body: Body, sites: Sites) -> "_Neighbours":
         from scipy.spatial import KDTree
 
-        topology = space.geometry._body.topology
+        topology = body.topology
         frame = topology.chart.frame(np.asarray(sites.parameters), np.asarray(sites.patch))
         features = np.asarray(frame.position)
-        if space.geometry._body.has_normal:
+        if body.has_normal:
             outward = topology.signs[sites.patch, None] * np.asarray(frame.normal)
             features = np.hstack([features, NORMAL_WEIGHT * topology.size * outward])
         places, place = np.unique(features, axis=0, return_inverse=True)
@@ -136,17 +142,39 @@ def _runs_to_try(problem: Problem, values: Float[AnyArray, "N *runs"]) -> list[_
     dense = np.flatnonzero(is_read.sum(axis=1) >= LEAST_GROWTH * problem.space.dim)
     if len(dense) > MOST_RUNS:
         used = is_read.any(axis=0)
-        near = _Neighbours.of(problem.space, data.sites[used])
+        near = _Neighbours.of(problem.body, data.sites[used])
         deviations = (np.nan_to_num(table[k, used] - np.nanmean(table[k, used])) for k in dense)
         order = np.argsort([near.correlation(each) for each in deviations])
         dense = dense[order[np.linspace(0, len(dense) - 1, MOST_RUNS).round().astype(int)]]
     neighbours = functools.cache(
-        lambda used: _Neighbours.of(problem.space, data.sites[np.frombuffer(used, bool)])
+        lambda used: _Neighbours.of(problem.body, data.sites[np.frombuffer(used, bool)])
     )
     return [
         _DenseRun(data._replace(weights=data.weights * used), run, neighbours(used.tobytes()))
         for run, used in zip(table[dense], is_read[dense])
     ]
+
+
+def on_refined_basis(
+    rounds: Rounds, data: Data, space_of_size: Callable[[int], Space], control: Control
+) -> tuple[Rounds, Control]:
+    """The rounds on a basis that suits dense readings, and the control for `learn` there.
+
+    Steps on the first basis are cheap, so the penalty is learned there and then only improved.
+    """
+    problem, options = rounds.problem, rounds.problem.options
+    space, is_too_small = refined_space(problem, rounds.values, space_of_size, control.report)
+    goal = dataclasses.replace(rounds.goal, is_basis_too_small=is_too_small)
+    if space is problem.space:
+        return dataclasses.replace(rounds, goal=goal), control
+    if control.start is None:
+        rough = TOLERANCE_PER_FUNCTION * problem.space.dim
+        _, (*_, coarse) = learn(rounds, control._replace(least_gain=rough, tolerance=None))
+        start = WarmStart(coarse.penalty, coarse.lambda_ratio, keeps_lambda=True)
+        control = control._replace(start=start)
+        options = dataclasses.replace(options, penalty=coarse.penalty)
+    rounds = dataclasses.replace(rounds, problem=first_problem(space, options, data), goal=goal)
+    return rounds, control._replace(least_gain=TOLERANCE_PER_FUNCTION * space.dim)
 
 
 def refined_space(

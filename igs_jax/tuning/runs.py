@@ -1,9 +1,7 @@
 """Fit many runs on one set of points, with one penalty that is learned from all of them."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,28 +18,24 @@ from .._arrays import (
     unless_traced,
     zeroed,
 )
-from .._backend import backend
 from .._errors import warn
-from ..estimation.likelihoods import Likelihood, Normal
-from ..model.checks import check_problem
-from ..model.problem import Problem, Settings
+from ..estimation.solving import solve, solve_by_reml
+from ..model.building import without_rows
+from ..model.likelihood import Likelihood
+from ..model.problem import Problem
 from ..model.status import Status
-from ..posterior.fitted import Fit, Tuning
+from ..posterior.fitted import FittedModel, Tuning
 from ..runtime.loops import map_members
 from ..runtime.memory import available_bytes
+from .loss import penalty_and_ratio
 from .minimising import Optimum
-from .rounds import WorkingData, WorkingModel, reference_problem, with_tuning
+from .rounds import Rounds, WorkingData, under
 
 # More runs than this are mixed into so many, which keeps the mean of every quadratic form, up to
 # chance. The cost of learning then does not grow with their number.
 MOST_RUNS = 32
 WORKING_COPIES = 8  # of a factorisation, while a run is fitted
 ByRun = Float[AnyArray, "N runs"]
-FEW_RUNS = 12  # So many are tuned one by one, since a shock moves from run to run.
-SAME_PLACES = 0.5  # Runs that have less of all the places, on average, cannot share a model.
-BATCH_SIZES = (8, 64, 512)  # A few, since each is compiled.
-ENTRY_BYTES = 128  # that a run takes for each function or place
-Weights = Float[np.ndarray, "runs places"]
 
 
 def _canonical_order(values: ByRun) -> Int[AnyArray, " runs"]:
@@ -66,7 +60,7 @@ def _condensed(problem: Problem, values: ByRun) -> Float[AnyArray, "N few"]:
     is_relative = problem.system.penalty.load is None
     if is_relative:
         values = xp.where(used, values - values.sum(axis=0) / used.sum(), 0.0)
-    if is_relative and not problem.settings.knows_noise:
+    if is_relative and not problem.options.knows_noise:
         squares = (values**2).sum(axis=0)
         values = values / xp.sqrt(xp.where(squares > 0, squares, 1.0))
     runs = values.shape[1]
@@ -82,20 +76,18 @@ def _working_runs(
     problem: Problem, values: ByRun, gaps: Bool[np.ndarray, "N runs"], by_likelihood: bool
 ) -> tuple[ByRun, Float[AnyArray, " N"]]:
     """The working responses of all runs, with no gap and common weights, from a fit of each."""
-    likelihood = problem.likelihood
 
     def first_fit(run: AnyArray, gaps: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         has_gaps = np.any(known_value(gaps))
         own = problem.with_weights(zeroed(gaps, problem.data.weights)) if has_gaps else problem
-        lam = likelihood.reml_lambda(own, run) if by_likelihood else None
-        fit = likelihood.solve(own, run, lam)
-        readings, weights = likelihood.working_response(fit, run)
-        field = fit.family.link(fit.fitted)
-        return (
-            field,
-            jnp.where(weights > 0, readings - field, 0.0),
-            weights / (weights.mean() + TINY),
-        )
+        model = solve_by_reml(own, run) if by_likelihood else solve(own, run, None)
+        readings, weights = run, model.problem.data.weights
+        if not problem.likelihood.is_normal:
+            readings = model.readings.values + problem.data.offset_or_zeros
+            weights = model.problem.weights
+        field = model.family.link(model.solution.fitted)
+        residuals = jnp.where(weights > 0, readings - field, 0.0)
+        return field, residuals, weights / (weights.mean() + TINY)
 
     field, residuals, weights = map_members(first_fit, (values.T, gaps.T), problem)
     if problem.likelihood.is_normal:
@@ -116,34 +108,34 @@ def _whole_runs(
     return whole if is_enough and problem.likelihood.shares_factorisation else None
 
 
-@dataclasses.dataclass
-class SeveralRuns(WorkingModel):
+@dataclasses.dataclass(frozen=True)
+class SeveralRuns(Rounds):
     """Runs that share a penalty, each with its own λ and σ.
 
-    Learning needs whole, normal runs. Where they are not, a fit of each makes them so. For normal
-    noise that fit needs a tuned penalty, which a first round learns with the gaps roughly filled.
+    Learning needs normal runs with no gaps. Any other run is first fitted alone, which gives such
+    working data. For normal noise that fit needs a tuned penalty, which a first round learns with
+    the gaps roughly filled.
     """
 
     activity = "Fitting each run, to fill its gaps"
     gaps: Bool[np.ndarray, "N runs"]
     may_use_spectrum: bool  # unless the user has named a solver
 
-    def rounds(self, problem: Problem, values: AnyArray) -> int:
-        gaps = self.gaps[:, self._is_read(problem)]
+    @property
+    def count(self) -> int:
+        problem, gaps = self.problem, self.gaps[:, self._is_read]
         return 1 + (_whole_runs(problem, gaps) is None and problem.likelihood.is_normal)
 
-    def _is_read(self, problem: Problem) -> np.ndarray | slice:
+    @property
+    def _is_read(self) -> np.ndarray | slice:
         """An index of the runs that have readings."""
         if not self.gaps.any():
             return slice(None)
-        return self.gaps.sum(axis=0) < np.count_nonzero(problem.data.weights)
+        return self.gaps.sum(axis=0) < np.count_nonzero(self.problem.data.weights)
 
-    def working_data(
-        self, problem: Problem, values: AnyArray, last: WorkingData | None, optima: list[Optimum]
-    ) -> WorkingData:
-        is_pilot = len(optima) + 1 < self.rounds(problem, values)
-        is_read = self._is_read(problem)
-        values, gaps = values[:, is_read], self.gaps[:, is_read]
+    def working_data(self, last: WorkingData | None, optima: list[Optimum]) -> WorkingData:
+        problem, is_pilot = self.problem, len(optima) + 1 < self.count
+        values, gaps = self.values[:, self._is_read], self.gaps[:, self._is_read]
         if values.shape[1] > MOST_RUNS:  # Not all are taken, and their order must not say which.
             order = _canonical_order(values)
             values, gaps = values[:, order], gaps[:, order] if gaps.any() else gaps
@@ -158,55 +150,72 @@ class SeveralRuns(WorkingModel):
             return WorkingData(problem, _condensed(problem, filled))
         pilot = problem.with_penalty(optima[-1].penalty) if optima else problem
         readings, weights = _working_runs(
-            pilot, values[:, chosen], gaps[:, chosen], problem.settings.by_likelihood
+            pilot, values[:, chosen], gaps[:, chosen], self.goal.by_likelihood
         )
         weighted = problem.with_weights(weights)
         return WorkingData(weighted, _condensed(weighted, readings))
 
-    def conclude(
-        self, problem: Problem, values: AnyArray, last: WorkingData, optima: list[Optimum]
-    ) -> Fit:
-        gaps = self.gaps
+    def conclude(self, last: WorkingData, optima: list[Optimum]) -> FittedModel:
+        problem, gaps = self.problem, self.gaps
         _check_memory(problem, gaps)
-        optimum = optima[-1]
-        pair = _tuned_and_reference(problem, optimum)
+        shared = SharedPenalty.of(self, optima[-1])
         if self.may_use_spectrum and not gaps.any():
-            pair = [with_spectrum(each) for each in pair]
+            shared = shared.with_spectra()
 
-        def fit(run: AnyArray, missing: AnyArray) -> Fit:
-            own = pair
-            if gaps.any():
-                own = [each.with_weights(zeroed(missing, problem.data.weights)) for each in pair]
-            return fit_run(own, problem.settings, optimum, run)
+        def fit(run: AnyArray, missing: AnyArray) -> FittedModel:
+            if not gaps.any():
+                return shared.fit(run)
+            return shared.with_weights(zeroed(missing, problem.data.weights)).fit(run)
 
-        fits = jax.vmap(fit, 1)(values, gaps)
-        _report(fits.status)
-        return fits
-
-
-def _tuned_and_reference(problem: Problem, optimum: Optimum) -> list[Problem]:
-    return [problem.likelihood.under(problem, optimum.penalty), reference_problem(problem, optimum)]
+        models = jax.vmap(fit, 1)(self.values, gaps)
+        _report(models.solution.status)
+        return models
 
 
-def with_spectrum(problem: Problem) -> Problem:
-    """The problem with a spectrum, if one can serve all runs."""
-    return problem.with_solver("auto") if problem.likelihood.shares_factorisation else problem
+class SharedPenalty(NamedTuple):
+    """A penalty that was learned from several runs, with the problems that fit each of them."""
 
+    rounds: Rounds
+    optimum: Optimum
+    tuned: Problem
+    reference: Problem  # for `Tuning.initial_score`: without the learned fields, or as given
 
-def fit_run(pair: Sequence[Problem], settings: Settings, optimum: Optimum, values: AnyArray) -> Fit:
-    """Fit one run under the shared penalty. `pair` holds the tuned and the reference problem."""
+    @staticmethod
+    def of(rounds: Rounds, optimum: Optimum) -> "SharedPenalty":
+        reference = problem = rounds.problem
+        tuned = under(problem, optimum.penalty)
+        if rounds.goal.learns_fields:
+            reference = tuned
+            if (earlier := optimum.before_last_stage) is not None:
+                reference = under(problem, penalty_and_ratio(optimum.loss, earlier)[0])
+        return SharedPenalty(rounds, optimum, tuned, reference)
 
-    def solved(likelihood: Likelihood, problem: Problem) -> Fit:
-        lam = likelihood.reml_lambda(problem, values) if settings.by_likelihood else None
-        return likelihood.solve(problem, values, lam)
+    def with_weights(self, weights: Float[AnyArray, " N"]) -> "SharedPenalty":
+        tuned, reference = (each.with_weights(weights) for each in (self.tuned, self.reference))
+        return self._replace(tuned=tuned, reference=reference)
 
-    tuned, reference = pair
-    fit = solved(tuned.likelihood, tuned)
-    if fit.outliers is None:
-        score = solved(reference.likelihood, reference).score
-    else:
-        score = solved(Normal(), reference.without(fit.outliers)).score
-    return with_tuning(fit, settings, Tuning(optimum.converged, optimum.steps, score))
+    def with_spectra(self) -> "SharedPenalty":
+        """The same problems, diagonalised if one spectrum can serve all runs."""
+        if not self.tuned.likelihood.shares_factorisation:
+            return self
+        tuned, reference = (each.with_solver("auto") for each in (self.tuned, self.reference))
+        return self._replace(tuned=tuned, reference=reference)
+
+    def fit(self, values: Float[AnyArray, " N"]) -> FittedModel:
+        """Fit one run."""
+
+        def fitted(problem: Problem) -> FittedModel:
+            by_reml = self.rounds.goal.by_likelihood
+            return solve_by_reml(problem, values) if by_reml else solve(problem, values, None)
+
+        model, reference = fitted(self.tuned), self.reference
+        if model.outliers is not None:
+            plain = reference.with_changed(likelihood=Likelihood())
+            reference = without_rows(plain, model.outliers)
+        tuning = Tuning(
+            self.optimum.converged, self.optimum.steps, fitted(reference).solution.score
+        )
+        return self.rounds.recorded(model, tuning)
 
 
 def _check_memory(problem: Problem, gaps: Bool[np.ndarray, "N runs"]) -> None:
@@ -228,56 +237,3 @@ def _report(statuses: AnyArray) -> None:
         runs = listing(np.flatnonzero(statuses == status))
         verb = "failed" if status >= Status.BAD_VALUES else "are in doubt"
         warn(f"runs {runs} {verb}. {Status(int(status)).advice}")
-
-
-def goes_in_batches(weights: Weights, tuned: bool, share: bool | None, is_plain: bool) -> bool:
-    """Whether the runs share a model. `is_plain` says that they could share its factorisation."""
-    on_same_places = (weights > 0).mean() >= SAME_PLACES * (weights > 0).any(axis=0).mean()
-    if share and not tuned:
-        raise ValueError("a shared penalty is learned, so it needs tuning")
-    if share and not on_same_places:
-        raise ValueError("runs on different points cannot share a penalty")
-    if tuned and share is not None:
-        return share
-    return is_plain and on_same_places and len(weights) > (FEW_RUNS if tuned else 1)
-
-
-def usual_weights(weights: Weights) -> Float[np.ndarray, " places"]:
-    return weights.sum(axis=0) / np.maximum((weights > 0).sum(axis=0), 1)
-
-
-def in_batches(
-    problem: Problem, optimum: Optimum | None, values: Weights, weights: Weights, lam: Any = None
-) -> Iterator[tuple[list[int], Fit | ValueError]]:
-    """Give the numbers of some runs and their fits, which may have spare members at the end.
-
-    Runs with the same weights share one factorisation. `optimum` holds any shared penalty.
-    """
-    problems = [problem]
-    if optimum is not None:
-        problems = _tuned_and_reference(problem, optimum)
-
-    def fitter(weights: np.ndarray) -> Callable[[Any], Fit]:
-        own = [each.with_weights(weights) for each in problems]
-        check_problem(own[0])
-        if optimum is None:
-            return lambda values: problem.likelihood.fit(own[0], values, lam)
-        return functools.partial(fit_run, [*map(with_spectrum, own)], problem.settings, optimum)
-
-    entries = max(problem.space.dim, weights.shape[1])
-    if not problem.likelihood.shares_factorisation:
-        entries = max(entries, problem.space.dim**2 // 10)
-    sizes = [size for size in BATCH_SIZES if size * entries * ENTRY_BYTES < backend().batch_bytes]
-    groups: dict[bytes, list[int]] = {}
-    for run, row in enumerate(weights):
-        groups.setdefault(row.tobytes(), []).append(run)
-    for members in groups.values():
-        try:
-            fit = fitter(weights[members[0]])
-        except ValueError as error:
-            yield members, error
-            continue
-        size = next((size for size in sizes if size >= len(members)), max(sizes, default=1))
-        for start in range(0, len(members), size):
-            runs = members[start : start + size]
-            yield runs, jax.vmap(fit)(values[np.resize(runs, size)])

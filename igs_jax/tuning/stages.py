@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Scalar
 from ..model.trial import squares_term
-from ..penalties.base import Hyperparameter, Penalty
+from ..penalties.base import Hyperparameter, Penalty, term_weights
 from .loss import Iterate, Loss
 
 # The expected gain at which to stop. Parameters with a prior are then within a few hundredths of
@@ -152,7 +152,7 @@ def _warm_start(
         [prior or has_moved(each) for prior, each in zip(has_prior, hyperparameters)]
     )
     ended = [each.encode(penalty) if each.encode else each.starts[0] for each in hyperparameters]
-    of_terms = jnp.log(loss.terms.flat(penalty._term_weights))
+    of_terms = jnp.log(loss.terms.flat(term_weights(penalty)))
     theta = jnp.concatenate([jnp.log(lambda_ratio)[None], of_terms, *ended])
     # A tuning of mere noise ends where the loss has no slope, and no descent would leave there.
     rivals = len(hyperparameters[0].starts) * (is_foreign and all(has_prior))

@@ -9,7 +9,7 @@ import pytest
 
 import igs_jax as igs
 from tests.common import CYLINDER, NEW, POINTS, SITES, SPACE, VALUES, close, flat_patch
-from tests.internals import StaticProblem, problem_of
+from tests.internals import Static, problem_of
 
 RUNS = VALUES + 0.1 * np.random.default_rng(0).normal(size=(4, 100))
 INNER = igs.Sites(0.05 + 0.9 * SITES.parameters)
@@ -77,11 +77,11 @@ def test_sums_in_another_order_give_the_same_structure():
 
     def times(factor, where):
         changed = eqx.tree_at(where, problem, replace_fn=lambda leaf: factor * np.asarray(leaf))
-        return StaticProblem(changed)
+        return Static(changed)
 
     for sums in (lambda p: p.observations.gram, lambda p: p.system.penalty.blocks[0].values):
-        assert times(1 + 1e-14, sums) == StaticProblem(problem) != times(1 + 1e-8, sums)
-    assert times(1 + 1e-14, lambda p: p.data.weights) != StaticProblem(problem)
+        assert times(1 + 1e-14, sums) == Static(problem) != times(1 + 1e-8, sums)
+    assert times(1 + 1e-14, lambda p: p.data.weights) != Static(problem)
 
 
 @pytest.mark.slow
