@@ -35,6 +35,7 @@ extra_css: [wide.css]
 hooks: [docs/mathml.py]
 exclude_docs: |
   mathml.py
+  signatures.py
   __pycache__
 markdown_extensions:
   - pymdownx.arithmatex:
@@ -57,6 +58,7 @@ plugins:
             members_order: source
             merge_init_into_class: true
             heading_level: 3
+            extensions: [docs/signatures.py]
             filters: ["!^_"]
             docstring_options:
               warnings: false

@@ -37,7 +37,8 @@ from .spaces.boundary import Boundary
 from .spaces.space import Space
 from .spaces.stations import wing_sites
 from .studies.comparison import Comparison, compare
-from .studies.monte_carlo import exact_moments, monte_carlo
+from .studies.moments import exact_moments
+from .studies.monte_carlo import monte_carlo
 from .studies.results import Study
 
 __version__: str

@@ -1,17 +1,14 @@
 """Place knots where the readings call for them."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
-from jax.sharding import Mesh
 
-from .._arrays import TINY, is_traced, with_standard_promotion
+from .._arrays import TINY, is_traced
 from .._refusals import refuse
 from ..estimation.outliers import MAD_TO_STD
 from ..model.building import build_problem
-from ..model.criteria import Criterion
 from ..model.status import Status
-from ..penalties.base import Penalty
 from ..posterior.fitted import FittedModel
 from ..runtime.precision import require_x64
 from ..spaces.averages import Averages
@@ -19,7 +16,7 @@ from ..spaces.space import MAX_DEGREE, Space, size_for
 from ..tuning.one_run import solve_with_terms
 from . import inputs
 from .fitted import Fit, checked_fit
-from .inputs import Where
+from .keywords import NormalKeywords, Where, body_of, checked_options, with_keywords
 
 GROWTH = 1.35  # of the basis in one round
 START_SHARE = 0.4  # of the final size, which leaves three rounds of full growth
@@ -92,7 +89,7 @@ def _refined(current: FittedModel, limit: int) -> Space | None:
     return finer if finer is not None and finer.dim <= limit else None
 
 
-@with_standard_promotion
+@with_keywords()
 def adapt(
     where: Where,
     points: Any,
@@ -100,16 +97,8 @@ def adapt(
     *,
     size: int | None = None,
     degree: Any = None,
-    penalty: Penalty | None = None,
-    criterion: Criterion | None = None,
     lam: Any = None,
-    weights: Any = None,
-    covariates: Any = None,
-    boundary: Any = None,
-    robust: bool = False,
-    solver: str = "auto",
-    mesh: Mesh | None = None,
-    max_distance: float | None = None,
+    **keywords: Unpack[NormalKeywords],
 ) -> Fit:
     """Fit on knots that go where the points are dense, and then where the residuals call for them.
 
@@ -122,7 +111,7 @@ def adapt(
         values: As for `fit`.
         size: The most functions to use. The default is what `fit` would take.
         degree: As for `Space`.
-        penalty: As for `fit`, and so are the other arguments.
+        lam: As for `fit`, and so are the other keywords.
 
     Returns:
         The fit with the best score among the rounds of refinement.
@@ -133,20 +122,24 @@ def adapt(
         True 4.7
     """
     require_x64("adapt")
-    options = inputs.checked_settings(where, penalty, criterion, boundary, robust, solver, mesh)
-    if is_traced(where, points, values, options, lam, weights, covariates):
+    body = body_of(where)
+    options = checked_options(body, keywords)
+    if is_traced(
+        where, points, values, options, lam, keywords.get("weights"), keywords.get("covariates")
+    ):
         raise TypeError(
             "adapt cannot be traced: call it once, and use its fit's space inside the transform"
         )
     refuse("adapt", isinstance(points, Averages) and "Averages")
-    geometry = inputs.geometry_of(where)
-    values, weights = inputs.values_and_weights(geometry, points, values, weights)
-    data = inputs.locate(where, points, weights, covariates, max_distance, options.mesh)
-    limit = size_for(geometry._body, inputs.rows_in_use(data)) if size is None else size
-    space: Space | None = where if isinstance(where, Space) else None
-    if space is None:
+    values, weights = inputs.values_and_weights(body, points, values, keywords)
+    data = inputs.locate(body, points, weights, keywords)
+    limit = size_for(body, inputs.rows_in_use(data)) if size is None else size
+    space: Space | None
+    if isinstance(where, Space):
+        space = where
+    else:
         start = max(int(START_SHARE * limit), MAX_DEGREE + 1)
-        space = Space(geometry, degree, start, points=data.used_sites())
+        space = Space(where, degree, start, points=data.used_sites())
     if space.dim > limit:
         raise ValueError(f"size is {limit}, but the space starts with {space.dim} functions")
     rounds = []

@@ -1,39 +1,17 @@
 """A fit in one call."""
 
-from typing import Any
+from typing import Any, Unpack
 
-from jax.sharding import Mesh
-
-from .._arrays import Scalar, with_standard_promotion
-from ..model.criteria import Criterion
-from ..model.families import Family
-from ..penalties.base import Penalty
+from .._arrays import Scalar
 from ..tuning.one_run import solve_with_terms
 from . import inputs
 from .fitted import Fit, checked_fit
-from .inputs import Where
+from .keywords import ModelKeywords, Where, body_of, checked_options, with_keywords
 
 
-@with_standard_promotion
+@with_keywords()
 def fit(
-    where: Where,
-    points: Any,
-    values: Any,
-    *,
-    penalty: Penalty | None = None,
-    criterion: Criterion | None = None,
-    lam: Any = None,
-    weights: Any = None,
-    covariates: Any = None,
-    boundary: Any = None,
-    robust: bool = False,
-    solver: str = "auto",
-    mesh: Mesh | None = None,
-    max_distance: float | None = None,
-    family: Family | None = None,
-    offset: Any = None,
-    baseline: Any = None,
-    sigma: Any = None,
+    where: Where, points: Any, values: Any, *, lam: Any = None, **keywords: Unpack[ModelKeywords]
 ) -> Fit:
     """Smooth readings: minimise Σ w (y − f)² + λ · penalty(f).
 
@@ -65,38 +43,18 @@ def fit(
         >>> print(f"{fit.predict([1.0, 0.0, 1.0]):.1f}")  # z + x² is 2 there.
         2.0
     """
-    baseline = inputs.checked_baseline(baseline, where)
-    options = inputs.checked_settings(
-        where, penalty, criterion, boundary, robust, solver, mesh, family, baseline, sigma
-    )
-    values, weights = inputs.values_and_weights(
-        inputs.geometry_of(where), points, values, weights, family, sigma
-    )
+    body = body_of(where)
+    options = checked_options(body, keywords)
+    values, weights = inputs.values_and_weights(body, points, values, keywords)
     lam = inputs.checked_lam(lam)
-    problem = inputs.problem_of(where, options, points, weights, covariates, max_distance, offset)
+    problem = inputs.problem_of(where, options, points, weights, keywords)
     problem = inputs.without_copies(problem, values)
     return checked_fit(solve_with_terms(problem, values, lam))
 
 
+@with_keywords(solver="direct")
 def score(
-    where: Where,
-    points: Any,
-    values: Any,
-    lam: Any,
-    *,
-    penalty: Penalty | None = None,
-    criterion: Criterion | None = None,
-    weights: Any = None,
-    covariates: Any = None,
-    boundary: Any = None,
-    robust: bool = False,
-    solver: str = "direct",
-    mesh: Mesh | None = None,
-    max_distance: float | None = None,
-    family: Family | None = None,
-    offset: Any = None,
-    baseline: Any = None,
-    sigma: Any = None,
+    where: Where, points: Any, values: Any, lam: Any, **keywords: Unpack[ModelKeywords]
 ) -> Scalar:
     """The criterion at a given λ, as a plain differentiable function for your own optimiser.
 
@@ -108,22 +66,4 @@ def score(
         >>> print(gcv(fit.lam) < gcv(100 * fit.lam))
         True
     """
-    return fit(
-        where,
-        points,
-        values,
-        lam=lam,
-        penalty=penalty,
-        criterion=criterion,
-        weights=weights,
-        covariates=covariates,
-        boundary=boundary,
-        robust=robust,
-        solver=solver,
-        mesh=mesh,
-        max_distance=max_distance,
-        family=family,
-        offset=offset,
-        baseline=baseline,
-        sigma=sigma,
-    ).score
+    return fit(where, points, values, lam=lam, **keywords).score

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Bool, Float
 
 from .._arrays import (
@@ -21,44 +20,32 @@ from .._arrays import (
 )
 from .._errors import RowError, RowsWarning, warn
 from .._refusals import REFUSED, refuse
+from ..geometry.body import Body
 from ..geometry.geometry import Geometry, as_geometry
 from ..geometry.locating import place_inside
-from ..geometry.nurbs import Nurbs
 from ..geometry.sites import Sites
 from ..geometry.skins import report_doubtful_skins
 from ..io.sentinels import sentinels
 from ..model.additive import Terms
 from ..model.building import build_problem, without_rows
-from ..model.criteria import GCV, REML, Criterion
+from ..model.criteria import GCV, REML
 from ..model.data import Data
-from ..model.families import Family, NegativeBinomial, trials_of
-from ..model.likelihood import Likelihood
+from ..model.families import trials_of
 from ..model.options import Options
 from ..model.problem import Problem
 from ..model.status import NO_FAULT, Status, first_fault
-from ..posterior.predictions import query_at
 from ..runtime.precision import has_x64, in_double, require_x64, widened
 from ..runtime.sharding import Devices, devices_of
 from ..spaces.assembly import ignores_constants
 from ..spaces.averages import Averages, Members, support_of
-from ..spaces.baselines import Baseline, FunctionBaseline, SplineBaseline
-from ..spaces.boundary import as_boundaries
-from ..spaces.space import Space, as_penalty, size_for, space_for_tuning
+from ..spaces.space import Space, size_for, space_for_tuning
 from ..tuning.goal import Goal
-from .fitted import Fit, model_of
-
-Where = Space | Geometry | Nurbs
-
-
-def geometry_of(where: Where) -> Geometry:
-    return where.geometry if isinstance(where, Space) else as_geometry(where)
+from ..tuning.rounds import first_problem, needs_extension
+from .keywords import Keywords, Where, body_of
 
 
 def space_for(where: Where, count: int) -> Space:
-    if isinstance(where, Space):
-        return where
-    geometry = as_geometry(where)
-    return Space(geometry, size=size_for(geometry._body, count))
+    return where if isinstance(where, Space) else Space(where, size=size_for(body_of(where), count))
 
 
 def rows_in_use(data: Data) -> int:
@@ -81,86 +68,25 @@ def adaptive_space(
     return space_for_tuning(geometry, len(sites), sites, size=size)
 
 
-def tuning_space(where: Where, goal: Goal, data: Data, follow_points: bool = True) -> Space:
-    """The space that tuning starts on. An adaptive plate's knots follow the points."""
-    if isinstance(where, Space) or not goal.learns_fields:
-        return space_for(where, rows_in_use(data))
-    return adaptive_space(data, as_geometry(where), follow_points)
-
-
-def checked_settings(
+def tuning_problem(
     where: Where,
-    penalty: Any,
-    criterion: Any,
-    boundary: Any,
-    robust: bool,
-    solver: str,
-    mesh: Mesh | None,
-    family: Any = None,
-    baseline: Baseline | None = None,
-    sigma: Any = None,
-) -> Options:
-    if criterion is not None and not isinstance(criterion, Criterion):
-        raise TypeError(f"criterion must be a Criterion, such as igs.GCV(), not {criterion!r}")
-    if family is not None and not isinstance(family, Family):
-        raise TypeError(f"family must be a Family, such as igs.families.Poisson(), not {family!r}")
-    likelihood = Likelihood.of(family, robust)
-    likelihood.refuse(sigma is not None and "sigma")
-    if criterion is None and sigma is not None:
-        criterion = GCV(max_edf_fraction=1.0)  # Cp never runs to interpolation by itself.
-    if criterion is None:
-        criterion = GCV() if likelihood.is_normal else REML()
-    if isinstance(family, NegativeBinomial) and family.theta is None:
-        names = {"estimated theta": "NegativeBinomial", "criterion": type(criterion).__name__}
-        refuse("estimated theta", not isinstance(criterion, REML) and "criterion", names=names)
-    return Options(
-        penalty=as_penalty(penalty, geometry_of(where)._body),
-        criterion=criterion,
-        boundary=as_boundaries(boundary),
-        likelihood=likelihood,
-        solver=solver,
-        mesh=devices_of(mesh),
-        baseline=baseline,
-        knows_noise=sigma is not None,
-    )
-
-
-def checked_baseline(baseline: Any, where: Where) -> Baseline | None:
-    if baseline is None or isinstance(baseline, Baseline):
-        return baseline
-    geometry = geometry_of(where)
-    if isinstance(baseline, Fit):
-        if np.ndim(baseline.lam):
-            raise ValueError("the baseline must be one fit, not a batch")
-        model = model_of(baseline)
-        problem, active = model.problem, model.problem.observations.active
-        is_whole = problem.options.baseline is None and (is_traced(active) or np.all(active))
-        if is_whole and problem.body.topology.content == geometry._body.topology.content:
-            return SplineBaseline(problem.space, baseline.coefficients)
-
-        def predict(points: Any) -> Any:
-            placed = place_inside(problem.body, points)
-            return placed.restore(model.values_at(query_at(model, placed.sites)))
-
-        checked = FunctionBaseline(predict)
-    elif callable(baseline):
-        checked = FunctionBaseline.of(baseline, geometry._body)
+    options: Options,
+    data: Data,
+    goal: Goal,
+    extend: bool | None = None,
+    follow_points: bool = True,
+) -> Problem:
+    """The problem that tuning starts on. An adaptive plate's knots follow the points."""
+    if isinstance(where, Space) or not goal.learns_fields:
+        space = space_for(where, rows_in_use(data))
     else:
-        raise TypeError(f"baseline must be a Fit or a function of position, not {type(baseline)}")
-    nodes = geometry._body.topology.coarse_nodes
-    try:
-        values = checked.at(geometry._body, Sites(nodes.parameters, nodes.patch))
-    except RowError as error:
-        raise ValueError(
-            f"the baseline does not cover the geometry: a point {error.after}"
-        ) from None
-    if not is_traced(values) and not np.isfinite(values).all():
-        face = geometry.faces[nodes.patch[first_index(~np.isfinite(values))]]
-        raise ValueError(f"the baseline is not finite on face {face}, and integrals need it there")
-    return checked
+        space = adaptive_space(data, as_geometry(where), follow_points)
+    if extend is None:
+        extend = needs_extension(space, options, data, goal)
+    return first_problem(space, dataclasses.replace(options, extend=bool(extend)), data)
 
 
-def checked_offset(offset: Any, used: Bool[AnyArray, " N"]) -> Float[AnyArray, " N"] | None:
+def _checked_offset(offset: Any, used: Bool[AnyArray, " N"]) -> Float[AnyArray, " N"] | None:
     if offset is None:
         return None
     offset = as_floats(offset, "offset")
@@ -172,13 +98,13 @@ def checked_offset(offset: Any, used: Bool[AnyArray, " N"]) -> Float[AnyArray, "
     return offset
 
 
-def count_points(points: Any, geometry: Geometry) -> int:
+def count_points(points: Any, body: Body) -> int:
     if isinstance(points, Averages):
-        count_points(points.points, geometry)
+        count_points(points.points, body)
         return len(points)
     is_sites = isinstance(points, Sites)
     shape = np.shape(points.parameters if is_sites else points)
-    width = geometry._body.topology.d if is_sites else geometry._body.coordinates
+    width = body.topology.d if is_sites else body.coordinates
     if len(shape) != 2 and (len(shape), width) != (1, 1):
         raise ValueError(f"points has shape {shape}, but must be (N, {width})")
     return shape[0]
@@ -186,6 +112,8 @@ def count_points(points: Any, geometry: Geometry) -> int:
 
 def _precisions(weights: Float[AnyArray, " N"], sigma: Any) -> Float[AnyArray, " N"]:
     """The weights over σ². A traced σ that is not positive gives a bad weight, for the status."""
+    if sigma is None:
+        return weights
     sigma = as_floats(sigma, "sigma")
     if sigma.shape not in ((), weights.shape):
         raise ValueError(
@@ -201,9 +129,14 @@ def _precisions(weights: Float[AnyArray, " N"], sigma: Any) -> Float[AnyArray, "
     return xp.where(is_bad, -1.0, weights * (1 / xp.where(sigma > 0, sigma, 1.0)) ** 2)
 
 
-def checked_weights(
-    weights: Any, count: int, family: Any = None, sigma: Any = None
-) -> Float[AnyArray, " N"]:
+def checked_weights(count: int, keywords: Keywords) -> Float[AnyArray, " N"]:
+    """The weights, which are 0 for a row with no trials, and over σ² if that is known."""
+    return _precisions(
+        relative_weights(keywords["weights"], count, keywords["family"]), keywords["sigma"]
+    )
+
+
+def relative_weights(weights: Any, count: int, family: Any = None) -> Float[AnyArray, " N"]:
     weights = np.ones(count) if weights is None else as_floats(weights, "weights")
     if weights.shape != (count,):
         raise ValueError(f"weights has shape {weights.shape}, but there are {count} points")
@@ -212,8 +145,7 @@ def checked_weights(
         raise RowError(
             "weights must be finite and not negative, but the one", row, f"is {weights[row]:g}"
         )
-    weights = zeroed(trials_of(family, count) == 0, weights)
-    return weights if sigma is None else _precisions(weights, sigma)
+    return zeroed(trials_of(family, count) == 0, weights)
 
 
 def checked_values(values: Any, count: int, keep_single: bool = False) -> Float[AnyArray, " N"]:
@@ -251,19 +183,14 @@ def missing_rows(
 
 
 def values_and_weights(
-    geometry: Geometry,
-    points: Any,
-    values: Any,
-    weights: Any,
-    family: Any = None,
-    sigma: Any = None,
+    body: Body, points: Any, values: Any, keywords: Keywords
 ) -> tuple[Float[AnyArray, " N"], Float[AnyArray, " N"]]:
     """Check the values and the weights, and give each missing value the weight 0."""
-    count = count_points(points, geometry)
+    count = count_points(points, body)
     values = checked_values(values, count)
-    weights = checked_weights(weights, count, family)
+    weights = relative_weights(keywords["weights"], count, keywords["family"])
     weights = zeroed(missing_rows(values, weights), weights)  # A missing reading needs no σ.
-    return values, weights if sigma is None else _precisions(weights, sigma)
+    return values, _precisions(weights, keywords["sigma"])
 
 
 def without_copies(problem: Problem, values: Float[AnyArray, " N"]) -> Problem:
@@ -291,19 +218,12 @@ def checked_lam(lam: Any) -> Float[AnyArray, ""] | None:
     return lam
 
 
-def locate(
-    where: Where,
-    points: Any,
-    weights: Float[AnyArray, " N"],
-    covariates: Any,
-    max_distance: float | None,
-    mesh: Devices | None,
-    offset: Any = None,
-) -> Data:
+def locate(body: Body, points: Any, weights: Float[AnyArray, " N"], keywords: Keywords) -> Data:
     """Check the rows, and project their points onto the geometry."""
-    terms, matrix = Terms.of(covariates, weights > 0)
-    rows = Data(Sites(np.zeros((0, 1))), weights, matrix, checked_offset(offset, weights > 0))
-    return _located(geometry_of(where), points, rows._replace(terms=terms), max_distance, mesh)
+    terms, matrix = Terms.of(keywords["covariates"], weights > 0)
+    offset = _checked_offset(keywords["offset"], weights > 0)
+    rows = Data(Sites(np.zeros((0, 1))), weights, matrix, offset, terms=terms)
+    return _located(body, points, rows, keywords["max_distance"], devices_of(keywords["mesh"]))
 
 
 def locate_again(problem: Problem, points: Any, max_distance: float | None = None) -> Data:
@@ -311,26 +231,24 @@ def locate_again(problem: Problem, points: Any, max_distance: float | None = Non
     data = problem.data
     if problem.options.baseline is not None:
         data = data._replace(covariates=data.covariates.without_last_column())
-    return _located(problem.space.geometry, points, data, max_distance, problem.options.mesh)
+    return _located(problem.body, points, data, max_distance, problem.options.mesh)
 
 
 def _located(
-    geometry: Geometry, points: Any, rows: Data, max_distance: float | None, mesh: Devices | None
+    body: Body, points: Any, rows: Data, max_distance: float | None, mesh: Devices | None
 ) -> Data:
     """The rows at these points, with any fault that a transform keeps from being raised."""
     weights, covariates = rows.weights, rows.covariates
     given = support_of(points)
     used = given.at_sites(weights > 0)
-    placed = place_inside(geometry._body, given.sites, used, max_distance, mesh)
-    report_doubtful_skins(geometry._body.shown, given.sites, placed.sites, used)
+    placed = place_inside(body, given.sites, used, max_distance, mesh)
+    report_doubtful_skins(body.shown, given.sites, placed.sites, used)
     faults = {
-        Status.UNKNOWN_TOPOLOGY: ~geometry._body.topology_holds()
-        if is_traced(geometry)
-        else np.False_,
+        Status.UNKNOWN_TOPOLOGY: ~body.topology_holds() if is_traced(body) else np.False_,
         Status.BAD_WEIGHTS: ~((weights >= 0) & (weights < np.inf)).all(),
         Status.BAD_POINTS: (used & ~placed.valid).any(),
     }
-    geometry._body.report_torn_joins()
+    body.report_torn_joins()
 
     # A fault is only noted. The work goes on with finite numbers, or gradients would be NaN.
     if is_traced(weights):
@@ -341,7 +259,7 @@ def _located(
         covariates = dataclasses.replace(covariates, dense=jnp.where(is_lost, 0, covariates.dense))
     support = given._replace(sites=placed.sites)
     return rows._replace(
-        sites=support.middles(geometry._body, len(weights)),
+        sites=support.middles(body, len(weights)),
         weights=weights,
         covariates=covariates,
         members=support if isinstance(support, Members) else None,
@@ -375,19 +293,17 @@ def problem_of(
     options: Options,
     points: Any,
     weights: Float[AnyArray, " N"],
-    covariates: Any,
-    max_distance: float | None,
-    offset: Any,
+    keywords: Keywords,
 ) -> Problem:
     """Locate the rows and factorise. With 64-bit floats off, the fits will be in single."""
     if not has_x64():
         if (option := option_needing_double(options)) is not None:
             require_x64(f"A fit with {option} ({REFUSED['float32', option]})")
-        if is_traced(where, options, points, weights, covariates, offset):
+        if is_traced(where, options, points, weights, keywords["covariates"], keywords["offset"]):
             require_x64("Tracing the geometry, points, weights, covariates or penalty")
         options = with_precision(options, np.float32)
     with in_double():
         where, options = widened((where, options))
-        data = locate(where, points, weights, covariates, max_distance, options.mesh, offset)
+        data = locate(body_of(where), points, weights, keywords)
         problem = build_problem(space_for(where, rows_in_use(data)), options, data)
     return problem.for_this_program()

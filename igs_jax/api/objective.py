@@ -1,24 +1,21 @@
 """The function that `tune` minimises, in a user's hands."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Unpack
 
 import equinox as eqx
-from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from .._arrays import HashableModule, Scalar, as_floats
-from ..geometry.geometry import Geometry
-from ..geometry.nurbs import Nurbs
-from ..model.criteria import Criterion
-from ..model.families import Family
-from ..penalties.base import Penalty
-from ..runtime.compiling import compiled
-from ..spaces.space import Space
-from ..tuning.loss import DEFAULT_STEPS, Iterate, Loss
-from .fitted import Fit
-from .tuning import last_objective
+from .._arrays import HashableModule, Scalar, as_floats, with_standard_promotion
+from ..runtime.compiling import compiled, running_seldom
+from ..tuning.loss import Iterate, Loss
+from ..tuning.minimising import Optimum
+from ..tuning.rounds import Rounds, WorkingData, learn
+from .fitted import Fit, checked_fit
+from .keywords import TuningKeywords, Where, with_keywords
+from .progress import reporting
+from .tuning import TuningJob
 
 
 class Objective(HashableModule):
@@ -44,35 +41,15 @@ class Objective(HashableModule):
     _start: Iterate
     _fit_at: Callable[[Iterate], Fit] = eqx.field(static=True)
 
+    @with_keywords()
     def __init__(
-        self,
-        where: Space | Geometry | Nurbs,
-        points: Any,
-        values: Any,
-        *,
-        penalty: Penalty | None = None,
-        criterion: Criterion | None = None,
-        weights: Any = None,
-        covariates: Any = None,
-        fixed: str | Sequence[str] = (),
-        max_steps: int = DEFAULT_STEPS,
-        boundary: Any = None,
-        robust: bool = False,
-        solver: str = "auto",
-        mesh: Mesh | None = None,
-        max_distance: float | None = None,
-        family: Family | None = None,
-        offset: Any = None,
-        baseline: Any = None,
-        start: Fit | None = None,
-        extend: bool | None = None,
-        progress: bool | Callable[[str], Any] = False,
-        tolerance: float | None = None,
-        sigma: Any = None,
-        noise: str = "constant",
+        self, where: Where, points: Any, values: Any, **keywords: Unpack[TuningKeywords]
     ) -> None:
-        arguments = {name: value for name, value in locals().items() if name != "self"}
-        self._loss, self._start, self._fit_at = last_objective(**arguments)
+        with running_seldom(), reporting(keywords.get("progress", False)) as report:
+            rounds, control = TuningJob.of(where, points, values, keywords, report).rounds()
+            working, optima = learn(rounds, control._replace(stops_at_last_stage=True))
+        self._loss, self._start = optima[-1].loss, optima[-1].at
+        self._fit_at = functools.partial(_fit_at, rounds, working, optima)
 
     def __repr__(self) -> str:
         return f"Objective({type(self._loss.penalty).__name__} on {self._loss.basis.dim} functions)"
@@ -99,6 +76,12 @@ class Objective(HashableModule):
         if theta.shape != self.start.shape:
             raise ValueError(f"θ has shape {theta.shape}, but must be {self.start.shape}")
         return self._start._replace(theta=theta)
+
+
+@with_standard_promotion
+@running_seldom()
+def _fit_at(rounds: Rounds, working: WorkingData, optima: list[Optimum], at: Iterate) -> Fit:
+    return checked_fit(rounds.conclude(working, [*optima[:-1], optima[-1].moved_to(at)]))
 
 
 @functools.partial(compiled, keep=4, optimise=True)

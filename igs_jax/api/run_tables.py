@@ -23,7 +23,7 @@ from ..model.problem import Problem
 from ..series.table import ByRun, TimeAxis
 from ..times.dates import as_days, is_in_days
 from ..times.grammar import checked_form, read_period
-from .inputs import checked_weights
+from .inputs import relative_weights
 
 MOST_TAPS = 5000  # Their modes are a dense matrix.
 
@@ -92,7 +92,7 @@ def checked_table(
         if period.shape or not (is_traced(period) or 0 < period < np.inf):
             raise ValueError(f"period must be one positive number, but is {period}")
     if np.ndim(weights) < 2:
-        weights = checked_weights(weights, count)[:, None] * np.ones(len(t))
+        weights = relative_weights(weights, count)[:, None] * np.ones(len(t))
     if (weights := as_floats(weights, "weights")).shape != values.shape:
         raise ValueError(f"weights has shape {weights.shape}, but must be (N,) or {values.shape}")
     values = values if is_traced(values) else _without_marks(values, np.True_)

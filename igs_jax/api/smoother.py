@@ -1,13 +1,12 @@
 """The work of a fit that does not depend on the values, done once."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, Unpack, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Array, UInt64
 
 from .._arrays import (
@@ -22,7 +21,6 @@ from .._arrays import (
 from ..geometry.sites import Sites
 from ..model.building import build_problem, without_rows
 from ..model.criteria import Criterion
-from ..model.families import Family
 from ..model.problem import Problem
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
@@ -35,7 +33,7 @@ from ..spaces.space import Space
 from ..tuning.one_run import solve_with_terms
 from . import inputs
 from .fitted import Fit, checked_fit
-from .inputs import Where
+from .keywords import ModelKeywords, Where, body_of, checked_options, with_keywords
 
 GOLDEN_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # of Fibonacci hashing
 
@@ -77,43 +75,18 @@ class Smoother(HashableModule):
 
     _held: Problem | Static[Problem]
     _built_from: UInt64[Array, ""] | None  # of the numbers that the problem was factorised from
-    _holds_settings: bool = eqx.field(static=True)  # unless they were traced when it was made
+    _holds_options: bool = eqx.field(static=True)  # unless they were traced when it was made
 
-    @with_standard_promotion
-    def __init__(
-        self,
-        space: Where,
-        points: Any,
-        *,
-        penalty: Penalty | None = None,
-        criterion: Criterion | None = None,
-        weights: Any = None,
-        covariates: Any = None,
-        boundary: Any = None,
-        robust: bool = False,
-        solver: str = "auto",
-        mesh: Mesh | None = None,
-        max_distance: float | None = None,
-        family: Family | None = None,
-        offset: Any = None,
-        baseline: Any = None,
-        sigma: Any = None,
-    ) -> None:
-        baseline = inputs.checked_baseline(baseline, space)
-        options = inputs.checked_settings(
-            space, penalty, criterion, boundary, robust, solver, mesh, family, baseline, sigma
-        )
-        weights = inputs.checked_weights(
-            weights, inputs.count_points(points, inputs.geometry_of(space)), family, sigma
-        )
-        problem = inputs.problem_of(
-            space, options, points, weights, covariates, max_distance, offset
-        )
+    @with_keywords()
+    def __init__(self, space: Where, points: Any, **keywords: Unpack[ModelKeywords]) -> None:
+        body = body_of(space)
+        options = checked_options(body, keywords)
+        weights = inputs.checked_weights(inputs.count_points(points, body), keywords)
+        problem = inputs.problem_of(space, options, points, weights, keywords)
         self._held = held(problem)
         self._built_from = _checksum(_source_arrays(problem)) if has_x64() else None
-        self._holds_settings = not is_traced(
-            weights, covariates, offset, criterion, boundary, family, baseline
-        )
+        others = [keywords.get(name) for name in ("covariates", "offset", "criterion", "boundary")]
+        self._holds_options = not is_traced(weights, others, options.likelihood, options.baseline)
         # It is cached outside the pytree, so JAX's copies lose it and are validated again.
         vars(self)["_checked"] = problem
 
@@ -207,7 +180,7 @@ class Smoother(HashableModule):
                 is_intact = _checksum(_source_arrays(problem)) == self._built_from
                 vars(self)["_checked"] = problem if is_intact else _rebuilt(problem)
             return vars(self)["_checked"]
-        if self._holds_settings:
+        if self._holds_options:
             problem = eqx.tree_at(_parameters, stop_gradient(problem), _parameters(problem))
         if problem.data.members is not None:  # Moved averages may need another band.
             return _rebuilt(problem)

@@ -2,36 +2,34 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
-from .._arrays import is_traced, with_standard_promotion
+from .._arrays import is_traced
 from .._refusals import refuse
+from ..geometry.body import Body
 from ..geometry.sites import Sites
 from ..model.checks import check_problem
-from ..model.criteria import Criterion
 from ..model.data import Data
 from ..model.duplicates import first_duplicates
 from ..model.observations import Readings, StreamSums
 from ..model.problem import Problem
 from ..model.system import with_stiff_limit
-from ..penalties.base import Penalty
 from ..posterior.fitted import FittedModel
 from ..runtime.compiling import compiled
 from ..runtime.padding import pad_rows, padded_length
 from ..runtime.precision import require_x64
-from ..runtime.sharding import Devices
 from ..selection.solution import solve_sums
 from ..spaces.assembly import ignores_constants
 from ..spaces.averages import Averages
 from ..spaces.space import Space
 from . import inputs
 from .fitted import Fit, checked_fit
+from .keywords import Keywords, StreamKeywords, body_of, checked_options, with_keywords
 
-# Copied rows are looked for among so many. More rows than this cannot be interpolated anyway.
+# Duplicates are looked for among this many first rows. No basis can interpolate more than that.
 ROWS_REMEMBERED = 100_000
 
 _sums_of = compiled(StreamSums.of)
@@ -41,18 +39,13 @@ _solve = compiled(solve_sums)
 _with_limit = compiled(with_stiff_limit)
 
 
-@with_standard_promotion
+@with_keywords()
 def fit_stream(
     space: Space,
     chunks: Iterable[Sequence[Any]],
     *,
-    penalty: Penalty | None = None,
-    criterion: Criterion | None = None,
     lam: Any = None,
-    boundary: Any = None,
-    solver: str = "auto",
-    mesh: Mesh | None = None,
-    max_distance: float | None = None,
+    **keywords: Unpack[StreamKeywords],
 ) -> Fit:
     """Fit from chunks of rows that are read once and not kept, so that memory stays flat.
 
@@ -61,7 +54,7 @@ def fit_stream(
     Args:
         space: A `Space`. It cannot be sized from the points, whose number is not known in advance.
         chunks: Each is (points, values) or (points, values, weights).
-        penalty: As for `fit`, and so are the other options.
+        lam: As for `fit`, and so are the other keywords.
 
     Examples:
         >>> chunks = [(points[:50], values[:50]), (points[50:], values[50:])]
@@ -71,14 +64,15 @@ def fit_stream(
     if not isinstance(space, Space):
         raise TypeError("fit_stream needs a Space, such as igs.Space(geometry, size=1000)")
     require_x64("fit_stream")
-    options = inputs.checked_settings(space, penalty, criterion, boundary, False, solver, mesh)
-    no_rows = Data.empty(space.geometry._body.topology.d)
+    body = body_of(space)
+    options = checked_options(body, keywords)
+    no_rows = Data.empty(body.topology.d)
     options.plan_for(space, no_rows)  # Refuses, before any reading, what would not fit in memory.
     basis = space._basis()
-    total = even = None  # The second has equal weights, against which REML's score is measured.
+    total = even = None  # REML's score is measured against `even`, the sums with equal weights.
     remembered = []
     for number, chunk in enumerate(chunks):
-        rows, values = _checked_chunk(space, chunk, number, max_distance, options.mesh)
+        rows, values = _checked_chunk(body, chunk, number, keywords)
         used = np.asarray(rows.weights) > 0
         if not used.any():
             continue
@@ -120,20 +114,16 @@ def fit_stream(
 
 
 def _checked_chunk(
-    space: Space,
-    chunk: Sequence[Any],
-    number: int,
-    max_distance: float | None,
-    mesh: Devices | None,
+    body: Body, chunk: Sequence[Any], number: int, keywords: Keywords
 ) -> tuple[Data, np.ndarray]:
     points, values, *rest = chunk
-    if is_traced(space, chunk):
+    if is_traced(body, chunk):
         raise TypeError("a stream cannot be traced: use fit under jit, vmap and grad")
     refuse("fit_stream", isinstance(points, Averages) and "Averages")
     try:
-        given = rest[0] if rest else None
-        values, weights = inputs.values_and_weights(space.geometry, points, values, given)
-        data = inputs.locate(space, points, weights, None, max_distance, mesh)
+        keywords = {**keywords, "weights": rest[0] if rest else None}
+        values, weights = inputs.values_and_weights(body, points, values, keywords)
+        data = inputs.locate(body, points, weights, keywords)
     except ValueError as error:
         raise ValueError(f"chunk {number}: {error}") from None
     return data, np.asarray(values)

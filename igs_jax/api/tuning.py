@@ -2,17 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, TypedDict, Unpack, overload
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Unpack, overload
 
 import numpy as np
-from jax.sharding import Mesh
 
-from .._arrays import AnyArray, is_traced, namespace, with_standard_promotion
+from .._arrays import AnyArray, is_traced, namespace
 from .._refusals import refuse
-from ..model.criteria import Criterion
+from ..geometry.body import Body
 from ..model.data import Data
-from ..model.families import Family
 from ..model.options import Options
 from ..model.problem import Problem
 from ..penalties.adaptive import AdaptivePlate
@@ -23,49 +21,28 @@ from ..series.summary import report_on_series
 from ..spaces.space import Space
 from ..times.dates import is_date
 from ..tuning.goal import Goal
-from ..tuning.loss import DEFAULT_STEPS, Iterate, Loss
-from ..tuning.minimising import Control, Optimum
+from ..tuning.minimising import Control
 from ..tuning.one_run import rounds_for
 from ..tuning.refinement import on_refined_basis
-from ..tuning.rounds import Rounds, WorkingData, extended_if_needed, first_problem, learn
+from ..tuning.rounds import Rounds, learn
 from ..tuning.runs import SeveralRuns, SharedPenalty
 from ..tuning.series import SeriesRounds
 from ..tuning.stages import WarmStart
 from . import inputs, run_tables
 from .fitted import Fit, checked_fit, model_of
-from .inputs import Where
-from .progress import Report, quiet, reporting
+from .keywords import Keywords, TuningKeywords, Where, body_of, checked_options, with_keywords
+from .progress import Report, reporting
 from .series import Series
-
-
-class _Keywords(TypedDict, total=False):
-    """The keywords that both forms of `tune` take."""
-
-    penalty: Penalty | None
-    criterion: Criterion | None
-    weights: Any
-    covariates: Any
-    fixed: str | Sequence[str]
-    max_steps: int
-    boundary: Any
-    robust: bool
-    solver: str
-    mesh: Mesh | None
-    max_distance: float | None
-    family: Family | None
-    offset: Any
-    baseline: Any
-    start: Fit | None
-    extend: bool | None
-    progress: bool | Report
-    tolerance: float | None
-    sigma: Any
-    noise: str
 
 
 @overload
 def tune(
-    where: Where, points: Any, values: Any, *, along: None = None, **options: Unpack[_Keywords]
+    where: Where,
+    points: Any,
+    values: Any,
+    *,
+    along: None = None,
+    **keywords: Unpack[TuningKeywords],
 ) -> Fit: ...
 @overload
 def tune(
@@ -76,38 +53,18 @@ def tune(
     along: Any,
     period: Any = None,
     time_form: str | None = None,
-    **options: Unpack[_Keywords],
+    **keywords: Unpack[TuningKeywords],
 ) -> Series: ...
-@with_standard_promotion
-@running_seldom()
+@with_keywords()
 def tune(
     where: Where,
     points: Any,
     values: Any,
     *,
-    penalty: Penalty | None = None,
-    criterion: Criterion | None = None,
-    weights: Any = None,
-    covariates: Any = None,
-    fixed: str | Sequence[str] = (),
-    max_steps: int = DEFAULT_STEPS,
-    boundary: Any = None,
-    robust: bool = False,
-    solver: str = "auto",
-    mesh: Mesh | None = None,
-    max_distance: float | None = None,
-    family: Family | None = None,
-    offset: Any = None,
-    baseline: Any = None,
-    start: Fit | None = None,
-    extend: bool | None = None,
-    progress: bool | Report = False,
     along: Any = None,
     period: Any = None,
     time_form: str | None = None,
-    tolerance: float | None = None,
-    sigma: Any = None,
-    noise: str = "constant",
+    **keywords: Unpack[TuningKeywords],
 ) -> Fit | Series:
     """Fit as `fit` does, but learn the penalty too, by L-BFGS on autodiff gradients.
 
@@ -151,168 +108,144 @@ def tune(
         >>> print(type(tuned.penalty).__name__, tuned.force().value[:2].round(1))
         AdaptivePlate [-3.3 -2.7]
     """
-    arguments: dict[str, Any] = dict(locals())
-    with reporting(progress) as report:
-        arguments["progress"] = report
-        rounds, control = _prepare(**arguments)
-        working, optima = learn(rounds, control)
-        report("Fitting with the tuned penalty" if along is None else "Smoothing along the runs")
-        found = rounds.conclude(working, optima)
-    if along is None:
-        return checked_fit(found)
-    report_on_series(found)
-    return Series(found)
-
-
-@with_standard_promotion
-@running_seldom()
-def last_objective(
-    progress: bool | Report, **arguments: Any
-) -> tuple[Loss, Iterate, Callable[[Iterate], Fit]]:
-    with reporting(progress) as report:
-        rounds, control = _prepare(**arguments, progress=report)
-        working, optima = learn(rounds, control._replace(stops_at_last_stage=True))
-    return optima[-1].loss, optima[-1].at, functools.partial(_fit_at, rounds, working, optima)
-
-
-@with_standard_promotion
-@running_seldom()
-def _fit_at(rounds: Rounds, working: WorkingData, optima: list[Optimum], at: Iterate) -> Fit:
-    return checked_fit(rounds.conclude(working, [*optima[:-1], optima[-1].moved_to(at)]))
-
-
-@with_standard_promotion
-@running_seldom()
-def shared_penalty(where: Where, points: Any, values: Any, **arguments: Any) -> SharedPenalty:
-    """Learn what `tune` would from several runs, but leave their fits to `in_batches`."""
-    rounds, control = _prepare(where, points, values, **arguments)
-    return SharedPenalty.of(rounds, learn(rounds, control)[1][-1])
-
-
-def _prepare(
-    where: Where,
-    points: Any,
-    values: Any,
-    *,
-    penalty: Penalty | None = None,
-    criterion: Criterion | None = None,
-    weights: Any = None,
-    covariates: Any = None,
-    fixed: str | Sequence[str] = (),
-    max_steps: int = DEFAULT_STEPS,
-    boundary: Any = None,
-    robust: bool = False,
-    solver: str = "auto",
-    mesh: Mesh | None = None,
-    max_distance: float | None = None,
-    family: Family | None = None,
-    offset: Any = None,
-    baseline: Any = None,
-    start: Fit | None = None,
-    extend: bool | None = None,
-    progress: Report = quiet,
-    along: Any = None,
-    period: Any = None,
-    time_form: str | None = None,
-    tolerance: float | None = None,
-    sigma: Any = None,
-    noise: str = "constant",
-) -> tuple[Rounds, Control]:
-    """Check the arguments of `tune`, choose the basis, and give the arguments of `learn`."""
-    require_x64("Tuning")
     if along is None and (period is not None or time_form is not None):
         raise ValueError(f"{'time_form' if period is None else 'period'} needs along")
-    penalty = AdaptivePlate() if penalty is None else penalty
-    baseline = inputs.checked_baseline(baseline, where)
-    options = inputs.checked_settings(
-        where, penalty, criterion, boundary, robust, solver, mesh, family, baseline, sigma
-    )
-    if tolerance is not None and not 0 < tolerance < np.inf:
-        raise ValueError(f"tolerance must be a positive number, but is {tolerance}")
-    warm_start = _checked_start(start, where, options)
-    control = Control(
-        max_steps, warm_start, tolerance=tolerance and float(tolerance), report=progress
-    )
-    fixed = _checked_names(fixed, options)
-    goal = Goal.of(penalty, criterion is None, fixed, isinstance(noise, str) and noise == "varying")
-    options = dataclasses.replace(options, extend=bool(extend))
-    refuse(options.extend and "extend", not goal.has_trend(penalty) and "a penalty with no trend")
-    if not isinstance(noise, str) or noise not in ("constant", "varying"):
-        raise ValueError(
-            f"noise is {noise!r}, but must be 'constant' or 'varying'. A known one is sigma."
-        )
-    if noise == "varying":
-        options.likelihood.refuse("a varying noise")
-        others = (options.knows_noise and "sigma", along is not None and "along")
-        refuse("a varying noise", *others, np.ndim(values) == 2 and "several runs")
-    geometry = inputs.geometry_of(where)
+    with running_seldom(), reporting(keywords.get("progress", False)) as report:
+        job = TuningJob.of(where, points, values, keywords, report)
+        if along is None:
+            rounds, control = job.rounds()
+        else:
+            rounds, control = job.rounds_along(along, period, time_form), job.control
+        working, optima = learn(rounds, control)
+        report("Fitting with the tuned penalty" if along is None else "Smoothing along the runs")
+        found: Any = rounds.conclude(working, optima)
+        if along is None:
+            return checked_fit(found)
+        report_on_series(found)
+        return Series(found)
 
-    def problem_with(weights: AnyArray) -> tuple[Problem, Data]:
-        data = inputs.locate(where, points, weights, covariates, max_distance, options.mesh, offset)
-        space = inputs.tuning_space(where, goal, data)
-        own = extended_if_needed(space, options, data, goal) if extend is None else options
-        return first_problem(space, own, data), data
 
-    if along is not None:
-        has_family = not options.likelihood.is_normal
-        refuse("along", has_family and "family", criterion and "criterion", mesh and "mesh")
-        refuse("along", options.knows_noise and "sigma")
-        count = inputs.count_points(points, geometry)
-        axis, values, weights, known = run_tables.checked_table(
-            count, values, weights, along, period, time_form
+@with_keywords()
+def shared_penalty(
+    where: Where, points: Any, values: Any, **keywords: Unpack[TuningKeywords]
+) -> SharedPenalty:
+    """Learn what `tune` would from several runs, but leave their fits to `in_batches`."""
+    with running_seldom(), reporting(keywords.get("progress", False)) as report:
+        rounds, control = TuningJob.of(where, points, values, keywords, report).rounds()
+        return SharedPenalty.of(rounds, learn(rounds, control)[1][-1])
+
+
+class TuningJob(NamedTuple):
+    """The arguments of `tune`, with those checked that have no value for each row."""
+
+    where: Where
+    points: Any
+    values: Any
+    keywords: Keywords
+    options: Options
+    goal: Goal
+    control: Control
+
+    @staticmethod
+    def of(
+        where: Where, points: Any, values: Any, keywords: Keywords, report: Report
+    ) -> "TuningJob":
+        require_x64("Tuning")
+        if keywords["penalty"] is None:
+            keywords = {**keywords, "penalty": AdaptivePlate()}
+        body = body_of(where)
+        options = checked_options(body, keywords)
+        tolerance, noise = keywords["tolerance"], keywords["noise"]
+        if tolerance is not None and not 0 < tolerance < np.inf:
+            raise ValueError(f"tolerance must be a positive number, but is {tolerance}")
+        start = _checked_start(keywords["start"], body, options.penalty)
+        control = Control(
+            keywords["max_steps"], start, tolerance=tolerance and float(tolerance), report=report
         )
-        problem, _ = problem_with(known)
+        if not isinstance(noise, str) or noise not in ("constant", "varying"):
+            raise ValueError(
+                f"noise is {noise!r}, but must be 'constant' or 'varying'. A known one is sigma."
+            )
+        fixed = _checked_names(keywords["fixed"], options.penalty)
+        goal = Goal.of(options.penalty, keywords["criterion"] is None, fixed, noise == "varying")
+        has_trend = goal.has_trend(options.penalty)
+        refuse(keywords["extend"] and "extend", not has_trend and "a penalty with no trend")
+        if goal.learns_noise:
+            options.likelihood.refuse("a varying noise")
+            refuse("a varying noise", options.knows_noise and "sigma")
+        return TuningJob(where, points, values, keywords, options, goal, control)
+
+    def rounds(self) -> tuple[Rounds, Control]:
+        """Check the rows of one run or of several, and choose the basis."""
+        where, points, values, keywords, _, goal, control = self
+        body = body_of(where)
+        if np.ndim(values) == 2:
+            refuse("several runs", goal.learns_noise and "a varying noise")
+            weights = inputs.checked_weights(inputs.count_points(points, body), keywords)
+            values, weights = run_tables.checked_runs(values, weights)
+            problem, data = self._problem_with(weights)
+            gaps = run_tables.gaps_in(values, weights)
+            rounds = SeveralRuns(problem, values, goal, gaps, keywords["solver"] == "auto")
+        else:
+            values, weights = inputs.values_and_weights(body, points, values, keywords)
+            problem, data = self._problem_with(weights)
+            problem = inputs.without_copies(problem, values)
+            data = data._replace(weights=problem.data.weights)
+            rounds = rounds_for(problem, values, goal)
+        if not goal.learns_fields or isinstance(where, Space) or is_traced(problem, values):
+            return rounds, control
+        of_size = functools.partial(inputs.adaptive_space, data, problem.space.geometry, True)
+        return on_refined_basis(rounds, data, of_size, control)
+
+    def rounds_along(self, along: Any, period: Any, time_form: str | None) -> SeriesRounds:
+        """Check a table of runs along t."""
+        options, goal = self.options, self.goal
+        refuse(
+            "along",
+            not options.likelihood.is_normal and "family",
+            not goal.by_likelihood and "criterion",
+            options.mesh is not None and "mesh",
+            options.knows_noise and "sigma",
+            goal.learns_noise and "a varying noise",
+        )
+        count = inputs.count_points(self.points, body_of(self.where))
+        axis, values, given, of_taps = run_tables.checked_table(
+            count, self.values, self.keywords["weights"], along, period, time_form
+        )
+        problem, _ = self._problem_with(of_taps)
         refuse("along", bool(problem.term_width) and "Smooth or RandomEffect")
-        given, weights = weights, run_tables.without_duplicates(problem, axis, values, weights)
+        weights = run_tables.without_duplicates(problem, axis, values, given)
         largest = run_tables.tap_weights(weights)
         if is_traced(values) or weights is not given:
             problem = problem.with_weights(largest)
         relative_weights = weights / namespace(largest).where(largest > 0, largest, 1.0)[:, None]
-        progress("Learning how the field varies from run to run")
-        return SeriesRounds(problem, values, goal, axis, relative_weights, is_date(along)), control
-    if np.ndim(values) == 2:
-        weights = inputs.checked_weights(
-            weights, inputs.count_points(points, geometry), family, sigma
-        )
-        values, weights = run_tables.checked_runs(values, weights)
-    else:
-        values, weights = inputs.values_and_weights(
-            geometry, points, values, weights, family, sigma
-        )
-    problem, data = problem_with(weights)
-    if values.ndim == 1:
-        problem = inputs.without_copies(problem, values)
-        data = data._replace(weights=problem.data.weights)
-    rounds = rounds_for(problem, values, goal)
-    if values.ndim == 2:
-        gaps = run_tables.gaps_in(values, weights)
-        rounds = SeveralRuns(problem, values, goal, gaps, solver == "auto")
-    if goal.learns_fields and not isinstance(where, Space) and not is_traced(problem, values):
-        of_size = functools.partial(inputs.adaptive_space, data, geometry, True)
-        return on_refined_basis(rounds, data, of_size, control)
-    return rounds, control
+        self.control.report("Learning how the field varies from run to run")
+        return SeriesRounds(problem, values, goal, axis, relative_weights, is_date(along))
+
+    def _problem_with(self, weights: AnyArray) -> tuple[Problem, Data]:
+        data = inputs.locate(body_of(self.where), self.points, weights, self.keywords)
+        extend = self.keywords["extend"]
+        return inputs.tuning_problem(self.where, self.options, data, self.goal, extend), data
 
 
-def _checked_names(fixed: str | Sequence[str], options: Options) -> tuple[str, ...]:
+def _checked_names(fixed: str | Sequence[str], penalty: Penalty) -> tuple[str, ...]:
     names = (fixed,) if isinstance(fixed, str) else tuple(fixed)
-    known = [field.name for field in dataclasses.fields(options.penalty) if field.name[0] != "_"]
+    known = [field.name for field in dataclasses.fields(penalty) if field.name[0] != "_"]
     for name in names:
         if name not in known:
-            kind = type(options.penalty).__name__
+            kind = type(penalty).__name__
             raise ValueError(f"fixed names {name!r}, but {kind} has only {known}")
     return names
 
 
-def _checked_start(start: Any, where: Where, options: Options) -> WarmStart | None:
+def _checked_start(start: Any, body: Body, penalty: Penalty) -> WarmStart | None:
     if start is None:
         return None
     if not isinstance(start, Fit) or start.tuning is None or np.ndim(start.lam):
         raise ValueError("start must be one fit that tune made")
-    if type(start.penalty) is not type(options.penalty):
-        kinds = [type(each).__name__ for each in (start.penalty, options.penalty)]
+    if type(start.penalty) is not type(penalty):
+        kinds = [type(each).__name__ for each in (start.penalty, penalty)]
         raise ValueError(f"start has the penalty {kinds[0]}, but {kinds[1]} is to be tuned")
-    if start.space.geometry._body.topology != inputs.geometry_of(where)._body.topology:
+    if (earlier := model_of(start).problem).body.topology != body.topology:
         raise ValueError("start must be a fit on the same geometry")
-    return WarmStart(
-        start.penalty, start.lam / model_of(start).problem.system.lambda_scale, is_foreign=True
-    )
+    return WarmStart(start.penalty, start.lam / earlier.system.lambda_scale, is_foreign=True)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import AnyArray, map_rows
+from .._arrays import AnyArray, as_floats, is_traced, map_rows
 from ..api import inputs
 from ..model.data import Data
 from ..model.families import Quantile
@@ -64,7 +64,18 @@ user_code.register(
 )
 
 
-def check_is_random(
+def checked_noise(noise: Any, count: int) -> Float[AnyArray, "*N"]:
+    noise = as_floats(noise, "noise")
+    if noise.shape not in ((), (1,), (count,)):
+        raise ValueError(f"noise has shape {noise.shape}, but must be one number or ({count},)")
+    if not is_traced(noise) and not np.all(noise >= 0):
+        raise ValueError(
+            f"noise must be a standard deviation or a function of (key, shape), not {noise}"
+        )
+    return noise
+
+
+def _check_is_random(
     function: Callable[[Array], Any], name: str, key: Array, may_be_fixed: bool = False
 ) -> None:
     """Refuse a function whose draws do not come from its key. It is traced once for all keys."""
@@ -77,6 +88,17 @@ def check_is_random(
             f"the function for {name} does not take its draws from its key, so all repetitions "
             "would get the same ones. Draw with jax.random, and not with NumPy."
         )
+
+
+def check_draws(draws: Draws, key: Array, repetitions: int) -> None:
+    """Refuse a user's function that would give all repetitions the same draws."""
+    if draws.points is not None:
+        _check_is_random(draws.points, "points", key)
+    may_be_fixed = draws.points is not None or repetitions == 1  # No two are then alike.
+    if callable(draws.noise):
+        _check_is_random(draws.noise_from, "noise", key, may_be_fixed)
+    if (draw := draws.readings) is not None:
+        _check_is_random(lambda own: draw(own, jnp.zeros(draws.rows)), "draw", key, may_be_fixed)
 
 
 def _with_spare_rows(data: Data, length: int) -> Data:

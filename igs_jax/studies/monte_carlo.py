@@ -2,30 +2,23 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from .._arrays import AnyArray, as_floats, is_traced, outside_transforms, with_standard_promotion
-from .._errors import warn
+from .._arrays import AnyArray, is_traced, outside_transforms
 from .._refusals import refuse
 from ..api import inputs
-from ..api.fitted import Fit, checked_fit
-from ..api.inputs import Where
-from ..estimation.normal import fit_normal
-from ..estimation.solving import solve
+from ..api.fitted import Fit
+from ..api.keywords import Keywords, StudyKeywords, Where, body_of, checked_options, with_keywords
 from ..geometry.locating import place
-from ..model.building import build_problem
-from ..model.criteria import Criterion
-from ..model.families import Family
-from ..model.observations import Readings
+from ..model.likelihood import Likelihood
+from ..model.options import Options
+from ..model.problem import Problem
 from ..penalties.adaptive import AdaptivePlate
-from ..penalties.base import Penalty
 from ..posterior.estimates import checked_level
 from ..posterior.modal import exact_places
 from ..posterior.posterior import checked_kind
@@ -34,17 +27,15 @@ from ..runtime.compiling import running_seldom, runs_at_once
 from ..runtime.holding import held
 from ..runtime.memory import check_bytes
 from ..runtime.precision import has_x64, in_double, require_x64, rounded, widened
-from ..runtime.sharding import devices_of
+from ..runtime.sharding import Devices, devices_of
 from ..runtime.user_code import Fingerprinted
 from ..tuning.goal import Goal
-from ..tuning.rounds import extended_if_needed, first_problem
-from .draws import Draws, Population, check_is_random, draw_samples, problem_to_share
+from .draws import Draws, Population, check_draws, checked_noise, draw_samples, problem_to_share
 from .repetitions import Chunk, Experiment, Statistic, fit_samples, tune_samples
 from .results import FieldSums, Records, Study, study_of
 from .sizes import chunk_and_batch_sizes, is_diagonalised
 from .truth import TrueField, true_readings, true_values
 
-ROWS_AT_ONCE = 256
 RECORD_FLOATS = 40  # that a study keeps of each repetition
 
 
@@ -65,7 +56,7 @@ def _progress(
         yield lambda done: bar.update(task, completed=done)
 
 
-@with_standard_promotion
+@with_keywords()
 def monte_carlo(
     space: Where,
     points: Any,
@@ -80,22 +71,11 @@ def monte_carlo(
     lam: Any = None,
     chunk_size: int | None = None,
     progress: bool | Callable[[int], Any] | None = None,
-    mesh: Mesh | None = None,
     tune: bool = False,
-    penalty: Penalty | None = None,
-    criterion: Criterion | None = None,
-    weights: Any = None,
-    covariates: Any = None,
-    boundary: Any = None,
-    robust: bool = False,
-    solver: str = "auto",
-    max_distance: float | None = None,
-    family: Family | None = None,
-    offset: Any = None,
     dtype: Any = float,
-    sigma: Any = None,
     statistic: Callable[[Fit], Any] | None = None,
     draw: Callable[[Array, Array], Any] | None = None,
+    **keywords: Unpack[StudyKeywords],
 ) -> Study:
     """Fit many noisy copies of a known function, vmapped in chunks.
 
@@ -134,7 +114,7 @@ def monte_carlo(
             true field at the points, by any mechanism. `noise` is then None.
         sigma: What the fits are told of the noise, whatever is drawn. With `tune`, "varying" has
             each of them learn a noise that varies.
-        penalty: As for `Smoother`, and so are the other arguments.
+        penalty: As for `Smoother`, and so are the other keywords.
 
     Examples:
         >>> truth = lambda x: x[:, 2] + x[:, 0] ** 2
@@ -142,94 +122,163 @@ def monte_carlo(
         >>> print(f"{study.sigma2.mean() ** 0.5:.2f}")
         0.05
     """
-    arguments = dict(locals())
     if repetitions < 1 or (chunk_size is not None and chunk_size < 1):
         raise ValueError(
             f"repetitions and chunk_size must be at least 1, not {repetitions} and {chunk_size}"
         )
-    if learns_noise := isinstance(sigma, str) and sigma == "varying":
-        sigma = None
-        if not tune:
-            raise ValueError("sigma='varying' needs tune=True")
     if draw is not None and noise is not None:
         raise ValueError("draw gives the readings with their noise, so noise must be None")
-    noise = noise if draw is None else 0.0
-    penalty = AdaptivePlate() if tune and penalty is None else penalty
-    options = inputs.checked_settings(
-        space, penalty, criterion, boundary, robust, solver, None, family, sigma=sigma
-    )
-    likelihood = options.likelihood
-    likelihood.refuse(learns_noise and "a varying noise")
-    if not likelihood.is_additive:
-        likelihood.refuse(callable(noise) and "noise function")
-        noise = noise if likelihood.family.scale is None else np.sqrt(likelihood.family.scale)
     refuse(tune and "tune", lam is not None and "lam", np.dtype(dtype).name)
-    drawn = callable(points)
-    if not has_x64():
-        if tune or drawn or inputs.option_needing_double(options):
-            return _in_double(arguments)
-        dtype = np.float32
-    first_points = points(key) if drawn else points
-    geometry = inputs.geometry_of(space)
-    weights = inputs.checked_weights(
-        weights, inputs.count_points(first_points, geometry), family, sigma
-    )
-    noise = noise if callable(noise) else _checked_noise(noise, len(weights))
-    if drawn:
-        check_is_random(points, "points", key)
-    may_be_fixed = drawn or repetitions == 1  # No two repetitions are then alike.
-    if callable(noise):
-        check_is_random(lambda key: noise(key, (len(weights),)), "noise", key, may_be_fixed)
-    if draw is not None:
-        check_is_random(lambda key: draw(key, jnp.zeros(len(weights))), "draw", key, may_be_fixed)
+    schedule = _Schedule(key, repetitions, chunk_size, progress, devices_of(keywords.get("mesh")))
+    assessment = _Assessment(at, checked_level(level), checked_kind(kind), statistic)
+    estimator = _Estimator.of(space, {**keywords, "mesh": None}, tune, lam, dtype)
+    truth = _Truth(points, function, noise if draw is None else 0.0, draw)
+    return _study(estimator, truth, assessment, schedule)
+
+
+class _Estimator(NamedTuple):
+    """How each repetition is to be fitted."""
+
+    where: Where
+    keywords: Keywords
+    options: Options
+    goal: Goal | None  # if it is tuned
+    lam: Float[AnyArray, ""] | None
+    dtype: Any
+
+    @staticmethod
+    def of(where: Where, keywords: Keywords, tune: bool, lam: Any, dtype: Any) -> "_Estimator":
+        if learns_noise := isinstance(keywords["sigma"], str) and keywords["sigma"] == "varying":
+            keywords = {**keywords, "sigma": None}
+            if not tune:
+                raise ValueError("sigma='varying' needs tune=True")
+        if tune and keywords["penalty"] is None:
+            keywords = {**keywords, "penalty": AdaptivePlate()}
+        options = checked_options(body_of(where), keywords)
+        options.likelihood.refuse(learns_noise and "a varying noise")
+        goal = Goal.of(options.penalty, keywords["criterion"] is None, learns_noise=learns_noise)
+        lam = inputs.checked_lam(lam)
+        return _Estimator(where, keywords, options, goal if tune else None, lam, dtype)
+
+    def problem_at(self, points: Any, weights: AnyArray, are_drawn: bool) -> Problem:
+        where, keywords, options, goal, _, dtype = self
+        if goal is None:
+            options = inputs.with_precision(options, dtype if has_x64() else np.float32)
+            return inputs.problem_of(where, options, points, weights, keywords)
+        data = inputs.locate(body_of(where), points, weights, keywords)
+        # Knots that followed the first drawn points would not suit the others.
+        return inputs.tuning_problem(where, options, data, goal, follow_points=not are_drawn)
+
+
+class _Truth(NamedTuple):
+    """Where the readings come from, as `monte_carlo` describes it."""
+
+    points: Any
+    function: Callable[[Array], Any]
+    noise: Any
+    draw: Callable[[Array, Array], Any] | None
+
+    def draws(self, likelihood: Likelihood, rows: int) -> Draws:
+        points, function, noise, draw = self
+        if not likelihood.is_additive:
+            likelihood.refuse(callable(noise) and "noise function")
+            noise = noise if likelihood.family.scale is None else np.sqrt(likelihood.family.scale)
+        noise = noise if callable(noise) else checked_noise(noise, rows)
+        if callable(points):
+            return Draws(noise, points, function, rows, draw)
+        return Draws(noise, None, None, rows, draw)  # A new true function would compile anew.
+
+
+class _Assessment(NamedTuple):
+    """What is to be recorded of each fit."""
+
+    at: Any
+    level: Float[AnyArray, ""]
+    kind: str
+    statistic: Callable[[Fit], Any] | None
+
+
+class _Schedule(NamedTuple):
+    """Which repetitions to run, and how."""
+
+    key: Array
+    repetitions: int
+    chunk_size: int | None
+    progress: bool | Callable[[int], Any] | None
+    devices: Devices | None
+
+
+def _study(
+    estimator: _Estimator, truth: _Truth, assessment: _Assessment, schedule: _Schedule
+) -> Study:
+    are_drawn, key = callable(truth.points), schedule.key
+    needs_double = are_drawn or estimator.goal or inputs.option_needing_double(estimator.options)
+    if needs_double and not has_x64():
+        return _in_double(estimator, truth, assessment, schedule)
+    first_points = truth.points(key) if are_drawn else truth.points
+    count = inputs.count_points(first_points, body_of(estimator.where))
+    weights = inputs.checked_weights(count, estimator.keywords)
+    draws = truth.draws(estimator.options.likelihood, count)
+    check_draws(draws, key, schedule.repetitions)
     with running_seldom():
-        if not tune:
-            goal = None
-            options = inputs.with_precision(options, dtype)
-            rows = (first_points, weights, covariates, max_distance, offset)
-            problem = inputs.problem_of(space, options, *rows)
-        else:  # Knots that followed the first layout would not suit the others.
-            data = inputs.locate(
-                space, first_points, weights, covariates, max_distance, None, offset
-            )
-            goal = Goal.of(options.penalty, criterion is None, learns_noise=learns_noise)
-            basis = inputs.tuning_space(space, goal, data, not drawn)
-            problem = first_problem(basis, extended_if_needed(basis, options, data, goal), data)
-        at = (
-            geometry.sample(jax.random.key(0), 400)
-            if at is None
-            else place(geometry._body, at).sites
-        )
-        signal = true_readings(function, geometry, problem.data)
-        # Only drawn points need the function, and a new function compiles anew.
-        draws = Draws(
-            noise, points if drawn else None, function if drawn else None, len(weights), draw
-        )
-        content = geometry._body.topology.content
-        has_own_systems = tune or drawn or problem.lacks_term_weights
-        shares = likelihood.shares_factorisation and not has_own_systems
-        experiment = Experiment(
-            held=held(problem_to_share(problem, draws, pads_rows=statistic is None)),
-            goal=goal,
-            lam=inputs.checked_lam(lam),
-            at=at,
-            places=exact_places(problem.basis, at),
-            truth=true_values(function, geometry, at),
-            true_field=TrueField.of(problem, function, shares and is_diagonalised(problem)),
-            kind=checked_kind(kind),
-            geometry_content=content,
-            shares_system=shares,
-            level=checked_level(level),
-        )
-    if has_own_systems and not has_x64():  # Only the problem can tell that its terms need tuning.
-        return _in_double(arguments)
+        problem = estimator.problem_at(first_points, weights, are_drawn)
+        if problem.lacks_term_weights and not has_x64():  # Each repetition has to learn those.
+            return _in_double(estimator, truth, assessment, schedule)
+        signal = true_readings(truth.function, problem.space.geometry, problem.data)
+        experiment = _experiment(problem, estimator, truth.function, draws, assessment)
+    limit, content = estimator.keywords["max_distance"], experiment.geometry_content
     population = Fingerprinted(
-        Population(held(problem), signal, draws, max_distance, experiment.rows, content)
+        Population(held(problem), signal, draws, limit, experiment.rows, content)
     )
-    devices = devices_of(mesh)
-    if statistic is not None:
+    if assessment.statistic is not None:
         shapes = eqx.filter_eval_shape(draw_samples, population, key, np.arange(1), None)
-        experiment = experiment._replace(statistic=Statistic(statistic, experiment, shapes))
+        statistic = Statistic(assessment.statistic, experiment, shapes)
+        experiment = experiment._replace(statistic=statistic)
+    return _repeat(population, experiment, schedule)
+
+
+def _in_double(estimator: _Estimator, *others: Any) -> Study:
+    """Run a study whose every repetition factorises, in a program with 64-bit floats off."""
+    if is_traced(estimator, others):
+        require_x64("Under a transform, a study with these options")
+    with in_double():
+        # The keywords stay as they are, since a pytree's copy would sort the covariates by name.
+        estimator = widened(estimator)._replace(keywords=estimator.keywords)
+        study = _study(estimator, *widened(others))
+    return jax.device_put(rounded(study))
+
+
+def _experiment(
+    problem: Problem,
+    estimator: _Estimator,
+    function: Callable,
+    draws: Draws,
+    assessment: _Assessment,
+) -> Experiment:
+    geometry, at = problem.space.geometry, assessment.at
+    at = geometry.sample(jax.random.key(0), 400) if at is None else place(problem.body, at).sites
+    has_own_systems = estimator.goal or draws.points is not None or problem.lacks_term_weights
+    shares = problem.likelihood.shares_factorisation and not has_own_systems
+    return Experiment(
+        held=held(problem_to_share(problem, draws, pads_rows=assessment.statistic is None)),
+        goal=estimator.goal,
+        lam=estimator.lam,
+        at=at,
+        places=exact_places(problem.basis, at),
+        truth=true_values(function, geometry, at),
+        true_field=TrueField.of(problem, function, shares and is_diagonalised(problem)),
+        kind=assessment.kind,
+        geometry_content=problem.body.topology.content,
+        shares_system=shares,
+        level=assessment.level,
+    )
+
+
+def _repeat(
+    population: Fingerprinted[Population], experiment: Experiment, schedule: _Schedule
+) -> Study:
+    """Draw and fit the repetitions, a chunk at a time."""
+    key, repetitions, chunk_size, progress, devices = schedule
     kept = RECORD_FLOATS + (experiment.statistic.floats if experiment.statistic else 0)
     check_bytes(16.0 * kept * repetitions, f"a study of {repetitions:,} repetitions", "Run fewer.")
     size, at_once = chunk_and_batch_sizes(experiment, repetitions, chunk_size, devices)
@@ -238,7 +287,7 @@ def monte_carlo(
 
     def run(some: AnyArray) -> tuple[FieldSums, Records]:
         chunk = Chunk(draw_samples(population, key, some, devices), some, some < repetitions)
-        return (tune_samples if tune else fit_samples)(fitting, chunk, at_once, devices)
+        return (tune_samples if experiment.goal else fit_samples)(fitting, chunk, at_once, devices)
 
     def add(sums: FieldSums, some: AnyArray) -> tuple[FieldSums, Records]:
         added, records = run(some)
@@ -250,7 +299,7 @@ def monte_carlo(
         )
         return study_of(sums, records, experiment.at, experiment.truth, jax.random.key_data(key))
 
-    sums, chunks = FieldSums.zero(len(at)), []
+    sums, chunks = FieldSums.zero(len(experiment.at)), []
     is_closed_over = experiment.statistic is not None and experiment.statistic.is_traced
     if is_closed_over or not runs_at_once(population, fitting, key):
         return concluded(*loops.scan(jax.checkpoint(add), sums, numbers))
@@ -265,88 +314,3 @@ def monte_carlo(
             report(min(done * size, repetitions))
         stacked = jax.tree.map(lambda *parts: np.stack(parts), *chunks)
         return jax.device_put(concluded(sums, stacked))
-
-
-def _in_double(arguments: dict[str, Any]) -> Study:
-    """Run a study whose every repetition factorises, in a program with 64-bit floats off."""
-    if is_traced(arguments):
-        require_x64("Under a transform, a study with these options")
-    with in_double():
-        study = monte_carlo(**widened(arguments))
-    return jax.device_put(rounded(study))
-
-
-def _checked_noise(noise: Any, count: int) -> Float[AnyArray, "*N"]:
-    noise = as_floats(noise, "noise")
-    if noise.shape not in ((), (1,), (count,)):
-        raise ValueError(f"noise has shape {noise.shape}, but must be one number or ({count},)")
-    if not is_traced(noise) and not np.all(noise >= 0):
-        raise ValueError(
-            f"noise must be a standard deviation or a function of (key, shape), not {noise}"
-        )
-    return noise
-
-
-@with_standard_promotion
-def exact_moments(
-    space: Where,
-    points: Any,
-    function: Callable[[Array], Any],
-    noise: Any,
-    lam: Any,
-    at: Any,
-    *,
-    penalty: Penalty | None = None,
-    criterion: Criterion | None = None,
-    weights: Any = None,
-    covariates: Any = None,
-    boundary: Any = None,
-    robust: bool = False,
-    solver: str = "auto",
-    max_distance: float | None = None,
-    mesh: Mesh | None = None,
-) -> tuple[Float[Array, " M"], Float[Array, " M"]]:
-    """The estimator's exact mean and variance at the sites `at`, for a fixed λ.
-
-    They are ψᵀA⁻¹ΨᵀWf and ψᵀA⁻¹ΨᵀWΣWΨA⁻¹ψ, for the noise's covariance Σ. The arguments are as for
-    `monte_carlo`, and so is a `noise` for each reading. But one number is the standard deviation of
-    a reading of mean weight, so that Σ = σ²W⁻¹. With uneven weights `monte_carlo` draws other noise
-    than that, so a warning then asks for one for each reading.
-
-    Examples:
-        >>> height = lambda x: x[:, 2]  # The penalty does not see it, so there is no bias.
-        >>> mean, variance = igs.exact_moments(space, points, height, 0.05, 1e-3, at=points)
-        >>> print(np.allclose(mean, points[:, 2], atol=1e-4), variance.max() < 0.05**2)
-        True True
-    """
-    require_x64("exact_moments")
-    if lam is None:
-        raise ValueError("the exact moments need a fixed lam")
-    options = inputs.checked_settings(space, penalty, criterion, boundary, robust, solver, mesh)
-    geometry = inputs.geometry_of(space)
-    weights = inputs.checked_weights(weights, inputs.count_points(points, geometry))
-    data = inputs.locate(space, points, weights, covariates, max_distance, options.mesh)
-    problem = build_problem(inputs.space_for(space, inputs.rows_in_use(data)), options, data)
-    if problem.lacks_term_weights:
-        raise ValueError("the exact moments need the terms' weights, so give a tuned fit's penalty")
-    signal = true_readings(function, geometry, problem.data)
-    lam, noise = inputs.checked_lam(lam), _checked_noise(noise, len(weights))
-    model = solve(problem, signal, lam)
-    # Without noise, true replicates look like duplicates.
-    known_noise = {"sigma2": jnp.mean(jnp.square(noise)), "copies": jnp.zeros((), int)}
-    fit = checked_fit(model.with_solution(model.in_double._replace(**known_noise)))
-    if noise.size == 1:
-        if not is_traced(weights) and np.ptp(weights[weights > 0]) > 0:
-            warn(
-                "exact_moments takes a reading's variance as noise² over its relative weight, but "
-                "monte_carlo takes it as noise². Give a noise for each reading to make them agree."
-            )
-        return fit.predict(at), fit.std(at, "frequentist") ** 2
-
-    def predictions(values: Array) -> Array:
-        return Fit(fit_normal(model.problem, Readings(values, None), lam)).predict(at)
-
-    mean, linear = jax.linearize(predictions, jnp.asarray(signal))
-    rows = np.arange(len(noise))
-    effects = jax.lax.map(lambda row: linear(noise * (rows == row)), rows, batch_size=ROWS_AT_ONCE)
-    return mean, jnp.where(jnp.isnan(mean), jnp.nan, (effects**2).sum(axis=0))

@@ -97,13 +97,12 @@ def learn(rounds: Rounds, control: Control) -> tuple[WorkingData, list[Optimum]]
     return working, optima
 
 
-def extended_if_needed(space: Space, options: Options, data: Data, goal: Goal) -> Options:
-    """The options with `extend`, if some part is known to have too few readings for a field."""
+def needs_extension(space: Space, options: Options, data: Data, goal: Goal) -> bool:
+    """Whether some part is known to have too few readings, and a trend could give it a field."""
     if space._layout.parts == 1 or not goal.has_trend(options.penalty):
-        return options
+        return False
     active = known_value(observations_of(space, options, data).active)
-    is_needed = active is not None and active.any() and not active.all()
-    return dataclasses.replace(options, extend=True) if is_needed else options
+    return active is not None and bool(active.any() and not active.all())
 
 
 def first_problem(space: Space, options: Options, data: Data) -> Problem:
