@@ -30,6 +30,7 @@ def overview(
 
 @app.command()
 def fit(
+    context: typer.Context,
     geometry: o.GeometryFile,
     table: Annotated[
         list[Path] | None,
@@ -308,7 +309,7 @@ def fit(
     as_json: o.Json = False,
 ) -> None:
     """Fit a field to a table of readings, and write its summary, pictures and report."""
-    given = dict(locals())
+    given = context.params
     with running(as_json) as console:
         from .fitting import run_fit
         from .reading import load_geometry
@@ -341,6 +342,7 @@ def demo(
 
 @app.command()
 def info(
+    context: typer.Context,
     geometry: o.GeometryFile,
     table: Annotated[
         list[Path] | None,
@@ -373,7 +375,7 @@ def info(
     as_json: o.Json = False,
 ) -> None:
     """List a geometry's faces, degrees, unit, areas and joins, and draw them with --out."""
-    given = dict(locals(), max_distance=None)
+    given = context.params | {"max_distance": None}
     with running(as_json) as console:
         from .info import run_info, split_files, write_model
         from .reading import load_geometry
@@ -390,6 +392,7 @@ def info(
 
 @app.command()
 def predict(
+    context: typer.Context,
     saved: Annotated[
         Path, typer.Argument(metavar="FIT", help="A fit that 'igs fit' or Fit.save wrote.")
     ],
@@ -440,7 +443,7 @@ def predict(
     as_json: o.Json = False,
 ) -> None:
     """Evaluate a saved fit at a table's points or a mesh's nodes, with errors and intervals."""
-    source = o.record_of(o.Source, dict(locals()))
+    source = o.record_of(o.Source, context.params)
     with running(as_json) as console:
         from .predicting import run_predict
 

@@ -330,7 +330,7 @@ def recipe_of(screen: Screen, runs: Runs, body: Body, request: Request) -> Recip
         shared["progress"] = screen.detail
     balance = _balance(runs, body, request)
     if model.baseline is not None:
-        shared["baseline"] = _baseline(screen, model.baseline, body, model, runs.each[0])
+        shared["baseline"] = _baseline(screen, Path(model.baseline), body, model, runs.each[0])
     return Recipe(
         model=model,
         where=_where(body, model, penalty, int(in_use.sum(axis=1).max()), sites),

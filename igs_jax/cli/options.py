@@ -191,7 +191,7 @@ class ModelFlags:
     offset: str | None = None
     average_by: str | None = None
     share: str | None = None
-    baseline: Path | None = None
+    baseline: str | None = None
     baseline_value: str | None = None
     balance: tuple[str, ...] = ()
 
@@ -238,7 +238,7 @@ class Request:
 
     @property
     def inputs(self) -> list[Path]:
-        return [self.table, *self.geometry, *filter(None, [self.model.baseline])]
+        return [self.table, *self.geometry, *map(Path, filter(None, [self.model.baseline]))]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -257,6 +257,4 @@ Record = TypeVar("Record")
 def record_of(kind: type[Record], flags: dict[str, Any]) -> Record:
     """Build a record from the flags that its fields are named after, or from their defaults."""
     given = {name: flags[name] for name in kind.__annotations__}
-    return kind(
-        **{k: tuple(v) if isinstance(v, list) else v for k, v in given.items() if v is not None}
-    )
+    return kind(**{name: value for name, value in given.items() if value is not None})
