@@ -1,17 +1,19 @@
 """The `igs` command. It imports JAX only once a command runs, so that `--help` is quick."""
 
 import gc
+import io
 import os
 import sys
 
 from .app import app
-from .encodings import tolerate_narrow_encodings
 
 INTERRUPTED = 130  # the exit status after Ctrl-C
 
 
 def main() -> None:
-    tolerate_narrow_encodings()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A redirected one may have no λ, as on Windows.
+            stream.reconfigure(errors="backslashreplace")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or JAX takes 75% of a GPU
     if "--no-tune" not in sys.argv:
         # Tuning factorises many small blocks, and idle BLAS threads spin on the cores that XLA

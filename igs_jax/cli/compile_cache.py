@@ -1,17 +1,13 @@
-"""Keep compiled code on disk between runs of the command.
+"""Keep work on disk between runs of the command.
 
-JAX's own cache spares the compilation, but only after tracing and lowering, which take longer than
-the fit. So the command keeps its traces too, as `jax.export` writes them. It also keeps the
-latest CAD models as JSON, since OpenCASCADE is slow to load.
+Compiled programs go to JAX's own cache. The latest CAD models are kept as JSON, since OpenCASCADE
+is slow to load.
 """
 
 import contextlib
-import functools
 import hashlib
-import io
 import json
 import os
-import pickle
 import re
 import stat
 import sys
@@ -19,25 +15,27 @@ import warnings
 from collections.abc import Callable
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import platformdirs
 
 if TYPE_CHECKING:
     from ..geometry.geometry import Geometry
-    from ..runtime.compiling import Call, Flat
 
 # Quick to read, or made of other files, which could change on their own.
 NOT_KEPT = (".json", ".vtm", ".pvtu", ".pvtp", ".inp", ".bdf", ".nas", ".fem")
 KERNELS = ("cadquery-ocp", "cadquery-ocp-novtk")
 SUBFOLDER = "igs_jax_cache"  # The folder that a user names may hold other things.
 ENTRY = re.compile("[0-9a-f]{40}")
-FILES_KEPT = {"traces": 400, "models": 20}
+PROGRAM_BYTES = 64 * 2**20  # A run takes about 2 MB. JAX lists all entries whenever it adds one.
+MODELS_KEPT = 20
 LARGEST_MODEL = 50 * 2**20  # bytes
 
 
 def is_private(folder: Path) -> bool:
     """Whether no other user can write to it, or put another folder in its place.
 
-    That matters because loading a cache entry runs code.
+    That matters because loading a compiled program runs its code.
     """
     if sys.platform == "win32":  # Its modes say nothing, and a user's own folders are private.
         return folder.resolve().is_relative_to(Path.home().resolve())
@@ -67,12 +65,12 @@ def is_private(folder: Path) -> bool:
 def _own_folder() -> Path | None:
     given = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     if given is None:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "igs_jax")
+        folder = platformdirs.user_cache_path("igs_jax", appauthor=False)
     elif given and "://" not in given:
         folder = Path(given, SUBFOLDER)
     else:
         return None
-    parts = [folder, *(folder / kind for kind in FILES_KEPT)]
+    parts = [folder, folder / "programs", folder / "models"]
     for part in parts:
         part.mkdir(mode=0o700, parents=True, exist_ok=True)
     if all(map(is_private, parts)):
@@ -92,7 +90,8 @@ def enable() -> None:
         folder = _own_folder()
     except (OSError, RuntimeError):  # With no home to write to, just compile.
         folder = None
-    jax.config.update("jax_compilation_cache_dir", folder and str(folder))
+    jax.config.update("jax_compilation_cache_dir", folder and str(folder / "programs"))
+    jax.config.update("jax_compilation_cache_max_size", PROGRAM_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
@@ -103,36 +102,14 @@ def _folder_in_use() -> Path | None:
     return Path(folder) if folder else None
 
 
-@functools.cache
-def _software() -> bytes:
-    """All that a trace depends on, besides its call."""
-    from .._backend import default_platform
-
-    versions = [version(name) for name in ("jax", "jaxlib", "equinox", "numpy", "optax")]
-    state = hashlib.blake2b(repr((versions, default_platform())).encode())
+def _model_file(description: bytes) -> Path | None:
+    """Where to keep a model. Its name depends on our source too, since that has converted it."""
+    if (programs := _folder_in_use()) is None:
+        return None
+    state = hashlib.blake2b(description, digest_size=20)
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         state.update(source.read_bytes())
-    return state.digest()
-
-
-def _file(kind: str, description: bytes) -> Path | None:
-    if (folder := _folder_in_use()) is None:
-        return None
-    return folder / kind / hashlib.blake2b(_software() + description, digest_size=20).hexdigest()
-
-
-def _file_for(call: "Call", arrays: list[Any]) -> Path | None:
-    import jax
-
-    stream = io.BytesIO()
-    pickler = pickle.Pickler(stream)
-    pickler.fast = True  # Equal calls then give equal bytes, whichever objects they share.
-    name = f"{call.function.__module__}.{call.function.__qualname__}"
-    try:
-        pickler.dump((name, call.skeleton, [repr(jax.typeof(array)) for array in arrays]))
-    except (pickle.PicklingError, AttributeError, TypeError, ValueError):
-        return None
-    return _file("traces", stream.getvalue())
+    return programs.with_name("models") / state.hexdigest()
 
 
 def _keep(path: Path, content: bytes) -> None:
@@ -143,7 +120,7 @@ def _keep(path: Path, content: bytes) -> None:
             scratch.write_bytes(hashlib.sha256(content).digest() + content)
             scratch.chmod(0o600)
         entries = [each for each in path.parent.iterdir() if ENTRY.fullmatch(each.name)]
-        for old in sorted(entries, key=os.path.getmtime)[: -FILES_KEPT[path.parent.name]]:
+        for old in sorted(entries, key=os.path.getmtime)[:-MODELS_KEPT]:
             if _content(old) is not None:  # Only we write this checksum.
                 old.unlink()
 
@@ -161,33 +138,6 @@ def _kept(path: Path) -> bytes | None:
     return content
 
 
-def stored_trace(call: "Call", arrays: list[Any]) -> "Flat":
-    """The call's function, from an earlier run's trace if there is one."""
-    import jax.export
-    import numpy as np
-
-    from ..runtime.compiling import split
-
-    if (path := _file_for(call, arrays)) is None:
-        return call.flat
-    if (content := _kept(path)) is None:
-        forms = []
-
-        def results(*inputs: Any) -> list[Any]:
-            outputs, form = call.flat(list(inputs))
-            forms.append(form.filled([np.zeros(0)] * len(outputs)))  # A skeleton cannot be pickled.
-            return outputs
-
-        program = jax.export.export(jax.jit(results))(*arrays).serialize()
-        content = pickle.dumps((program, forms[0]))
-        _keep(path, content)
-    # Even a new trace is read back, so that every run hands XLA's cache the same program.
-    program, empty = pickle.loads(content)
-    _, form = split(empty)
-    exported = jax.export.deserialize(program)
-    return lambda inputs: (list(exported.call(*inputs)), form)
-
-
 def stored_model(source: Path, choice: object, read: Callable[[], "Geometry"]) -> "Geometry":
     """Read a CAD file or a mesh, or take an earlier run's result with the same warnings."""
     from ..io import geometry_json
@@ -195,7 +145,7 @@ def stored_model(source: Path, choice: object, read: Callable[[], "Geometry"]) -
     is_kept = source.suffix.lower() not in NOT_KEPT and source.is_file()
     content = source.read_bytes() if is_kept and source.stat().st_size < LARGEST_MODEL else b""
     kernels = [each for each in map(_installed, KERNELS) if each]
-    path = _file("models", repr((source, choice, kernels)).encode() + content)
+    path = _model_file(repr((source, choice, kernels)).encode() + content)
     # An assembly may refer to other files, which could change on their own.
     if path is None or not content or re.search(b"DOCUMENT_FILE|EXTERNAL_", content):
         return read()

@@ -123,15 +123,12 @@ class Screen:
 def _configured_jax() -> Iterator[None]:
     import jax
 
-    from ..runtime.compiling import STORE
+    from ..runtime.compiling import running_seldom
 
     jax.config.update("jax_enable_x64", True)
     compile_cache.enable()
-    token = STORE.set(compile_cache.stored_trace)
-    try:
+    with running_seldom():
         yield
-    finally:
-        STORE.reset(token)
 
 
 @contextlib.contextmanager

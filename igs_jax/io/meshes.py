@@ -16,7 +16,8 @@ from .decks.nastran_model import read_model
 from .elements import CellBlock, ElementMesh, damaged
 from .files import readable
 from .gmsh_files import read_gmsh
-from .triangle_files import read_obj, read_ply, read_stl
+from .ply_files import read_ply
+from .triangle_files import read_obj, read_stl
 
 ABAQUS_SUFFIXES = (".inp",)
 NASTRAN_SUFFIXES = (".bdf", ".nas", ".fem")

@@ -21,6 +21,7 @@ COMMENT = re.compile(r"""\s*"?(#(?!N/A|NV\b|[A-Z][A-Z/0]+[!?])|%|!|//)""")
 
 
 def decode(path: Path, encoding: str | None) -> str:
+    """A file's text. charset-normalizer would take a Windows table with "°C" in it for Big5."""
     data = path.read_bytes()
     encoding = encoding or next(
         (name for mark, name in MARKS.items() if data.startswith(mark)), None

@@ -1,6 +1,9 @@
-"""OBJ, STL and PLY files, many of which meshio refuses or misreads."""
+"""OBJ and STL files.
 
-import io
+meshio and trimesh refuse many of them, such as STL with decimal commas. trimesh also cuts a concave
+polygon into triangles that overlap.
+"""
+
 import itertools
 import re
 from collections.abc import Iterable, Sized
@@ -15,7 +18,7 @@ STL_HEADER = 84  # bytes, the last four of which count the triangles
 STL_TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
 
 
-def _blocks_of(faces: Iterable[Sized]) -> list[CellBlock]:
+def blocks_of(faces: Iterable[Sized]) -> list[CellBlock]:
     return [
         CellBlock({3: "triangle", 4: "quad"}.get(count, "polygon"), np.array(list(group), int))
         for count, group in itertools.groupby(faces, len)
@@ -45,41 +48,7 @@ def read_obj(path: Path) -> ElementMesh:
             raise ValueError(
                 f"{path}, line {number}: {keyword!r} must be followed by at least three numbers"
             ) from None
-    return ElementMesh(np.array(points), _blocks_of(faces))
-
-
-def read_ply(path: Path) -> ElementMesh:
-    import plyfile
-
-    head, end, body = path.read_bytes().partition(b"end_header")
-    head = re.sub(rb"[^\x00-\x7f]", b"?", head)
-    if re.search(rb"format\s+ascii", head):  # Text may have more digits than its type would keep.
-        head = re.sub(rb"(property\s+)float(32)?\b", rb"\1double", head)
-        body = re.sub(rb"(\r?\n)\s*\n", rb"\1", body)
-    try:
-        elements = {e.name: e.data for e in plyfile.PlyData.read(io.BytesIO(head + end + body))}
-    except (plyfile.PlyParseError, ValueError, OverflowError) as error:
-        raise damaged(path, error) from None
-
-    def columns(name: str) -> dict[str, np.ndarray]:
-        data = elements.get(name)
-        return {} if data is None else {key: data[key] for key in data.dtype.names}
-
-    def numbers(found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        kept = {key: each for key, each in found.items() if each.dtype != object}
-        return {key: each.astype(each.dtype.newbyteorder("=")) for key, each in kept.items()}
-
-    vertices, faces = numbers(columns("vertex")), columns("face")
-    if not {"x", "y"} <= set(vertices):
-        raise ValueError(f"{path}: the file has no vertices with x and y")
-    points = np.column_stack([vertices.pop(axis) for axis in "xyz" if axis in vertices])
-    blocks = _blocks_of(faces.get("vertex_indices", faces.get("vertex_index", [])))
-    ends = np.cumsum([len(block.nodes) for block in blocks], dtype=int)[:-1]
-    by_cell = {key: np.split(each, ends) for key, each in numbers(faces).items() if blocks}
-    for strips in columns("tristrips").get("vertex_indices", []):  # −1 ends a strip.
-        pieces = np.split(strips, np.flatnonzero(strips < 0))
-        blocks += [CellBlock("strip", own[None]) for p in pieces if len(own := p[p >= 0]) > 2]
-    return ElementMesh(points, blocks, vertices, by_cell)
+    return ElementMesh(np.array(points), blocks_of(faces))
 
 
 def stl_count(path: Path) -> int:

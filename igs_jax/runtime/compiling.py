@@ -7,13 +7,13 @@ import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 
 from .._arrays import Result, is_traced, outside_transforms, with_standard_promotion
-from .._backend import backend, default_device
+from .._backend import backend
 from .memory import check_result
 from .precision import InSingle, has_x64, in_double, require_x64, rounded, widened
 from .sharding import with_automatic_axes
@@ -52,23 +52,12 @@ def split(tree: Any) -> tuple[list[Any], Skeleton]:
 Flat = Callable[[list[Any]], tuple[list[Any], Skeleton]]
 
 
-class Call(NamedTuple):
-    """One of the library's functions, as a function of its arrays alone."""
-
-    function: Callable
-    skeleton: Skeleton
-    flat: Flat
-
-
-# The command sets this, to keep traces between its runs. It says too that most code runs only once.
-STORE: contextvars.ContextVar[Callable[[Call, list[Any]], Flat] | None]
-STORE = contextvars.ContextVar("store", default=None)
 _RUNS_SELDOM = contextvars.ContextVar("runs_seldom", default=False)
 
 
 @contextlib.contextmanager
 def running_seldom() -> Iterator[None]:
-    """Mark steps that a long job takes only a few times, so that they are not optimised."""
+    """Mark work that a job does only a few times, so that its code is not optimised."""
     token = _RUNS_SELDOM.set(True)
     try:
         yield
@@ -101,28 +90,27 @@ def _flattened(function: Callable, skeleton: Skeleton, in_transform: bool) -> Fl
         args, kwargs = skeleton.filled([*map(shield, arrays)] if in_transform else arrays)
         return split(with_standard_promotion(function)(*args, **kwargs))
 
-    return lambda arrays: with_automatic_axes(plain, arrays)
+    def flat(arrays: list[Any]) -> tuple[list[Any], Skeleton]:
+        return with_automatic_axes(plain, arrays)
+
+    flat.__name__ = function.__name__  # for JAX's logs and cache
+    return flat
 
 
 def _are_small(arrays: list[Any]) -> bool:
     return all(array.size <= FEW_ENTRIES for array in arrays)
 
 
-def _program(call: Call, arrays: list[Any], store: Any, optimise: bool | None) -> Flat:
+def _program(flat: Flat, arrays: list[Any], optimise: bool | None) -> Flat:
     """Compile an untraced call with our options, which JAX refuses inside a user's transform."""
     is_long = any(a.size > MANY_ENTRIES or max(a.shape, default=0) > MANY_ROWS for a in arrays)
     choices = backend()
     options = _accepted(choices.options + choices.short_options * bool(optimise or not is_long))
     options = options | dict(choices.loop_options * bool(optimise and _are_small(arrays)))
     options = options | dict(choices.light_options * (optimise is False))
-    program: Any = _jitted(call, call.flat if store is None else store(call, arrays), options)
+    program: Any = jax.jit(flat, compiler_options=options or None)
     check_result(program.eval_shape(arrays))  # JAX keeps this trace for the call itself.
     return program
-
-
-def _jitted(call: Call, flat: Flat, options: dict[str, Any] | None = None) -> Flat:
-    flat.__name__ = call.function.__name__
-    return jax.jit(flat, compiler_options=options or None)
 
 
 def compiled(
@@ -141,8 +129,8 @@ def compiled(
         function: It sees every NumPy array as a JAX array.
         keep: How many programs, for different shapes, stay in memory.
         optimise: True for a large program that runs many times, and False for light work on many
-            shapes. By default, work on small arrays is left unoptimised in the command, and
-            where it is `running_seldom`.
+            shapes. By default, work on small arrays is left unoptimised where it is
+            `running_seldom`.
         single: When it runs in single precision, if the program has 64-bit floats off.
     """
     programs: OrderedDict[Hashable, Flat] = OrderedDict()
@@ -175,23 +163,18 @@ def compiled(
         arrays, skeleton = split((args, kwargs))
         user_code = tuple(fingerprints((args, kwargs)))
         in_transform = None in user_code or is_traced(arrays)
-        call = Call(function, skeleton, _flattened(function, skeleton, in_transform))
+        flat = _flattened(function, skeleton, in_transform)
         key = (skeleton, tuple(array.shape for array in arrays), user_code, in_transform, backend())
         key += (function,)
         if in_transform:
             is_reusable = None not in user_code
-            build = functools.partial(_jitted, call, call.flat)
+            build = functools.partial(jax.jit, flat)
             results, form = (recent(key, build) if is_reusable else build())(arrays)
             return form.filled(results)
         with outside_transforms():
-            if (store := None if user_code else STORE.get()) is not None:
-                # A stored trace suits only its own types. It commits its results to the device,
-                # and JAX would compile it again for every mix of committed and free arguments.
-                arrays = jax.device_put(arrays, default_device())
-                key += tuple(map(jax.typeof, arrays))
-            is_light = _are_small(arrays) and (store is not None or _RUNS_SELDOM.get())
-            level = False if is_light and optimise is None else optimise
-            build = functools.partial(_program, call, arrays, store, level)
+            is_light = optimise is None and _are_small(arrays) and _RUNS_SELDOM.get()
+            level = False if is_light else optimise
+            build = functools.partial(_program, flat, arrays, level)
             results, form = recent((*key, level), build)(arrays)
         return form.filled(results)
 

@@ -13,12 +13,14 @@ from tests.internals import compile_cache
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
-    before = jax.config.values["jax_compilation_cache_dir"]
+    names = ("jax_compilation_cache_dir", "jax_compilation_cache_max_size")
+    before = {name: jax.config.values[name] for name in names}
     folder = tmp_path / "cache"
     folder.mkdir()
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder))
     yield folder
-    jax.config.update("jax_compilation_cache_dir", before)
+    for name, value in before.items():
+        jax.config.update(name, value)
 
 
 def times_read(path, cases):
@@ -43,7 +45,7 @@ def test_a_kept_cad_model_is_the_files_own_and_warns_again(cache, tmp_path):
 
 
 def test_only_our_own_entries_are_pruned(cache, tmp_path, monkeypatch):
-    monkeypatch.setitem(compile_cache.FILES_KEPT, "models", 2)
+    monkeypatch.setattr(compile_cache, "MODELS_KEPT", 2)
     compile_cache.enable()
     ours = cache / "igs_jax_cache" / "models"
     (cache / "models").mkdir()
@@ -56,7 +58,7 @@ def test_only_our_own_entries_are_pruned(cache, tmp_path, monkeypatch):
     assert len(list(ours.iterdir())) == 2 + 2
 
 
-@pytest.mark.parametrize("part", [".", "igs_jax_cache", "igs_jax_cache/traces"])
+@pytest.mark.parametrize("part", [".", "igs_jax_cache", "igs_jax_cache/programs"])
 def test_nothing_is_loaded_from_a_folder_that_others_can_write(cache, tmp_path, part):
     compile_cache.enable()
     assert times_read(tmp_path / "model.step", [("a", 0)] * 2) == 1

@@ -160,21 +160,15 @@ def test_a_narrow_encoding_and_a_damaged_cache_entry_stop_nothing(tmp_path):
         words = [sys.executable, "-m", "igs_jax", *map(str, words)]
         return subprocess.run(words, env=environment, capture_output=True, check=True, cwd=tmp_path)
 
-    assert b"Give lambda" in command("fit", "--help").stdout
+    assert b"Give \\u03bb" in command("fit", "--help").stdout
     (tmp_path / "at.csv").write_text("u,v,face\n0.5,0.5,0\n")
     predict = ("predict", SAMPLES / "fit_v1.npz", "at.csv", "--uv", "u,v,face", "--out", "π.csv")
     assert b"predictions to \\u03c0.csv" in command(*predict).stdout
-    (entry,) = (tmp_path / "cache" / "igs_jax_cache").glob("jit_errors-*-cache")
+    (entry,) = (tmp_path / "cache" / "igs_jax_cache" / "programs").glob("jit_errors-*-cache")
     entry.write_bytes(entry.read_bytes()[:100])
-    traces = list((tmp_path / "cache" / "igs_jax_cache" / "traces").iterdir())
-    traces[0].write_bytes(traces[0].read_bytes()[:100])
     first = (tmp_path / "π.csv").read_text()
-    assert (
-        command(*predict).stderr == b""
-        and min(entry.stat().st_size, traces[0].stat().st_size) > 100
-    )
+    assert command(*predict).stderr == b"" and entry.stat().st_size > 100
     assert (tmp_path / "π.csv").read_text() == first
-    assert set((tmp_path / "cache" / "igs_jax_cache" / "traces").iterdir()) == set(traces)
 
 
 def test_info():

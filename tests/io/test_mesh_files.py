@@ -3,6 +3,7 @@
 import meshio
 import numpy as np
 import pytest
+import pyvista
 import trimesh
 
 import igs_jax as igs
@@ -41,6 +42,13 @@ def test_ply_text_keeps_its_digits_whatever_else_it_holds(face, row, after, tmp_
     close(area_of(tmp_path / "a.ply"), 22)
 
 
+def test_a_ply_row_that_lacks_a_number_is_refused(tmp_path):
+    head, rows = BOX.export(file_type="ply", encoding="ascii").split(b"end_header\n")
+    (tmp_path / "a.ply").write_bytes(head + b"end_header\n" + rows.split(b" ", 1)[1] + b"\n3 0 1 2")
+    with pytest.raises(ValueError, match="8 rows of 'vertex' do not match"):
+        read_mesh(tmp_path / "a.ply")
+
+
 def test_binary_ply_with_colours_and_unsigned_readings(tmp_path):
     box = BOX.copy()
     box.visual.face_colors = [200, 0, 0, 255]
@@ -48,6 +56,22 @@ def test_binary_ply_with_colours_and_unsigned_readings(tmp_path):
     box.export(tmp_path / "a.ply")
     assert igs.read_table(tmp_path / "a.ply")["level"].tolist() == list(range(100, 260, 20))
     close(area_of(tmp_path / "a.ply"), 22)
+
+
+@pytest.mark.parametrize("form", ["text", "little-endian", "big-endian"])
+def test_vtks_ply_of_triangles_and_quadrilaterals(form, tmp_path):
+    from vtkmodules.vtkIOPLY import vtkPLYWriter
+
+    corners = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [2, 0.5, 0]])
+    writer = vtkPLYWriter()
+    writer.SetInputData(pyvista.PolyData(corners, [4, 0, 1, 2, 3, 3, 1, 4, 2]))
+    writer.SetFileName(str(tmp_path / "a.ply"))
+    writer.SetFileType(1 if form == "text" else 2)
+    writer.SetDataByteOrder(int(form == "big-endian"))
+    writer.Write()
+    assert (b"big_endian" in (tmp_path / "a.ply").read_bytes()) == (form == "big-endian")
+    close(read_mesh(tmp_path / "a.ply").points, corners)
+    close(area_of(tmp_path / "a.ply"), 1.5)
 
 
 @pytest.mark.parametrize(
