@@ -19,7 +19,7 @@ from .fitted import Fit, checked_fit
 from .keywords import NormalKeywords, Where, body_of, checked_options, with_keywords
 
 GROWTH = 1.35  # of the basis in one round
-START_SHARE = 0.4  # of the final size, which leaves three rounds of full growth
+START_SHARE = 0.4  # of the final size, so that three rounds of GROWTH reach it
 MAX_ROUNDS = 12
 
 
@@ -42,8 +42,8 @@ def _candidates(current: FittedModel) -> list[_Candidate]:
     used = weights > 0
     residuals = np.asarray(current.solution.residuals)[used]
     weights = weights[used]
-    parameters = np.asarray(current.problem.data.sites.parameters)[used]
-    patches = np.asarray(current.problem.data.sites.patch)[used]
+    parameters = np.asarray(current.data.sites.parameters)[used]
+    patches = np.asarray(current.data.sites.patch)[used]
     noise = (MAD_TO_STD * np.median(np.sqrt(weights) * np.abs(residuals))) ** 2
     found = []
     for patch, vectors in enumerate(current.problem.space.knots):

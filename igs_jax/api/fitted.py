@@ -139,17 +139,17 @@ class Fit(HashableModule):
     @property
     def sites(self) -> Sites:
         """Where the readings lie."""
-        return self._model.problem.data.sites
+        return self._model.data.sites
 
     @property
     def penalty(self) -> Penalty:
         """The penalty, with the parameters that `tune` chose."""
-        return self._model.problem.options.penalty
+        return self._model.options.penalty
 
     @property
     def criterion(self) -> Criterion:
         """The criterion that `score` belongs to."""
-        return self._model.problem.options.criterion
+        return self._model.options.criterion
 
     @property
     def family(self) -> Family:

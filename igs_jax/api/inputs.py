@@ -1,4 +1,4 @@
-"""Check a user's input, once. What is traced is checked later, through the status."""
+"""Check a user's rows, once. Traced input cannot raise an error, so it sets a status instead."""
 
 import dataclasses
 from typing import Any
@@ -63,7 +63,8 @@ def adaptive_space(
     is_near = np.asarray(data.is_on_surface)
     if sites.distance is not None:
         is_near = is_near & (sites.distance <= geometry._body.near_distance)
-    # Unless most rows are left out, the knots follow them all. Then folds share their code.
+    # The knots follow every row, even those of weight 0, so that the folds of a cross-validation
+    # share one basis. If most rows have weight 0, only the others count.
     sites = sites[used | is_near if 2 * used.sum() >= is_near.sum() else used]
     return space_for_tuning(geometry, len(sites), sites, size=size)
 
@@ -111,7 +112,7 @@ def count_points(points: Any, body: Body) -> int:
 
 
 def _precisions(weights: Float[AnyArray, " N"], sigma: Any) -> Float[AnyArray, " N"]:
-    """The weights over σ². A traced σ that is not positive gives a bad weight, for the status."""
+    """The weights over σ². A traced σ that is not positive gives −1, which sets BAD_WEIGHTS."""
     if sigma is None:
         return weights
     sigma = as_floats(sigma, "sigma")
@@ -196,7 +197,7 @@ def values_and_weights(
 def without_copies(problem: Problem, values: Float[AnyArray, " N"]) -> Problem:
     """The problem without the rows that are listed twice, if the noise is known.
 
-    Each would count as a new reading. With an unknown noise, the criterion allows for them.
+    A copy would count as a new reading. With an unknown noise, the criterion allows for copies.
     """
     if not problem.options.knows_noise or is_traced(problem, values):
         return problem
@@ -237,7 +238,7 @@ def locate_again(problem: Problem, points: Any, max_distance: float | None = Non
 def _located(
     body: Body, points: Any, rows: Data, max_distance: float | None, mesh: Devices | None
 ) -> Data:
-    """The rows at these points, with any fault that a transform keeps from being raised."""
+    """The rows at these points. In a transform, a fault is recorded in them and not raised."""
     weights, covariates = rows.weights, rows.covariates
     given = support_of(points)
     used = given.at_sites(weights > 0)
@@ -250,7 +251,7 @@ def _located(
     }
     body.report_torn_joins()
 
-    # A fault is only noted. The work goes on with finite numbers, or gradients would be NaN.
+    # After a fault the work goes on with finite numbers, since NaN would reach the gradients.
     if is_traced(weights):
         weights = jnp.where(faults[Status.BAD_WEIGHTS], 1.0, weights)
     if is_traced(covariates):

@@ -71,7 +71,8 @@ def checked_table(
 ) -> tuple[TimeAxis, ByRun, ByRun, Float[AnyArray, " N"]]:
     """A series' axis, values and weights, and each tap's weight as far as it is known.
 
-    A gap has the weight 0. Traced gaps count for the taps, so that knots can be placed.
+    A gap has the weight 0. If the values are traced, a tap keeps its weight whatever its gaps,
+    since the knots must be placed before those are known.
     """
     t = as_floats(as_days(along, checked_form(form, period)), "along")
     values = as_floats(values, "values")
@@ -143,7 +144,7 @@ def without_duplicates(problem: Problem, axis: TimeAxis, values: ByRun, weights:
 
 
 def tap_weights(weights: ByRun) -> Float[AnyArray, " N"]:
-    """Each tap's largest weight. A bad weight stays bad, for the status to tell."""
+    """Each tap's largest weight. A tap with a bad weight gets −1, which sets BAD_WEIGHTS."""
     return namespace(weights).where((weights >= 0).all(axis=1), weights.max(axis=1), -1.0)
 
 

@@ -95,7 +95,7 @@ class Series(HashableModule):
     @property
     def penalty(self) -> Penalty:
         """The penalty over the geometry, as it was learned."""
-        return self._series.mean.problem.options.penalty
+        return self._series.mean.options.penalty
 
     @property
     def tuning(self) -> Tuning | None:

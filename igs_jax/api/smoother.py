@@ -74,8 +74,8 @@ class Smoother(HashableModule):
     """
 
     _held: Problem | Static[Problem]
-    _built_from: UInt64[Array, ""] | None  # of the numbers that the problem was factorised from
-    _holds_options: bool = eqx.field(static=True)  # unless they were traced when it was made
+    _built_from: UInt64[Array, ""] | None  # a checksum of the problem's inputs
+    _holds_options: bool = eqx.field(static=True)  # as constants, unless they were traced
 
     @with_keywords()
     def __init__(self, space: Where, points: Any, **keywords: Unpack[ModelKeywords]) -> None:
@@ -260,9 +260,9 @@ def _rebuilt_arrays(problem: Problem) -> Problem:
 
 @eqx.filter_custom_jvp
 def _kept_if_intact(problem: Problem, is_intact: Array) -> Problem:
-    """The problem's arrays: as they are if its sources are unchanged, and otherwise built again.
+    """The problem's arrays: as they are if its inputs are unchanged, and otherwise built again.
 
-    A rule can return nothing else, and a network in the penalty has functions among its leaves.
+    A custom derivative can return only arrays, and a penalty's network has functions as leaves.
     """
     return jax.lax.cond(
         is_intact, lambda: eqx.filter(problem, eqx.is_array), lambda: _rebuilt_arrays(problem)

@@ -22,7 +22,7 @@ import platformdirs
 if TYPE_CHECKING:
     from ..geometry.geometry import Geometry
 
-# Quick to read, or made of other files, which could change on their own.
+# These formats are quick to read, or refer to other files that could change.
 NOT_KEPT = (".json", ".vtm", ".pvtu", ".pvtp", ".inp", ".bdf", ".nas", ".fem")
 KERNELS = ("cadquery-ocp", "cadquery-ocp-novtk")
 SUBFOLDER = "igs_jax_cache"  # The folder that a user names may hold other things.

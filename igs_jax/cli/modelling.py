@@ -13,7 +13,7 @@ from ..api.series import load
 from ..api.tuning import tune
 from ..engineering.loads import TOTALS, newtons_per_unit
 from ..geometry.body import Body
-from ..geometry.geometry import Geometry
+from ..geometry.geometry import Geometry, as_geometry
 from ..geometry.locating import LEAST_EXTENT
 from ..geometry.sites import Sites
 from ..geometry.units import METRES
@@ -125,7 +125,7 @@ def _baseline(screen: Screen, path: Path, body: Body, model: ModelFlags, run: Ru
     if (far := known & located & ~is_near).any():
         screen.warn(f"{path}: {far.sum()} points lie off the fitted faces, and are left out")
     return tune(
-        Geometry(body),
+        as_geometry(body),
         jax.device_get(sites)[is_near],
         values[is_near],
         boundary=_mirrors(model, body),
@@ -257,11 +257,11 @@ def _where(
     body: Body, model: ModelFlags, penalty: Penalty, count: int, sites: Sites | None
 ) -> Space | Geometry:
     if isinstance(penalty, AdaptivePlate) and model.degree is None and model.size is None:
-        return Geometry(body)
+        return as_geometry(body)
     if isinstance(penalty, AdaptivePlate) and count:
-        return space_for_tuning(Geometry(body), count, sites, model.degree, model.size)
+        return space_for_tuning(as_geometry(body), count, sites, model.degree, model.size)
     size = size_for(body, count) if model.size is None else model.size
-    return Space(Geometry(body), model.degree, size)
+    return Space(as_geometry(body), model.degree, size)
 
 
 def offset_unit(runs: Runs, model: ModelFlags) -> str:

@@ -14,7 +14,7 @@ from .._arrays import AnyArray, first_index, listing
 from .._errors import AtRow, RowsWarning
 from ..geometry import shapes
 from ..geometry.body import Body
-from ..geometry.geometry import MAX_FACES, Geometry
+from ..geometry.geometry import MAX_FACES, Geometry, as_geometry
 from ..geometry.locating import place_inside
 from ..geometry.sites import Sites
 from ..geometry.skins import report_doubtful_skins
@@ -99,7 +99,9 @@ def own_table(screen: Screen, body: Body, request: Request) -> Spreadsheet:
         topology = body.topology
         reach = 2 * (topology.mesh_distance or 0) + topology.widest_gap
         table = table.subset(
-            np.flatnonzero(np.asarray(Geometry(body).locate(table.coordinates()).distance) <= reach)
+            np.flatnonzero(
+                np.asarray(as_geometry(body).locate(table.coordinates()).distance) <= reach
+            )
         )
     if len(table) < len(whole):
         screen.say(f"{len(table):,} of the file's {len(whole):,} points lie on the faces taken.")
@@ -212,7 +214,7 @@ def _at_stations(
     rows = np.where(known, np.arange(len(table)), known.argmax())
     try:
         sites = wing_sites(
-            Geometry(body), span[rows], fraction[rows], side[rows], axes=source.wing_axes
+            as_geometry(body), span[rows], fraction[rows], side[rows], axes=source.wing_axes
         )
     except ValueError as error:
         raise ValueError(f"{table.path}: {at_line(error, table.subset(rows))}") from None

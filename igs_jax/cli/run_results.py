@@ -302,7 +302,7 @@ class RunResults:
             {"value": v, "std": s}
             for v, s in zip(*jax.device_get((model.slopes, slope_errors(model))))
         ]
-        data = model.problem.data
+        data = model.data
         names = [] if data.terms is None else data.terms.beta_names
         means = np.asarray(data.covariates.means)[model.problem.term_width :] if names else []
         return {
@@ -317,8 +317,8 @@ class RunResults:
             "score": model.solution.score,
             "status": Status(int(model.solution.status)).name.lower(),
             **estimates,
-            "criterion": type(model.problem.options.criterion).__name__,
-            "penalty": _described(model.problem.options.penalty),
+            "criterion": type(model.options.criterion).__name__,
+            "penalty": _described(model.options.penalty),
             "family": _described(model.family),
             "tuned": model.tuning is not None,
             "functions": model.problem.space.dim,
@@ -329,7 +329,7 @@ class RunResults:
             "terms": [each._asdict() for each in term_summaries(model)],
             "offset": self.recipe.model.offset,
             "quantity": "pressure" if self.is_pressure[run] else "other",
-            "baseline_factor": None if model.problem.options.baseline is None else effects[-1],
+            "baseline_factor": None if model.options.baseline is None else effects[-1],
             "distrusted_lines": [] if model.outliers is None else lines[np.asarray(model.outliers)],
             "faces_left_out": whole,
             "faces_partly_left_out": partly,

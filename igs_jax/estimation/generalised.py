@@ -39,7 +39,7 @@ def fit_family(
     options, family = problem.options, problem.likelihood.family
     if problem.lacks_term_weights and not (lam is None and isinstance(options.criterion, REML)):
         pilot = fit_family(problem.with_changed(criterion=REML()), values, None, guess)
-        problem = problem.with_term_weights(term_weights(pilot.problem.options.penalty))
+        problem = problem.with_term_weights(term_weights(pilot.options.penalty))
     terms = problem.data.term_layout if problem.lacks_term_weights else None
     _check_lambda(lam, type(family).__name__)
     usable, fault = checked_for_family(family, values, problem.data)

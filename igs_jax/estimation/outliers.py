@@ -27,11 +27,11 @@ STUDENT_DOF = 4.0
 OUTLIER_CUTOFF = 3.5  # standard errors
 MAD_TO_STD = 1.4826  # for normal errors
 # A prediction misses by the reading's noise, which is about normal, and by the field's own error,
-# which is not: at a shock or a suction peak it reaches 8 standard errors. So confirming counts that
-# part this many times.
+# which is not: at a shock or a suction peak it reaches 8 standard errors. So the confirming passes
+# multiply the field's standard error by this factor.
 FIELD_ERROR_FACTOR = 2.25
 LEAST_NOISE = 1e-9  # of a typical value
-FEW_PRODUCTS = 2**26  # Up to this many, rows times modes squared, a pass is quicker in the modes.
+FEW_PRODUCTS = 2**26  # While rows × modes² is below this, a pass is quicker in the modes.
 
 ByRow = Float[Array, " rows"]
 # From weights and λ, to the residuals and the fitted values' variances over σ².
@@ -56,8 +56,8 @@ def _passes(soft: int, hard: int, cutoff: float, field_error_factor: float) -> P
 # Soft weights free the field from the outliers' influence. Hard passes then give back their full
 # weight to the readings that only suffered from a neighbour.
 ALL_PASSES = _passes(5, 2, OUTLIER_CUTOFF, FIELD_ERROR_FACTOR)
-# A penalty that was tuned with the outliers has made room for them. So it only screens, and a
-# penalty that was tuned without the suspects confirms.
+# A penalty that was tuned with the outliers is soft enough to follow them. So it only picks the
+# suspects, and a penalty that was tuned without the suspects confirms them.
 SCREENING = _passes(0, 3, 3.0, 1.0)
 CONFIRMATION = _passes(0, 3, OUTLIER_CUTOFF, FIELD_ERROR_FACTOR)
 

@@ -39,7 +39,7 @@ CREASE_ANGLE = 30.0  # degrees
 SHALLOW = 0.95  # A sheet whose mean normal is this long could be bent through its own plane.
 WARNED_DISTANCE = 0.01  # of the size: a point so far off the surface gets a warning
 SITES_AT_ONCE = 4096
-NORMAL_POLE_STEP = 1e-8  # A normal needs only first derivatives, so less will do.
+NORMAL_POLE_STEP = 1e-8  # away from a pole. First derivatives need only so small a step.
 
 _traced_chart = compiled(Chart.of)
 
@@ -158,7 +158,7 @@ class Body(eqx.Module):
         )
 
     def distortion(self) -> Float[AnyArray, ""]:
-        """The most that one direction or patch has stretched against another since it was built."""
+        """The largest ratio of two directions' or patches' stretches, since the body was built."""
         topology = self.topology
         if topology.was_traced or self.is_as_built:
             return np.ones(())

@@ -7,7 +7,7 @@ the flat map that it was made from, and users' points and pictures are on that m
 import numpy as np
 
 from .body import Body
-from .geometry import Geometry
+from .geometry import Geometry, as_geometry
 from .nurbs import Nurbs
 
 RADIUS = 6371.0088  # km: the mean radius of the WGS 84 ellipsoid
@@ -49,4 +49,4 @@ def on_the_earth(flat: Geometry) -> Geometry:
         unit="km",
         faces=flat.faces,
     )
-    return Geometry(curved.with_map(plan))
+    return as_geometry(curved.with_map(plan))

@@ -45,7 +45,7 @@ class Geometry(Parametrised):
 
     def __init__(
         self,
-        patches: Nurbs | Sequence[Nurbs] | Body,
+        patches: Nurbs | Sequence[Nurbs],
         *,
         trims: Sequence[Any] | None = None,
         crease_angle: float = CREASE_ANGLE,
@@ -54,7 +54,7 @@ class Geometry(Parametrised):
         unit: str | None = None,
         faces: Sequence[int] | None = None,
     ) -> None:
-        if isinstance(patches, Body):  # The package hands its own to users in this way.
+        if isinstance(patches, Body):  # `as_geometry` shows the package's own bodies in this way.
             self._body = patches
             return
         self._body = Body.of(

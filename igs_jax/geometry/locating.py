@@ -18,9 +18,8 @@ from .projection import Targets, closest
 from .sites import Sites
 
 REFUSED_DISTANCE = 0.05  # of the geometry's size: a point so far off is an error
-LEAST_EXTENT = (
-    2.5 * REFUSED_DISTANCE
-)  # Points that spread over less of the size may be in too large a unit.
+# Points that spread over less of the geometry's size may be in too large a unit.
+LEAST_EXTENT = 2.5 * REFUSED_DISTANCE
 SCALES = {
     1000.0: "m and the geometry in mm", 1e-3: "mm and the geometry in m",
     25.4: "inches and the geometry in mm", 1 / 25.4: "mm and the geometry in inches",

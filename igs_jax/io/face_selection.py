@@ -9,7 +9,7 @@ from .._arrays import listing
 from .._errors import warn
 from ..geometry.body import CREASE_ANGLE
 from ..geometry.earth import on_the_earth
-from ..geometry.geometry import Geometry
+from ..geometry.geometry import Geometry, as_geometry
 from ..geometry.nurbs import Nurbs
 from ..geometry.orientation import shells_of
 from ..geometry.seams import FREE, MeshTrim
@@ -72,7 +72,7 @@ def from_parts(parts: Sequence[Geometry], choice: Choice) -> Geometry:
 
     The faces are numbered on from part to part, in the unit of the first part that has one.
     """
-    if maps := [Geometry(flat) for part in parts if (flat := part._body.map) is not None]:
+    if maps := [as_geometry(flat) for part in parts if (flat := part._body.map) is not None]:
         if len(maps) < len(parts):
             raise ValueError(
                 "only some of the files are in degrees. For lengths, give planar=True."

@@ -34,7 +34,7 @@ def check_version(document: Any, name: str, newest: int) -> None:
 
 def to_document(geometry: Geometry) -> dict[str, Any]:
     if geometry._body.map is not None:
-        return to_document(Geometry(geometry._body.map)) | {"version": 3, "in_degrees": True}
+        return to_document(as_geometry(geometry._body.map)) | {"version": 3, "in_degrees": True}
     topology = geometry._body.topology
     orientation = geometry.orientation
     patches = []

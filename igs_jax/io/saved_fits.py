@@ -228,7 +228,8 @@ def _observed_again(
 ) -> PointObservations:
     """Rebuild the observations.
 
-    The file, and no new test, says which parts were fitted. A family's weights are absolute.
+    Which parts were fitted comes from the file, and is not tested again. A family's working
+    weights are not rescaled.
     """
     weights, design = jnp.asarray(data.weights), data.design(basis)
     points = PointObservations.of(design, weights, data.covariates, active, centred, knows_noise)

@@ -47,7 +47,7 @@ def _axis(t: np.ndarray, period: np.ndarray | None, grid_t: np.ndarray) -> TimeA
 def read(saved: saved_fits.SavedFit) -> FittedSeries:
     arrays = saved.series or {}
 
-    needed = ["values", "is_date"] + ["outliers"] * saved.model.problem.likelihood.is_robust
+    needed = ["values", "is_date"] + ["outliers"] * saved.model.likelihood.is_robust
     needed += [f"{group}_{n}" for group, names in ARRAYS.items() for n in names if n != "period"]
     needed += ["axis_period", "grid_period"] * bool({"axis_period", "grid_period"} & {*arrays})
     if missing := [name for name in needed if name not in arrays]:

@@ -52,7 +52,7 @@ def without_rows(problem: Problem, rows: Bool[AnyArray, " N"]) -> Problem:
 
 @unless_traced
 def _check_reduced(reduced: Problem, whole: Problem) -> None:
-    """Check a problem with fewer rows, unless that would only repeat the whole one's warning."""
+    """Check a problem that has lost some rows, unless the check would only repeat a warning."""
     same_parts = np.array_equal(reduced.observations.active, whole.observations.active)
     if int(reduced.data.fault) or not same_parts:
         check_problem(reduced)

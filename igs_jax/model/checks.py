@@ -98,7 +98,7 @@ def check_problem(problem: Problem, offered: int | None = None) -> None:
 
 
 def faces_without_field(problem: Problem, faces: Any = None) -> str:
-    """In words, those of these faces that the fit has left out, as far as that is known."""
+    """Name any of these faces that the fit has left out. If the fit is traced, name none."""
     if (active := known_value(problem.observations.active)) is None or active.ndim > 1:
         return ""
     layout, chosen = problem.layout, problem.body.chosen(faces)
@@ -107,7 +107,7 @@ def faces_without_field(problem: Problem, faces: Any = None) -> str:
 
 
 def check_total(problem: Problem, faces: Any = None) -> None:
-    """Refuse a total over faces that have no field. If those are traced, the total is NaN."""
+    """Refuse a total over faces that have no field. In a transform, the total is NaN instead."""
     if lacking := faces_without_field(problem, faces):
         raise ValueError(
             f"the total needs the field on {lacking}, which has too few readings. {WAYS_TO_A_TOTAL}"

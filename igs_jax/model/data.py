@@ -31,9 +31,9 @@ class Data(NamedTuple):
     offset: Float[AnyArray, " N"] | None = None
     members: Members | None = None  # if the readings are averages
     fault: Fault = NO_FAULT
-    # A row with no weight need not lie on the surface. Only the choice of knots asks.
+    # A row with no weight need not lie on the surface. Only the choice of knots uses this mask.
     is_on_surface: Bool[AnyArray, " sites"] | None = None
-    terms: Terms | None = None  # that the covariates are the columns of
+    terms: Terms | None = None  # whose columns the covariates are
 
     @staticmethod
     def empty(d: int) -> "Data":

@@ -43,11 +43,11 @@ class OrthonormalModes(NamedTuple):
     log_scale: Scalar
     weights: Float[Array, " N"]
     centre: Float[Array, " q"]
-    is_lost: Bool[Array, " N"]  # It has no fitted value.
+    is_lost: Bool[Array, " N"]  # the rows that have no fitted value
     noise: Scalar | None  # If it is known, the standard deviation of a reading of mean weight.
     at_terms: Float[Array, "term_columns modes"] | None  # see `TermsInModes`
     log_ratio_at_top: Scalar
-    every: AllModes  # for the errors
+    every: AllModes  # which the standard errors need
 
 
 def _log_ratio_at_top(system: System) -> Scalar:

@@ -18,7 +18,7 @@ from .identifiability import PointMoments, fewest_points
 from .model_matrix import ModelMatrix
 
 # With more points than this on one part, the test for collinearity would take longer than the fit.
-# A singular factorisation then tells instead.
+# Collinear points then show as a singular factorisation.
 MANY_POINTS = 20_000
 
 
@@ -46,7 +46,7 @@ class SufficientStatistics(NamedTuple):
     log_weights: Scalar  # Σ log w over those readings
     rows: RowStatistics | None  # which a stream does not keep
     in_modes: Float[Array, " modes"] | None = None  # Vᵀ rhs, if `System.with_modes` has found it
-    valid: Bool[AnyArray, ""] = np.array(True)  # or else other values stand in
+    valid: Bool[AnyArray, ""] = np.array(True)  # False if placeholders stand in for bad values
 
 
 def log_of_used(weights: Float[AnyArray, " rows"], used: Bool[AnyArray, " rows"]) -> Array:
@@ -251,7 +251,7 @@ class StreamSums(NamedTuple):
     weight: Float[Array, " parts"]
     log_weights: Float[Array, " parts"]
     square: Float[Array, " parts"]  # yᵀWy
-    moments: PointMoments | None  # None for one part, where a singular factorisation tells as much
+    moments: PointMoments | None  # None for one part: see MANY_POINTS
 
     @staticmethod
     def of(

@@ -38,7 +38,7 @@ class Options(eqx.Module):
     extend: bool = eqx.field(static=True, default=False)
     knows_noise: bool = eqx.field(static=True, default=False)  # Then the weights are 1 / σ².
     is_single: bool = eqx.field(static=True, default=False)  # Its fits are in float32.
-    # A compiled study cannot see for itself that no two rows share a place.
+    # A study clears this flag if its points differ, since its compiled code cannot look at them.
     may_have_duplicates: bool = eqx.field(static=True, default=True)
     is_in_study: bool = eqx.field(static=True, default=False)  # A family's λ then needs few digits.
 

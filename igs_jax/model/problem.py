@@ -53,7 +53,7 @@ class Problem(eqx.Module):
         penalty: PenaltyMatrix,
     ) -> "Problem":
         plan = options.plan_for(space, data)
-        # With a family, REML stands by for any other criterion.
+        # With a family, REML takes over if the user's criterion has no minimum.
         needs_logdet = options.criterion.needs_logdet or not options.likelihood.is_normal
         system, fault = _factorise(
             observations, penalty, space._layout.part, plan, needs_logdet, data.fault
@@ -123,7 +123,7 @@ class Problem(eqx.Module):
         return Problem.of_observations(self.space, options, self.data, self.observations, matrix)
 
     def with_term_weights(self, weights: dict[str, Any] | None) -> "Problem":
-        """The problem with these weights. With None, the present ones are only a start."""
+        """The problem with these weights. With None, the system's weights are only a start."""
         penalty, system = with_term_weights(self.options.penalty, weights), self.system
         if (by_column := weights and self.data.term_layout.by_column(weights)) is not None:
             system = _with_term_weights(system, by_column)

@@ -31,15 +31,13 @@ def thinned(rows: np.ndarray) -> np.ndarray:
 
 def rows_in_use(model: FittedModel) -> np.ndarray:
     """The rows to draw. Outliers count, since they are what a reader wants to see."""
-    used = (np.asarray(model.problem.data.weights) > 0) & np.isfinite(
-        np.asarray(model.solution.residuals)
-    )
+    used = (np.asarray(model.data.weights) > 0) & np.isfinite(np.asarray(model.solution.residuals))
     return np.flatnonzero(used if model.outliers is None else used | np.asarray(model.outliers))
 
 
 def on_scale(model: FittedModel, field: Any, std: Any) -> tuple[np.ndarray, np.ndarray]:
     """Convert a field and its errors from the link's scale to that of the readings."""
-    if not model.problem.likelihood.is_normal:
+    if not model.likelihood.is_normal:
         field, std = mean_with_error(model.family, field, std)
     return np.asarray(field), np.asarray(std)
 
@@ -60,16 +58,16 @@ def criterion_curve(model: FittedModel) -> tuple[np.ndarray, np.ndarray]:
     """The score over four decades of λ on each side of the fit's."""
     if not len(model.solution.fitted):
         raise ValueError("a fit from a stream keeps no readings to draw")
-    if not model.problem.likelihood.is_normal or model.instant is not None:
+    if not model.likelihood.is_normal or model.instant is not None:
         raise ValueError("the criterion's curve cannot be drawn for a family, or for a series")
     system = model.problem.system
-    cheap = has_spectrum(system, model.problem.options.criterion) or model.problem.space.dim <= 1000
+    cheap = has_spectrum(system, model.options.criterion) or model.problem.space.dim <= 1000
     middle = float(model.solution.lam) or float(np.exp(np.asarray(system.log_range.low)))
     lams = middle * np.logspace(
-        -4, 4, 65 if has_spectrum(system, model.problem.options.criterion) else 33 if cheap else 9
+        -4, 4, 65 if has_spectrum(system, model.options.criterion) else 33 if cheap else 9
     )
     readings = model.problem.padded(model.readings)
-    scores = np.asarray(_scores(system, model.problem.options.criterion, readings, lams))
+    scores = np.asarray(_scores(system, model.options.criterion, readings, lams))
     return lams[scores > 0], scores[scores > 0]
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..geometry.body import Body
-from ..geometry.geometry import Geometry
+from ..geometry.geometry import as_geometry
 from ..geometry.sides import Side
 from ..io.files import PathLike
 from ..spaces.space import Space
@@ -43,7 +43,7 @@ class GeometryPicture(NamedTuple):
         body = body.shown
         topology = body.topology
         chart = body.chart()
-        mesh = mesh_of(Space(Geometry(body)), 8000)
+        mesh = mesh_of(Space(as_geometry(body)), 8000)
         normals = np.zeros_like(mesh.points)
         if body.has_normal:
             patch = mesh.sites.patch

@@ -52,9 +52,7 @@ class Checks(NamedTuple):
         if not len(rows_in_use(model)):
             return None
         curve = (
-            criterion_curve(model)
-            if model.problem.likelihood.is_normal and model.instant is None
-            else None
+            criterion_curve(model) if model.likelihood.is_normal and model.instant is None else None
         )
         return Checks(Residuals.of(model), curve, lines)
 
@@ -241,7 +239,7 @@ def add_series(
 
 
 def _survey(model: FittedModel, is_pressure: bool) -> SectionPlan:
-    taps = jax.device_get(model.problem.data.sites)[rows_in_use(model)]
+    taps = jax.device_get(model.data.sites)[rows_in_use(model)]
     return SectionPlan.of(model.problem.space, taps, (), np.eye(3)[2] if is_pressure else None)
 
 

@@ -143,19 +143,19 @@ class Scene(NamedTuple):
 
 
 def _plain_readings(model: FittedModel) -> np.ndarray:
-    rows = jax.device_get(model.problem.data)
+    rows = jax.device_get(model.data)
     beta = np.asarray(model.solution.beta)
     effects = np.asarray(
         rows.covariates.apply(beta * (np.arange(len(beta)) < model.problem.covariate_count))
     )
-    if model.problem.likelihood.is_normal:
+    if model.likelihood.is_normal:
         return np.asarray(model.readings.values) - effects
     effects = effects + (0 if rows.offset is None else rows.offset)
     return np.asarray(model.family.mean(model.family.link(jnp.asarray(model.values)) - effects))
 
 
 def _span_load(model: FittedModel, survey: SectionPlan, multiple: float) -> SpanLoad | None:
-    if survey.span is None or survey.lift is None or not model.problem.likelihood.is_normal:
+    if survey.span is None or survey.lift is None or not model.likelihood.is_normal:
         return None
     of_field = np.zeros((model.problem.space.dim, STATIONS))
     of_beta = np.zeros((len(model.solution.beta), STATIONS))
@@ -174,7 +174,7 @@ def _span_load(model: FittedModel, survey: SectionPlan, multiple: float) -> Span
 
 def _fitted_std(model: FittedModel, at_sites: np.ndarray) -> np.ndarray:
     """The fitted values' standard errors. `at_sites` is on the link's scale."""
-    if model.problem.data.members is not None:
+    if model.data.members is not None:
         influence = jax.device_get(model.influence())
         at_sites = np.sqrt(float(model.scale) * influence.leverage * influence.noise_variance)
     return on_scale(model, model.family.link(model.solution.fitted), at_sites)[1]
@@ -222,7 +222,7 @@ def scene_of(model: FittedModel, survey: SectionPlan | None = None) -> Scene:
     mesh = mesh_of(model.problem.space)
     body = model.problem.body.shown
     survey = survey or SectionPlan([], [])
-    rows = jax.device_get(model.problem.data)
+    rows = jax.device_get(model.data)
     # One evaluation serves all places with no covariates, so that it is compiled once.
     places = [mesh.sites, *(each.corners for each in survey.sections), rows.sites]
     whole = jax.tree.map(

@@ -21,7 +21,7 @@ from .functionals import SeparateCombinations
 from .posterior import checked_kind
 from .queries import NewLabels
 
-PRIOR_EDF = 1e-4  # Where the effects show nothing, their variance is the one that was assumed.
+PRIOR_EDF = 1e-4  # With an edf near 0, the estimate falls back on the prior variance.
 
 
 class TermSummary(NamedTuple):
@@ -39,8 +39,8 @@ def _edf_and_std(
 ) -> tuple[Scalar, Scalar]:
     """A term's edf, and the standard deviation of its coefficients by Schall's (1991) formula.
 
-    At REML's weight that is REML's estimate. Under a weight that was held, it still follows these
-    readings' own effects, whatever λ and σ are.
+    If REML chose the term's weight, this is REML's estimate. If the weight came from another fit,
+    the estimate still follows the effects in these readings.
     """
     width, precisions = stop - start, jnp.asarray(precisions)[start:stop]
     of_field = jnp.zeros((len(posterior.coefficients), width))
@@ -53,7 +53,7 @@ def _edf_and_std(
 
 
 def edf_and_std(model: FittedModel, index: int) -> tuple[AnyArray, AnyArray]:
-    terms = model.problem.data.terms
+    terms = model.data.terms
     assert terms is not None
     term, place, precisions = (
         terms.each[index],
@@ -65,12 +65,12 @@ def edf_and_std(model: FittedModel, index: int) -> tuple[AnyArray, AnyArray]:
 
 
 def smoothing_pulls(model: FittedModel, index: int) -> Float[AnyArray, " q"] | None:
-    """How far a smooth's penalty may pull wrongly on each coefficient, as its weights are guesses.
+    """The standard deviation of the bias in a smooth's normal equations, from its unsure weights.
 
     A weak effect often gets no variance at all. So each part's prior variance may be larger by the
     least that the readings could show, and the bending's may be twice as large besides.
     """
-    terms, system = model.problem.data.terms, model.problem.system
+    terms, system = model.data.terms, model.problem.system
     assert terms is not None
     term, place = terms.each[index], terms.places[index]
     if not isinstance(term, SplineTerm | PeriodicTerm) or terms.has_exact_weights:
@@ -96,7 +96,7 @@ def covariate_means(problem: Problem) -> Float[AnyArray, " columns"]:
 
 def new_labels(model: FittedModel, values: Sequence[AnyArray | None]) -> NewLabels | None:
     """The random effects among the terms' values that the fit has not seen."""
-    terms, stds, labels = model.problem.data.terms, [], []
+    terms, stds, labels = model.data.terms, [], []
     for index, (term, codes) in enumerate(zip(terms.each if terms else (), values)):
         if not isinstance(term, GroupTerm) or codes is None:
             continue
@@ -110,7 +110,7 @@ def new_labels(model: FittedModel, values: Sequence[AnyArray | None]) -> NewLabe
 
 @batchable
 def term_effect(model: FittedModel, name: str, at: Any, kind: str) -> Estimate:
-    if (terms := model.problem.data.terms) is None or not terms.has_names:
+    if (terms := model.data.terms) is None or not terms.has_names:
         raise ValueError("the fit has no terms: name them, as in covariates={name: ...}")
     index = terms.index(name)
     values = terms.each[index].read(at)
@@ -134,7 +134,7 @@ def slope_errors(model: FittedModel, kind: str = "bayes") -> Float[AnyArray, " q
 
 
 def term_summaries(model: FittedModel) -> list[TermSummary]:
-    terms, found = model.problem.data.terms, []
+    terms, found = model.data.terms, []
     for index, term in enumerate([] if terms is None else terms.weighted):
         edf, std = map(float, jax.device_get(edf_and_std(model, index)))
         found.append(

@@ -8,8 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Scalar, as_leaf, is_traced, stop_gradient, unless_traced
+from ..model.data import Data
 from ..model.families import Family
+from ..model.likelihood import Likelihood
 from ..model.observations import Readings
+from ..model.options import Options
 from ..model.problem import Problem
 from ..model.status import Status
 from ..penalties.adaptive import AdaptivePlate
@@ -67,7 +70,7 @@ class FittedModel(NamedTuple):
     held: Problem | Static[Problem]
     readings: Readings
     solution: Solution  # in single precision, if the problem's fits are
-    lam_bits: Any  # An optimiser leaves integers alone, so these tell if it has moved λ.
+    lam_bits: Any  # λ as an integer, which reveals an optimiser's change to λ itself
     response: Response | None = None
     outliers: Bool[AnyArray, "*batch N"] | None = None
     tuning: Tuning | None = None
@@ -97,8 +100,20 @@ class FittedModel(NamedTuple):
         return unheld(self.held)
 
     @property
+    def options(self) -> Options:
+        return self.problem.options
+
+    @property
+    def data(self) -> Data:
+        return self.problem.data
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.options.likelihood
+
+    @property
     def family(self) -> Family:
-        return self.problem.likelihood.family
+        return self.likelihood.family
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -133,7 +148,7 @@ class FittedModel(NamedTuple):
     @property
     def scale(self) -> Scalar:
         """The noise variance of a reading whose weight in the system is 1."""
-        return as_leaf(1.0, "scale") if self.problem.options.knows_noise else self.in_double.sigma2
+        return as_leaf(1.0, "scale") if self.options.knows_noise else self.in_double.sigma2
 
     @property
     def family_scale(self) -> Scalar:
@@ -143,16 +158,16 @@ class FittedModel(NamedTuple):
 
     @property
     def knows_scale(self) -> bool:
-        return self.problem.options.knows_noise or self.family.scale is not None
+        return self.options.knows_noise or self.family.scale is not None
 
     @property
     def has_learned_fields(self) -> bool:
-        penalty = self.problem.options.penalty
+        penalty = self.options.penalty
         return isinstance(penalty, AdaptivePlate) and penalty.stiffness is not None
 
     @property
     def has_varying_noise(self) -> bool:
-        noise = self.problem.options.noise
+        noise = self.options.noise
         return noise is not None and bool(np.asarray(noise.weights).any())
 
     @property

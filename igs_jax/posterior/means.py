@@ -28,7 +28,7 @@ from .queries import FittedField, Query
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 VARIATIONAL_STEPS = 8
-# Antithetic pairs. They only have to tell how far the mean is from linear in the field.
+# Antithetic pairs of draws. Few are needed, since they only estimate the mean's nonlinear part.
 DRAW_PAIRS = 64
 
 

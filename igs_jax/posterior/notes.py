@@ -25,7 +25,7 @@ SMOOTH_USED_UP = 0.95  # Likewise for a smooth term.
 MANY_OUTLIERS = 0.05  # of the readings
 FAINT_WEIGHT = 0.01  # of the mean
 MANY_FAINT = 0.1  # of the readings
-TOO_QUIET = 0.05  # of what the others miss by, which holds the error of the field too
+TOO_QUIET = 0.05  # of the other rows' leave-one-out residuals
 OVERDISPERSED = 1.5  # Pearson's dispersion, at which standard errors should be a fifth wider
 WARNED_OF = (
     Status.NOT_CONVERGED,
@@ -35,7 +35,7 @@ WARNED_OF = (
     Status.LOW_PRECISION,
 )
 INTEGER_TOLERANCE = 1e-6  # A count so near an integer is one.
-SMALL_SHARE = 0.25  # of the area. On a thin pipe more of it turns tightly, so no turn stands out.
+SMALL_SHARE = 0.25  # of the area. A thin pipe turns tightly over more, and has no leading edge.
 LARGE_SHARE = 0.5  # of the fit's bending, or of its RSS
 
 
@@ -76,12 +76,12 @@ def warnings_of(model: FittedModel) -> list[str]:
 def _faint_weights(model: FittedModel) -> list[str]:
     """Warn if many rows have almost no weight, though they are predicted as well as the rest."""
     if (
-        not model.problem.likelihood.is_normal
+        not model.likelihood.is_normal
         or not len(model.solution.fitted)
         or model.instant is not None
     ):
         return []
-    if model.problem.options.knows_noise:  # Nothing is estimated from those rows.
+    if model.options.knows_noise:  # Nothing is estimated from those rows.
         return []
     weights = np.asarray(model.problem.weights)
     is_faint = (weights > 0) & (weights < FAINT_WEIGHT)
@@ -235,7 +235,7 @@ def needs_curvature_length(model: FittedModel) -> bool:
         return False
     if np.asarray(penalty.curvature_length) > 0 or not problem.body.has_normal:
         return False
-    if not model.problem.likelihood.is_normal or problem.data.members is not None:
+    if not model.likelihood.is_normal or problem.data.members is not None:
         return False
     layout = problem.layout
     curvature, area = layout.element_shapes

@@ -109,7 +109,7 @@ def predict(model: FittedModel, points: Any, covariates: Any, scale: str, offset
 
 @batchable
 def gradient(model: FittedModel, points: Any) -> Array:
-    body, baseline = model.problem.body, model.problem.options.baseline
+    body, baseline = model.problem.body, model.options.baseline
     placed = place_inside(body, points)
     found = body.in_own_axes(by_rows(evaluation.gradients, placed.sites, model.field), placed.sites)
     if baseline is not None:
@@ -188,7 +188,7 @@ def _samples(model: FittedModel, points: Any, key: Any, count: int, covariates: 
 
 @batchable
 def noise(model: FittedModel, points: Any) -> Array:
-    model.problem.likelihood.refuse("noise")
+    model.likelihood.refuse("noise")
     placed = place_inside(model.problem.body, points)
     return placed.restore(jnp.sqrt(_noise_variance(model, placed, None)))
 
@@ -197,7 +197,7 @@ def noise(model: FittedModel, points: Any) -> Array:
 def prediction_interval(
     model: FittedModel, points: Any, level: Any, covariates: Any, sigma: Any, offset: Any
 ) -> Interval:
-    model.problem.likelihood.refuse("prediction_interval")
+    model.likelihood.refuse("prediction_interval")
     placed, pointwise = _new_readings(model, points, covariates, offset, "prediction_interval")
     rows = (pointwise, _noise_variance(model, placed, sigma))
     return placed.restore(by_rows(_noisy_intervals, rows, student_quantile(model, level)))
@@ -244,7 +244,7 @@ def _new_readings(
     model: FittedModel, points: Any, covariates: Any, offset: Any, action: str
 ) -> tuple[Placed, Pointwise]:
     """The linear predictor of new readings, and its error."""
-    data = model.problem.data
+    data = model.data
     if offset is None and data.offset is not None:
         raise ValueError(f"the fit has an offset, so {action} needs the new readings' too")
     _, placed, query = _Asked.at(model, points, covariates)

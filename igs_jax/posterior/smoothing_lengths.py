@@ -52,7 +52,7 @@ def smoothing_lengths(model: FittedModel, sites: Sites) -> SmoothingLengths:
     density = np.asarray(model.problem.weights).sum() / topology.areas.sum()
     ratio = np.asarray(np.nan_to_num(np.asarray(model.solution.lam) / density))
     basis = model.problem.basis
-    penalty = model.problem.options.penalty
+    penalty = model.options.penalty
     # In chunks of one length, a mesh and the readings share the compiled code.
     padded = pad_rows(Sites(sites.parameters, sites.patch), -(-len(sites) // CHUNK) * CHUNK)
     chunks = [padded[start : start + CHUNK] for start in range(0, len(padded), CHUNK)]
@@ -68,9 +68,9 @@ def learned_rows(model: FittedModel) -> list[tuple[str, str]]:
     The lengths are taken at the readings, since nothing was learned elsewhere.
     """
     body = model.problem.body
-    used = np.asarray(model.problem.data.weights) > 0
+    used = np.asarray(model.data.weights) > 0
     rows = np.flatnonzero(used & np.isfinite(np.asarray(model.solution.fitted)))
-    sites = jax.device_get(model.problem.data.sites)[rows[:: max(1, len(rows) // 2000)]]
+    sites = jax.device_get(model.data.sites)[rows[:: max(1, len(rows) // 2000)]]
     lengths = smoothing_lengths(model, sites)
     unit = f" {body.unit}" if body.unit else ""
 

@@ -54,8 +54,8 @@ def describe(module: eqx.Module) -> str:
 
 
 def score_name(model: FittedModel) -> str:
-    is_cp = isinstance(model.problem.options.criterion, GCV) and model.problem.options.knows_noise
-    return f"{'Cp' if is_cp else type(model.problem.options.criterion).__name__} score"
+    is_cp = isinstance(model.options.criterion, GCV) and model.options.knows_noise
+    return f"{'Cp' if is_cp else type(model.options.criterion).__name__} score"
 
 
 def total_rows(model: FittedModel, is_pressure: bool = True) -> list[SummaryRow]:
@@ -66,11 +66,11 @@ def total_rows(model: FittedModel, is_pressure: bool = True) -> list[SummaryRow]
     body, rows = model.problem.body, []
     if faces_without_field(model.problem):
         return rows
-    is_additive = model.problem.likelihood.is_additive
+    is_additive = model.likelihood.is_additive
     if not (is_pressure and is_additive):
         with contextlib.suppress(ValueError):  # A user's own family is not saved with its fit.
             mean = mean_of(model, scale="response")
-            where = "" if model.problem.data.offset is None else ", at an offset of 0"
+            where = "" if model.data.offset is None else ", at an offset of 0"
             rows.append(("Mean", with_error(mean.value, mean.std) + where))
     if not is_additive:
         return rows
@@ -109,11 +109,11 @@ def _effect_rows(model: FittedModel) -> list[SummaryRow]:
 
 
 def _noise_rows(model: FittedModel, unit: str) -> list[SummaryRow]:
-    if model.problem.options.noise is None:
+    if model.options.noise is None:
         return []
     if not model.has_varying_noise:
         return [("Noise", "constant, since the readings show no clear variation")]
-    sizes = np.asarray(predictions.noise(model, model.problem.data.sites))[
+    sizes = np.asarray(predictions.noise(model, model.data.sites))[
         np.asarray(model.problem.weights) > 0
     ]
     return [
@@ -135,7 +135,7 @@ def _term_rows(model: FittedModel) -> list[SummaryRow]:
 
 def means_in_words(model: FittedModel) -> str:
     """The covariates at which the field and its totals are given."""
-    data = model.problem.data
+    data = model.data
     if (terms := data.terms) is None:
         return ""
     means, phrases = np.asarray(data.covariates.means), []

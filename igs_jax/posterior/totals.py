@@ -90,7 +90,7 @@ def _checked_totals(
         measured["integral"] = (integral, Uniform.on(body))
     if not measured:
         raise ValueError("give a measured force, moment or integral")
-    model.problem.likelihood.refuse("given")
+    model.likelihood.refuse("given")
     check_total(model.problem)
     values = jnp.concatenate(
         [_components(given, name, len(COMPONENTS[name])) for name, (given, _) in measured.items()]

@@ -19,7 +19,7 @@ from .precision import InSingle, has_x64, in_double, require_x64, rounded, widen
 from .sharding import with_automatic_axes
 from .user_code import fingerprints
 
-# From so many rows or entries in one array, better machine code repays its compilation.
+# If an array has this many rows or entries, optimised machine code repays its compilation.
 MANY_ROWS = 200_000
 MANY_ENTRIES = 4_000_000
 FEW_ENTRIES = 2_000_000  # Up to here, code that runs only once is not worth optimising at all.

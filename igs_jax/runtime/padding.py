@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import is_on_accelerator, is_traced, outside_transforms, row_count
 
 RowTree = TypeVar("RowTree")
-# Evaluating so few rows takes no time beside compiling, so they get one size in each doubling.
+# Up to SHORT rows, evaluating takes far less time than compiling, so lengths are powers of two.
 SHORTEST, SHORT = 128, 2048
 
 

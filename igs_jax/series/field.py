@@ -33,7 +33,7 @@ class TapValues(NamedTuple):
     mean: Float[Array, "*M modes"]
     variance: Float[Array, "*M modes"]  # if the table had no gap
     draws: Float[Array, "*M draws modes"]  # of what the gaps add to the error
-    scale: Float[Array, "*M"]  # of the ordinary fit that leads from them to the field
+    scale: Float[Array, "*M"]  # the σ² of the ordinary fit from these values to the field
     steady_errors: Float[Array, "*M modes"]
 
     def member(self, index: int) -> "TapValues":

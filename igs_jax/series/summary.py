@@ -18,7 +18,7 @@ FAULTY_SHARE = 0.4
 FEWEST_RESIDUALS = 300
 # A tap that a shock passes jumps by many times its usual change. Noise and weather reach about 4.
 JUMP = 5.0
-RUNS_COMPARED = (6, 9)  # They lie so far apart that a moving feature passes taps between them.
+RUNS_COMPARED = (6, 9)  # So few runs lie far enough apart for a shock to pass a tap.
 FEWEST_COMPARED = 5
 OF_THE_MEAN_FIT = ("Basis", "Penalty", "λ", "Status", "Smoothing length", "Sharpest", "Smoothest")
 

@@ -72,7 +72,7 @@ class Space(HashableModule):
 
     geometry: Geometry
     _layout: Layout = eqx.field(static=True)
-    # Whether the knots were shared out by the shape as it was built, though it has moved since.
+    # Whether the knots were placed for the geometry as it was built, which has since been moved.
     _may_misfit: bool = eqx.field(static=True)
 
     def __init__(
@@ -140,7 +140,7 @@ class Space(HashableModule):
     def penalty_matrix(self, penalty: Penalty | None = None) -> Float[Array, "dim dim"]:
         """R, dense and with the terms that join patches: a field's penalty is cᵀRc.
 
-        The default penalty is `fit`'s. Of one with a forcing, this is the quadratic part.
+        The default penalty is `fit`'s. For a penalty with a forcing, R is the quadratic part.
         """
         penalty = as_penalty(penalty, self.geometry._body)
         quadrature = Quadrature.of(self._layout, (), trend_of(penalty) is not None)
@@ -175,7 +175,7 @@ def _penalty_matrix(
 
 
 def default_curvature_length(body: Body) -> Any:
-    """It is 0, unless the body has an edge so tightly rounded that a plain plate fails there."""
+    """The length is 0, unless an edge is so tightly rounded that a plain plate fails there."""
     topology = body.topology
     if not body.has_normal or not LEAST_TIGHT < topology.tight_share < MOST_TIGHT:
         return 0.0

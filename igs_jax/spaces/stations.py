@@ -169,7 +169,7 @@ def wing_sites(
         raise ValueError(f"span, chord_fraction and side have {counts} entries, which differ")
     spans, fraction, sides = np.broadcast_arrays(*map(np.ravel, columns))
     signs = _signs(sides, fraction)
-    mesh = mesh_of(Space(Geometry(body)))
+    mesh = mesh_of(Space(as_geometry(body)))
     reach = np.ptp(mesh.points @ axes[1])
     if np.ptp(spans) > 0 and np.abs(spans).max() <= min(1, reach / 20):
         raise ValueError(

@@ -51,7 +51,7 @@ class Experiment(NamedTuple):
     truth: Float[AnyArray, " M"]
     true_field: TrueField
     kind: str
-    geometry_content: str  # Keeps a geometry from getting the code, and the joins, of one like it.
+    geometry_content: str  # A hash, so that a similar geometry with other joins compiles anew.
     shares_system: bool  # between the repetitions, so that a batch works in large products
     level: Float[AnyArray, ""]
     statistic: "Statistic | None" = None
@@ -81,7 +81,7 @@ class Chunk(NamedTuple):
 
     samples: Sample
     numbers: Int[AnyArray, " n"]
-    is_wanted: Bool[AnyArray, " n"]  # The others only fill the chunk to its usual size.
+    is_wanted: Bool[AnyArray, " n"]  # False for the repetitions that only fill the chunk
 
 
 class _Outcome(NamedTuple):

@@ -8,8 +8,8 @@ from ..spaces.design import SHARED_PRODUCT
 from .repetitions import Experiment
 
 TUNING_FLOATS = 12.5  # for each entry of a dense matrix
-# A call's dispatch, fresh memory and shared work are spread over so many repetitions. More would
-# waste time in the last chunk, which is filled up.
+# The repetitions in a chunk, which share the cost of one call. A larger chunk would waste time at
+# the end of a study, where spare repetitions fill it up.
 SHARED_CHUNK = 1024
 OWN_CHUNK = 16
 MOST_WASTE = 0.125  # of the repetitions

@@ -73,7 +73,7 @@ def _two_forms(index: int, text: str, meanings: dict[str, object]) -> TimeError:
 
 
 def checked_form(form: str | None, period: object) -> str | None:
-    """The form to read in. With a period of one day, it is all one which day a time is of."""
+    """The form to read in. With a period of 24 hours, the date does not matter."""
     if form is not None and form not in FORMS:
         raise ValueError(f"the form of the times is {form!r}, but must be {', '.join(FORMS)}")
     is_daily = isinstance(period, str) and re.fullmatch(r"24 ?h|1 ?d", _plain(period))

@@ -14,15 +14,15 @@ from ..posterior.fitted import FittedModel
 from .one_run import solve_with_terms
 from .runs import SharedPenalty
 
-FEW_RUNS = 12  # So many are tuned one by one, since a shock moves from run to run.
-SAME_PLACES = 0.5  # Runs that have less of all the places, on average, cannot share a model.
-BATCH_SIZES = (8, 64, 512)  # A few, since each is compiled.
+FEW_RUNS = 12  # Up to this many are tuned one by one, since a shock moves from run to run.
+SAME_PLACES = 0.5  # To share a model, runs must have this share of all places, on average.
+BATCH_SIZES = (8, 64, 512)  # Each size compiles anew, so there are only three.
 ENTRY_BYTES = 128  # that a run takes for each function or place
 Weights = Float[np.ndarray, "runs places"]
 
 
 def goes_in_batches(weights: Weights, tuned: bool, share: bool | None, is_plain: bool) -> bool:
-    """Whether the runs share a model. `is_plain` says that they could share its factorisation."""
+    """Whether the runs share a model. With `is_plain`, they can share a factorisation too."""
     on_same_places = (weights > 0).mean() >= SAME_PLACES * (weights > 0).any(axis=0).mean()
     if share and not tuned:
         raise ValueError("a shared penalty is learned, so it needs tuning")

@@ -52,7 +52,7 @@ from ..spaces.tables import Quadrature, Tables, tables_on_host, tabulate
 from .goal import ALL_FIELDS, Goal
 
 DEFAULT_STEPS = 100
-# For each reading: a faint pull to the start gives flat directions a minimum, and so a derivative.
+# A faint ridge towards the start, per reading, gives flat directions a minimum and a derivative.
 ANCHOR_RIDGE = 1e-5
 TIE_BREAK = 1e-6  # between nodes of equal weight
 
@@ -153,7 +153,7 @@ class Loss(eqx.Module):
         return type(self.penalty).log_prior is not Penalty.log_prior
 
     def hyperparameters(self) -> list[Hyperparameter]:
-        """What θ stands for. They take work, so a loop finds them once and passes them on."""
+        """What θ stands for. This list takes work, so a loop makes it once and passes it on."""
         return _hyperparameters(self.penalty, self.constants.scope)
 
     def owners(self, hyperparameters: list[Hyperparameter]) -> Int[np.ndarray, " free"]:
@@ -204,7 +204,7 @@ class Loss(eqx.Module):
     def data_term(self, system: System, log_ratio: Scalar) -> Scalar:
         """−2 times the log likelihood, or N times the log score, at log(λ / lambda_scale).
 
-        Measured against its scale, λ hardly has to move when the penalty's own scale does.
+        The ratio hardly has to move when the penalty's own scale does, as λ itself would.
         """
         count = self.count
         lam = system.lambda_scale * jnp.exp(log_ratio)
@@ -224,7 +224,7 @@ class Loss(eqx.Module):
         return count * (jnp.log(score.value) + edf_barrier(score)) + barrier
 
     def _normal_priors(self, at: Iterate, hyperparameters: list[Hyperparameter]) -> Scalar:
-        """−2 times the log of the priors on θ. An entry without one is drawn to its anchor."""
+        """−2 times the log of the priors on θ. An entry with no prior is drawn to its anchor."""
         owners = self.owners(hyperparameters)
         precision = np.array([each.prior_precision for each in hyperparameters] + [0.0])[owners]
         precision[self.of_terms] = TERM_LOG_STD**-2
@@ -238,7 +238,7 @@ class Loss(eqx.Module):
         The likelihood takes such functions to be unpenalised. Enough of them would interpolate the
         readings at almost no cost, and the loss would have no minimum.
         """
-        if system.limit is None or system.penalty.trend is not None:  # Its limit is exact.
+        if system.limit is None or system.penalty.trend is not None:  # A trend has an exact limit.
             return jnp.zeros(())
         below = system.log_range.high - 1
         # The slope of log det A in log λ is the number of functions less the edf.

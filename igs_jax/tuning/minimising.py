@@ -24,7 +24,7 @@ from .loss import DEFAULT_STEPS, Iterate, Loss, LossParts, penalty_and_ratio
 from .stages import ROUGH_TOLERANCE, TOLERANCE, Stage, WarmStart, stages_of
 
 START_GRID = 14  # values of λ that are tried at each start
-# A step's time grows with the basis. So many functions, summed over steps, take about a second.
+# The number of steps times the number of basis functions that takes about a second.
 WORK_BETWEEN_PAUSES = 16_000
 LAMBDA_CURVATURE = 20.0
 TERM_CURVATURE = 1.0
@@ -39,8 +39,8 @@ class Control(NamedTuple):
     max_steps: int = DEFAULT_STEPS  # for each group of parameters
     start: WarmStart | None = None
     least_gain: float = 0.0  # A smaller gain is not worth a step, in any stage.
-    tolerance: float | None = None  # the user's own, in place of that and of the stages' defaults
-    report: Callable[[str], Any] = lambda _: None  # It is told the steps, about once a second.
+    tolerance: float | None = None  # the user's, which overrides `least_gain` and the defaults
+    report: Callable[[str], Any] = lambda _: None  # It gets the step count, about once a second.
     label: str = ""  # which tells this minimisation from the others in those reports
     stops_at_last_stage: bool = False  # which is then left to a user's own optimiser
 
@@ -112,7 +112,7 @@ def minimise(loss: Loss, control: Control) -> Optimum:
     steps = np.array(max(1, WORK_BETWEEN_PAUSES // dim) if can_pause else ENDLESS)
     report(f"{name}: compiling")
     state = _advance(loss, stages, state, steps * (not can_pause))
-    # Unlike reading a number, this wait can be interrupted.
+    # Ctrl-C can interrupt `block_until_ready`, but not `int`.
     while can_pause and int(state.stage.block_until_ready()) < stages.total:
         taken = int(state.evaluations) + int(state.within.descent.evaluations)
         report(f"{name}: step {taken}")
@@ -165,7 +165,7 @@ def _begin(
 # This program is several times the size of any other.
 @functools.partial(compiled, keep=4, optimise=True)
 def _advance(loss: Loss, stages: Stage, state: _LoopState, steps: Int[Array, ""]) -> _LoopState:
-    """Take so many steps, or fewer if the last stage ends."""
+    """Take the given number of steps, or fewer if the last stage ends."""
     return loops.members_in_turn(_steps, stop_gradient((loss, stages, state, steps)))
 
 
@@ -253,7 +253,7 @@ def _with_best_lambda(
 def _next_stage_if_over(stages: Stage, state: _LoopState) -> _LoopState:
     """When a stage is over, keep its result if that gains enough, and go on to the next."""
     stage, within = _stage_at(stages, state.stage), state.within
-    # Only rounding errors keep a search from a tolerance below the tightest of the defaults.
+    # A search counts as converged at TOLERANCE, since rounding errors may prevent a tighter one.
     found = within.descent.minimum(jnp.maximum(stage.tolerance, TOLERANCE))
     is_gain = state.best.loss - found.value > stage.bic_penalty
     moved = _Best(within.start.at._replace(theta=found.point), found.value)

@@ -53,7 +53,7 @@ class _Squares(NamedTuple):
 
 
 def _misfits(logs: Array, data: _Squares, is_robust: bool) -> Float[Array, " rows"]:
-    """Each reading's negative log likelihood. Student's t keeps an outlier from making room."""
+    """Each reading's negative log likelihood. Under Student's t, outliers hardly count."""
     ratios = data.squares * jnp.exp(-logs)
     if is_robust:
         ratios = (STUDENT_DOF + 1) * jnp.log1p(ratios / STUDENT_DOF)
@@ -95,7 +95,7 @@ class NoiseEstimate(NamedTuple):
 def _estimate(
     basis: Basis, sites: Sites, given: Float[Array, " rows"], found: Influence, is_robust: bool
 ) -> NoiseEstimate:
-    """Estimate the noise. `given` holds the user's weights. A row with no leverage was left out."""
+    """Estimate the noise. `given` holds the user's weights. Rows left out have leverage 0."""
     used = (given > 0) & (found.leverage > 0)
     weights = jnp.where(used, 1 - found.leverage, 0.0)
     relative = given * used.sum() / (used @ given)

@@ -36,7 +36,7 @@ from .rounds import Rounds, first_problem, learn
 from .stages import WarmStart
 
 GROWTH = np.sqrt(10)  # the most in one round
-LEAST_GROWTH = 1.5  # Less is not worth a round.
+LEAST_GROWTH = 1.5  # A smaller growth is not worth a round.
 SHRINK, TRIES = 1.25, 4  # A basis that would not fit in memory is tried smaller.
 SIGNIFICANT = 4.0  # standard errors of a correlation
 NEGLIGIBLE_RESIDUALS = 1e-6  # of the readings' variance: not worth refining for
@@ -123,7 +123,7 @@ class _DenseRun(NamedTuple):
             return np.asarray(found)[: len(weights)]
 
         used, residuals = weights > 0, residuals_with(weights)
-        for _ in range(SCREENINGS * is_robust):  # A spike would drown its neighbours' correlation.
+        for _ in range(SCREENINGS * is_robust):  # An outlier would hide the correlation.
             is_spike = np.zeros(len(used), bool)
             is_spike[used] = np.abs(residuals[used]) > SPIKE * np.median(np.abs(residuals[used]))
             if is_spike.any():

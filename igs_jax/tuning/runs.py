@@ -31,8 +31,8 @@ from .loss import penalty_and_ratio
 from .minimising import Optimum
 from .rounds import Rounds, WorkingData, under
 
-# More runs than this are mixed into so many, which keeps the mean of every quadratic form, up to
-# chance. The cost of learning then does not grow with their number.
+# More runs than this are reduced to this number by a random projection, which keeps the expected
+# value of every quadratic form. The cost of learning then does not grow with the number of runs.
 MOST_RUNS = 32
 WORKING_COPIES = 8  # of a factorisation, while a run is fitted
 ByRun = Float[AnyArray, "N runs"]
@@ -48,8 +48,8 @@ def _canonical_order(values: ByRun) -> Int[AnyArray, " runs"]:
 def _condensed(problem: Problem, values: ByRun) -> Float[AnyArray, "N few"]:
     """Reduce the runs to at most `MOST_RUNS`, by a random projection.
 
-    Where the penalty allows and the noise is unknown, each run is scaled to one spread, so that all
-    have a say.
+    Where the penalty allows and the noise is unknown, each run is scaled to the same spread, so
+    that no run dominates.
     """
     xp = host_namespace(problem.data.weights, problem.data.offset, values)
     used = xp.asarray(problem.data.weights)[:, None] > 0
@@ -81,7 +81,7 @@ def _working_runs(
         has_gaps = np.any(known_value(gaps))
         own = problem.with_weights(zeroed(gaps, problem.data.weights)) if has_gaps else problem
         model = solve_by_reml(own, run) if by_likelihood else solve(own, run, None)
-        readings, weights = run, model.problem.data.weights
+        readings, weights = run, model.data.weights
         if not problem.likelihood.is_normal:
             readings = model.readings.values + problem.data.offset_or_zeros
             weights = model.problem.weights
@@ -103,7 +103,7 @@ def _whole_runs(
 ) -> Bool[np.ndarray, " runs"] | None:
     """The runs that are working data as they stand, if there are enough of those."""
     whole = gaps.sum(axis=0) == 0
-    # Runs with gaps add little where there are plenty without.
+    # If plenty of runs are complete, those with gaps add little.
     is_enough = whole.all() or whole.sum() >= max(MOST_RUNS, len(whole) / 2)
     return whole if is_enough and problem.likelihood.shares_factorisation else None
 
@@ -136,7 +136,7 @@ class SeveralRuns(Rounds):
     def working_data(self, last: WorkingData | None, optima: list[Optimum]) -> WorkingData:
         problem, is_pilot = self.problem, len(optima) + 1 < self.count
         values, gaps = self.values[:, self._is_read], self.gaps[:, self._is_read]
-        if values.shape[1] > MOST_RUNS:  # Not all are taken, and their order must not say which.
+        if values.shape[1] > MOST_RUNS:  # The choice of runs must not depend on their order.
             order = _canonical_order(values)
             values, gaps = values[:, order], gaps[:, order] if gaps.any() else gaps
         if (whole := _whole_runs(problem, gaps)) is not None:

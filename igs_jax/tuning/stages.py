@@ -19,8 +19,8 @@ TOLERANCE_WITH_PRIOR = 2e-3
 TOLERANCE = 1e-7
 ROUGH_TOLERANCE = 0.3
 SCORE_ROUNDING = 1e-6  # A smaller fall in the log score is no gain.
-# With so few readings, the likelihood can have one peak where all is noise and another where none
-# is. The first is not trusted unless it beats a constant field by this much.
+# With few readings, the likelihood can have one peak that takes everything for noise, and another
+# that takes nothing for noise. The first must beat a constant field by LEAST_EVIDENCE to be kept.
 FEW_READINGS = 100
 LEAST_EVIDENCE = 6.0
 
@@ -30,21 +30,21 @@ class WarmStart(NamedTuple):
 
     penalty: Penalty
     lambda_ratio: Scalar  # λ over the `lambda_scale` of its system
-    keeps_lambda: bool = False  # If it was of the same readings, λ needs no new search.
-    is_foreign: bool = False  # If it was of other readings, it must beat the usual starts.
+    keeps_lambda: bool = False  # After a tuning of the same readings, λ needs no new search.
+    is_foreign: bool = False  # A tuning of other readings must beat the usual starts.
 
 
 class Stage(NamedTuple):
     """One stage, which frees one more hyperparameter. All stages are stacked until they run."""
 
     starts: Float[AnyArray, "*stages rows free"]
-    start_count: Int[AnyArray, "*stages"]  # With 0, the first is taken with λ as it is.
+    start_count: Int[AnyArray, "*stages"]  # With 0, the first start keeps the present λ.
     slots: Bool[AnyArray, "*stages free"]
     frees: Bool[AnyArray, "*stages hyperparameters"]
     bic_penalty: Float[AnyArray, "*stages"]  # The loss must fall by this much.
     tolerance: Float[AnyArray, "*stages"]
     max_steps: Int[AnyArray, "*stages"]
-    skip_below: Float[AnyArray, "*stages"] = np.array(-np.inf)  # It is skipped below this loss.
+    skip_below: Float[AnyArray, "*stages"] = np.array(-np.inf)  # A lower loss skips the stage.
 
     @property
     def total(self) -> int:
@@ -82,7 +82,7 @@ def stages_of(
         max_steps=max_steps,
     )
     has_prior = [bool(each.prior_precision) or loss.has_users_prior for each in hyperparameters]
-    # It gives the loss that a first hyperparameter has to beat, which one with a prior need not.
+    # Tuning λ alone gives the loss that the first hyperparameter must beat, unless it has a prior.
     stages = [] if any(has_prior[:1]) else [lambda_alone]
     for index, each in enumerate(hyperparameters):
         slots = owners == index
@@ -99,14 +99,14 @@ def stages_of(
             max_steps=max_steps,
         )
         stages.append(stage)
-    # A stage that the next one moves on from, whatever it gains, only has to be a good start.
+    # If no later stage has a BIC test, this one only supplies their start, and can be rough.
     for index in range(len(stages) - 1):
         if all(stage.bic_penalty is untested for stage in stages[index:]):
             stages[index] = stages[index]._replace(tolerance=np.array(ROUGH_TOLERANCE))
     if len(stages) > 1 and all(e.prior_precision for e in hyperparameters):
         stages.insert(-1, _joint_restart(stages[-1], loss))
     if start is not None and hyperparameters:
-        # It takes the last place, and the others are passed over, so one program serves both ways.
+        # The warm stage replaces the last, and the loop begins there. Cold starts share that loop.
         stages[-1] = _warm_start(loss, stages, hyperparameters, has_prior, start)
     if stages[-1].bic_penalty is untested:
         stages[-1] = stages[-1]._replace(max_steps=last_steps)
@@ -116,7 +116,7 @@ def stages_of(
 def _joint_restart(last: Stage, loss: Loss) -> Stage:
     """Move everything at once, from a λ that follows the readings.
 
-    Once the first stages have taken all for noise, the loss has no slope in the later parameters.
+    If the first stages have taken the whole signal for noise, the later ones see no gradient.
     """
     count = loss.count
     knows_noise = loss.observations.knows_noise
@@ -139,7 +139,7 @@ def _warm_start(
     has_prior: list[bool],
     start: WarmStart,
 ) -> Stage:
-    """One stage in place of all, which frees all that moved in an earlier tuning."""
+    """A single stage, which frees every hyperparameter that moved in an earlier tuning."""
     penalty, lambda_ratio, keeps_lambda, is_foreign = start
 
     def has_moved(each: Hyperparameter) -> Bool[Array, ""]:
@@ -154,7 +154,7 @@ def _warm_start(
     ended = [each.encode(penalty) if each.encode else each.starts[0] for each in hyperparameters]
     of_terms = jnp.log(loss.terms.flat(term_weights(penalty)))
     theta = jnp.concatenate([jnp.log(lambda_ratio)[None], of_terms, *ended])
-    # A tuning of mere noise ends where the loss has no slope, and no descent would leave there.
+    # An earlier tuning of pure noise ends on a plateau, so the usual starts are tried as well.
     rivals = len(hyperparameters[0].starts) * (is_foreign and all(has_prior))
     return stages[0]._replace(
         starts=jnp.vstack([theta, stages[0].starts[:-1]]),
