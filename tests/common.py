@@ -1,15 +1,16 @@
 """One small problem that most tests share, so that they share its compiled code too."""
 
+import contextlib
 import json
 import os
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import igs_jax as igs
-from igs_jax.studies.peers import has_mgcv
-from tests.internals import basis_of, chart_of
+from tests.internals import basis_of, chart_of, peers
 
 SAMPLES = Path(__file__).parent / "samples"
 REFERENCE = json.loads((SAMPLES / "cylinder.json").read_text())
@@ -35,8 +36,24 @@ def close(actual, expected, tolerance=1e-8):
 
 
 def needs_mgcv():
-    if not has_mgcv():
+    if not peers.has_mgcv():
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("R with mgcv is missing")
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the functions that are lowered, which a cache on disk does not hide."""
+    names = []
+
+    def listen(event, duration, fun_name="", **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def rms(errors):

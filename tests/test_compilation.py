@@ -1,6 +1,5 @@
 """How often the library compiles, and how much of that it keeps."""
 
-import contextlib
 import gc
 
 import jax
@@ -13,23 +12,7 @@ from igs_jax.runtime.compiling import PROGRAMS_KEPT, compiled
 from igs_jax.runtime.memory import available_bytes
 from igs_jax.runtime.padding import padded_length
 from igs_jax.selection import search
-from tests.common import POINTS, SPACE, VALUES, close
-
-
-@contextlib.contextmanager
-def compilations():
-    """The names of the functions that are lowered, which a cache on disk does not hide."""
-    names = []
-
-    def listen(event, duration, fun_name="", **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+from tests.common import POINTS, SPACE, VALUES, close, compilations
 
 
 def test_a_few_rows_fewer_compile_nothing(tmp_path, on_cpu):

@@ -56,6 +56,7 @@ def tune(
     **keywords: Unpack[TuningKeywords],
 ) -> Series: ...
 @with_keywords()
+@running_seldom()
 def tune(
     where: Where,
     points: Any,
@@ -110,7 +111,7 @@ def tune(
     """
     if along is None and (period is not None or time_form is not None):
         raise ValueError(f"{'time_form' if period is None else 'period'} needs along")
-    with running_seldom(), reporting(keywords.get("progress", False)) as report:
+    with reporting(keywords.get("progress", False)) as report:
         job = TuningJob.of(where, points, values, keywords, report)
         if along is None:
             rounds, control = job.rounds()
@@ -119,10 +120,10 @@ def tune(
         working, optima = learn(rounds, control)
         report("Fitting with the tuned penalty" if along is None else "Smoothing along the runs")
         found: Any = rounds.conclude(working, optima)
-        if along is None:
-            return checked_fit(found)
-        report_on_series(found)
-        return Series(found)
+    if along is None:
+        return checked_fit(found)
+    report_on_series(found)
+    return Series(found)
 
 
 @with_keywords()

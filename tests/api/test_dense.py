@@ -8,9 +8,8 @@ import pytest
 from scipy.stats import norm
 
 import igs_jax as igs
-from tests.common import POINTS, SPACE, VALUES, flat_patch, rms
+from tests.common import POINTS, SPACE, VALUES, compilations, flat_patch, rms
 from tests.internals import limit_memory, pause_tuning_after, refined_space
-from tests.test_compilation import compilations
 
 SQUARE = igs.Geometry(flat_patch((0, 1), (0, 1)))
 RANDOM = np.random.default_rng(0)

@@ -171,3 +171,15 @@ force = igs.fit(shell, points, 1 + noise).force().value
 assert not jax.config.jax_enable_x64 and force.dtype == "float32" and abs(force[0] + 2) < 0.1
 """
     subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", program], check=True)
+
+
+@pytest.mark.slow
+def test_a_study_that_runs_in_double_keeps_the_order_of_its_covariates():
+    wind, age = RANDOM.normal(size=(2, 100))
+    options = {"robust": True, "covariates": {"wind": wind, "age": age}}
+    options |= {"draw": lambda key, field: field + 3 * wind + 0.1 * jax.random.normal(key, (100,))}
+    with jax.enable_x64(False):
+        study = igs.monte_carlo(
+            SPACE, SITES, cases.gentle, None, KEY, 2, statistic=lambda fit: fit.beta, **options
+        )
+    np.testing.assert_allclose(study.statistics, [[3, 0]] * 2, atol=0.1)
