@@ -401,6 +401,10 @@ class Fit(HashableModule):
 
 
 def model_of(fit: Fit) -> FittedModel:
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f"this needs a Fit, not a {type(fit).__name__}. A series gives one with series.at(t)."
+        )
     return fit._model
 
 

@@ -52,7 +52,7 @@ class Transfer:
     Examples:
         >>> grid = igs.Sites(np.indices((9, 2)).reshape(2, -1).T / [8, 1])
         >>> cells = 2 * np.arange(8)[:, None] + [0, 2, 3, 1]
-        >>> found = igs.transfer(model, (shell.position(grid), cells), forces=True)
+        >>> found = igs.transfer(fit, (shell.position(grid), cells), forces=True)
         >>> print(found.forces.sum(axis=0)[:2].round(1))
         [-3.3 -2.7]
     """

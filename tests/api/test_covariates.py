@@ -18,6 +18,8 @@ EFFECTS = np.array([-1.3, 0.9, 1.1, -0.2, -0.5])  # with a standard deviation of
 FIELD = np.sin(3 * POINTS[:, 0])
 GROUPED = FIELD + EFFECTS[GROUP] + NOISE
 FIRST_DAY = np.datetime64("2021-03-01")
+DAY = np.timedelta64(1, "D")
+FIVE_DAYS = FIRST_DAY + DAY * np.arange(5)
 slow = pytest.mark.slow
 
 
@@ -49,7 +51,7 @@ def test_columns_go_by_name():
 
 
 def test_dates_and_durations_count_in_days():
-    values, dates = FIELD + DAYS / 500 + NOISE, FIRST_DAY + DAYS
+    values, dates = FIELD + DAYS / 500 + NOISE, FIRST_DAY + DAY * DAYS
     plain = igs.fit(SPACE, SITES, values, covariates={"t": DAYS})
     expected = plain.predict(NEW, {"t": 306})
     fit = igs.fit(SPACE, SITES, values, covariates={"t": pd.Series(dates.astype("M8[ns]"))})
@@ -60,7 +62,7 @@ def test_dates_and_durations_count_in_days():
     close(hours.predict(NEW, {"t": pd.Timedelta(days=306)}), expected)
     with pytest.raises(ValueError, match="fitted as durations, but is given as dates"):
         hours.predict(NEW, {"t": day})
-    dates[7] = np.datetime64("NaT")
+    dates[7] = np.datetime64("NaT", "D")
     with pytest.raises(ValueError, match="'t' at index 7 is not finite"):
         igs.fit(SPACE, SITES, values, covariates={"t": dates})
 
@@ -69,7 +71,7 @@ def test_dates_and_durations_count_in_days():
 @pytest.mark.parametrize("period", [365.25, "365.25d", np.timedelta64(8766, "h")])
 def test_a_period_of_dates_is_in_days(period):
     values = FIELD + np.sin(2 * np.pi * DAYS / 365.25) + NOISE
-    terms = {"t": igs.Smooth(FIRST_DAY + DAYS, period=period)}
+    terms = {"t": igs.Smooth(FIRST_DAY + DAY * DAYS, period=period)}
     assert rms(igs.fit(SPACE, SITES, values, covariates=terms).fitted - values + NOISE) < 0.06
 
 
@@ -95,7 +97,7 @@ def test_a_factor_is_its_indicator_columns():
 @pytest.mark.parametrize(
     ("labels", "equal", "new"),
     [
-        (FIRST_DAY + np.arange(5), (FIRST_DAY + np.arange(5)).astype("M8[ns]"), FIRST_DAY + 5),
+        (FIVE_DAYS, FIVE_DAYS.astype("M8[ns]"), FIRST_DAY + 5 * DAY),
         (np.arange(5) / 10, np.float32(np.arange(5) / 10), 0.1000001),
         (list("abcde"), np.array(list("abcde"), bytes), "A"),
         (np.arange(5.0), ["0", "1,0", "2.0", "3", "4"], 5),

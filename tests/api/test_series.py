@@ -384,3 +384,9 @@ def test_a_lake_under_clouds_against_a_gaussian_process_for_each_month(data):
     low, high = (np.asarray(each)[cells] for each in series.prediction_interval())
     assert rms(np.asarray(series.fitted)[cells] - value.astype(float)) < 1.02 * 0.391
     assert 0.9 < np.mean((low < value) & (value < high)) < 0.98
+
+
+def test_what_takes_only_a_fit_says_how_to_get_one_from_a_series(tmp_path):
+    for use in (igs.plots.field, lambda series: igs.write_vtu(series, tmp_path / "a.vtu")):
+        with pytest.raises(TypeError, match=r"not a Series.*series\.at\(t\)"):
+            use(usual())
