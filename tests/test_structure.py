@@ -17,11 +17,10 @@ LAYERS = [
     *("posterior", "estimation", "series", "tuning", "io", "api", "engineering", "studies"),
     *("plots", "cli"),
 ]
-SOURCES = {
-    path.relative_to(PACKAGE).with_suffix("").parts: path.read_text(encoding="utf-8")
+TREES = {
+    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))
     for path in PACKAGE.rglob("*.py")
 }
-TREES = {module: ast.parse(source) for module, source in SOURCES.items()}
 
 
 def imports_of(module):
@@ -58,8 +57,10 @@ def test_no_class_name_is_used_twice():
 
 
 def test_the_numerical_core_does_not_ask_whether_it_is_traced():
-    asking = {module[0] for module in modules_using("is_traced")}
-    assert "api" in asking and not asking & {"solvers", "selection", "estimation", "tuning"}
+    core = {"solvers", "selection", "estimation", "tuning", "series"}
+    warning_users = {("series", "fitted"), ("series", "summary")}  # They warn only outside a trace.
+    asking = {module[0] for module in modules_using("is_traced") - warning_users}
+    assert "api" in asking and not asking & core
 
 
 def test_precision_is_asked_about_only_at_the_boundary():
