@@ -130,11 +130,10 @@ def _precisions(weights: Float[AnyArray, " N"], sigma: Any) -> Float[AnyArray, "
     return xp.where(is_bad, -1.0, weights * (1 / xp.where(sigma > 0, sigma, 1.0)) ** 2)
 
 
-def checked_weights(count: int, keywords: Keywords) -> Float[AnyArray, " N"]:
+def checked_weights(body: Body, points: Any, keywords: Keywords) -> Float[AnyArray, " N"]:
     """The weights, which are 0 for a row with no trials, and over σ² if that is known."""
-    return _precisions(
-        relative_weights(keywords["weights"], count, keywords["family"]), keywords["sigma"]
-    )
+    weights = relative_weights(keywords["weights"], count_points(points, body), keywords["family"])
+    return _precisions(weights, keywords["sigma"])
 
 
 def relative_weights(weights: Any, count: int, family: Any = None) -> Float[AnyArray, " N"]:

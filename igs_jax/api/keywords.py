@@ -24,6 +24,7 @@ from ..model.criteria import GCV, REML, Criterion
 from ..model.families import Family, NegativeBinomial
 from ..model.likelihood import Likelihood
 from ..model.options import Options
+from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..posterior.predictions import query_at
 from ..runtime.sharding import devices_of
@@ -147,6 +148,12 @@ def checked_options(body: Body, keywords: Keywords) -> Options:
         baseline=_checked_baseline(keywords["baseline"], body),
         knows_noise=knows_noise,
     )
+
+
+def options_for_tuning(body: Body, keywords: Keywords) -> Options:
+    """The same, but the default penalty is an `AdaptivePlate`."""
+    penalty = AdaptivePlate() if keywords["penalty"] is None else keywords["penalty"]
+    return checked_options(body, {**keywords, "penalty": penalty})
 
 
 def _checked_baseline(baseline: Any, body: Body) -> Baseline | None:

@@ -14,8 +14,7 @@ from ..tuning.minimising import Optimum
 from ..tuning.rounds import Rounds, WorkingData, learn
 from .fitted import Fit, checked_fit
 from .keywords import TuningKeywords, Where, with_keywords
-from .progress import reporting
-from .tuning import TuningJob
+from .tuning import tuning_job
 
 
 class Objective(HashableModule):
@@ -45,8 +44,8 @@ class Objective(HashableModule):
     def __init__(
         self, where: Where, points: Any, values: Any, **keywords: Unpack[TuningKeywords]
     ) -> None:
-        with running_seldom(), reporting(keywords.get("progress", False)) as report:
-            rounds, control = TuningJob.of(where, points, values, keywords, report).rounds()
+        with running_seldom(), tuning_job(where, points, values, keywords) as job:
+            rounds, control = job.rounds()
             working, optima = learn(rounds, control._replace(stops_at_last_stage=True))
         self._loss, self._start = optima[-1].loss, optima[-1].at
         self._fit_at = functools.partial(_fit_at, rounds, working, optima)

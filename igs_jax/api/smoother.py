@@ -81,7 +81,7 @@ class Smoother(HashableModule):
     def __init__(self, space: Where, points: Any, **keywords: Unpack[ModelKeywords]) -> None:
         body = body_of(space)
         options = checked_options(body, keywords)
-        weights = inputs.checked_weights(inputs.count_points(points, body), keywords)
+        weights = inputs.checked_weights(body, points, keywords)
         problem = inputs.problem_of(space, options, points, weights, keywords)
         self._held = held(problem)
         self._built_from = _checksum(_source_arrays(problem)) if has_x64() else None

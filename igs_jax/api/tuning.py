@@ -1,8 +1,9 @@
 """A fit whose penalty is learned too."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Unpack, overload
 
 import numpy as np
@@ -13,7 +14,6 @@ from ..geometry.body import Body
 from ..model.data import Data
 from ..model.options import Options
 from ..model.problem import Problem
-from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Penalty
 from ..runtime.compiling import running_seldom
 from ..runtime.precision import require_x64
@@ -30,7 +30,14 @@ from ..tuning.series import SeriesRounds
 from ..tuning.stages import WarmStart
 from . import inputs, run_tables
 from .fitted import Fit, checked_fit, model_of
-from .keywords import Keywords, TuningKeywords, Where, body_of, checked_options, with_keywords
+from .keywords import (
+    Keywords,
+    TuningKeywords,
+    Where,
+    body_of,
+    options_for_tuning,
+    with_keywords,
+)
 from .progress import Report, reporting
 from .series import Series
 
@@ -111,14 +118,16 @@ def tune(
     """
     if along is None and (period is not None or time_form is not None):
         raise ValueError(f"{'time_form' if period is None else 'period'} needs along")
-    with reporting(keywords.get("progress", False)) as report:
-        job = TuningJob.of(where, points, values, keywords, report)
+    with tuning_job(where, points, values, keywords) as job:
         if along is None:
             rounds, control = job.rounds()
         else:
             rounds, control = job.rounds_along(along, period, time_form), job.control
         working, optima = learn(rounds, control)
-        report("Fitting with the tuned penalty" if along is None else "Smoothing along the runs")
+        last_step = (
+            "Fitting with the tuned penalty" if along is None else "Smoothing along the runs"
+        )
+        control.report(last_step)
         found: Any = rounds.conclude(working, optima)
     if along is None:
         return checked_fit(found)
@@ -131,8 +140,8 @@ def shared_penalty(
     where: Where, points: Any, values: Any, **keywords: Unpack[TuningKeywords]
 ) -> SharedPenalty:
     """Learn what `tune` would from several runs, but leave their fits to `in_batches`."""
-    with running_seldom(), reporting(keywords.get("progress", False)) as report:
-        rounds, control = TuningJob.of(where, points, values, keywords, report).rounds()
+    with running_seldom(), tuning_job(where, points, values, keywords) as job:
+        rounds, control = job.rounds()
         return SharedPenalty.of(rounds, learn(rounds, control)[1][-1])
 
 
@@ -152,10 +161,8 @@ class TuningJob(NamedTuple):
         where: Where, points: Any, values: Any, keywords: Keywords, report: Report
     ) -> "TuningJob":
         require_x64("Tuning")
-        if keywords["penalty"] is None:
-            keywords = {**keywords, "penalty": AdaptivePlate()}
         body = body_of(where)
-        options = checked_options(body, keywords)
+        options = options_for_tuning(body, keywords)
         tolerance, noise = keywords["tolerance"], keywords["noise"]
         if tolerance is not None and not 0 < tolerance < np.inf:
             raise ValueError(f"tolerance must be a positive number, but is {tolerance}")
@@ -182,7 +189,7 @@ class TuningJob(NamedTuple):
         body = body_of(where)
         if np.ndim(values) == 2:
             refuse("several runs", goal.learns_noise and "a varying noise")
-            weights = inputs.checked_weights(inputs.count_points(points, body), keywords)
+            weights = inputs.checked_weights(body, points, keywords)
             values, weights = run_tables.checked_runs(values, weights)
             problem, data = self._problem_with(weights)
             gaps = run_tables.gaps_in(values, weights)
@@ -227,6 +234,13 @@ class TuningJob(NamedTuple):
         data = inputs.locate(body_of(self.where), self.points, weights, self.keywords)
         extend = self.keywords["extend"]
         return inputs.tuning_problem(self.where, self.options, data, self.goal, extend), data
+
+
+@contextlib.contextmanager
+def tuning_job(where: Where, points: Any, values: Any, keywords: Keywords) -> Iterator[TuningJob]:
+    """Check the arguments of `tune`, and show the progress of the work inside this block."""
+    with reporting(keywords["progress"]) as report:
+        yield TuningJob.of(where, points, values, keywords, report)
 
 
 def _checked_names(fixed: str | Sequence[str], penalty: Penalty) -> tuple[str, ...]:

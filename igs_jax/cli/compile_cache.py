@@ -144,10 +144,11 @@ def stored_model(source: Path, choice: object, read: Callable[[], "Geometry"]) -
 
     is_kept = source.suffix.lower() not in NOT_KEPT and source.is_file()
     content = source.read_bytes() if is_kept and source.stat().st_size < LARGEST_MODEL else b""
-    kernels = [each for each in map(_installed, KERNELS) if each]
-    path = _model_file(repr((source, choice, kernels)).encode() + content)
     # An assembly may refer to other files, which could change on their own.
-    if path is None or not content or re.search(b"DOCUMENT_FILE|EXTERNAL_", content):
+    if not content or re.search(b"DOCUMENT_FILE|EXTERNAL_", content):
+        return read()
+    kernels = [each for each in map(_installed, KERNELS) if each]
+    if (path := _model_file(repr((source, choice, kernels)).encode() + content)) is None:
         return read()
     if (kept := _kept(path)) is not None:
         document, messages = json.loads(kept)

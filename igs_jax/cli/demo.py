@@ -30,7 +30,7 @@ def run_demo(screen: Screen, out: Path) -> None:
     screen.step("Generating a winglet with synthetic pressures")
     winglet = Geometry(cases.winglet(), unit="m")
     (sites, pressures) = cases.winglet_readings()
-    points = winglet._body.chart().position(sites.parameters, sites.patch)
+    points = winglet._body.points_at(sites)
     with results(out, "demo") as scratch:
         write_geometry(winglet, scratch / shape.name)
         write_csv(

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._arrays import listing
 from ..api import inputs
+from ..api.fitted import Fit
 from ..engineering.loads import TOTALS, LoadCase, Quantity
 from ..geometry.sites import Sites
 from ..io.table_units import conversion
@@ -183,9 +184,7 @@ class RunResults:
 
     def _record(self, runs: Any, models: FittedModel, totals: Estimate, rows: Any) -> None:
         self.status[runs] = np.asarray(models.solution.status)[rows]
-        self.numbers["n"][runs] = np.broadcast_to(
-            models.problem.observations.count, models.batch_shape
-        )[rows]
+        self.numbers["n"][runs] = np.asarray(Fit(models).n)[rows]
         self.numbers["edf"][runs] = np.asarray(models.solution.edf)[rows]
         self.numbers["sigma"][runs] = np.sqrt(np.asarray(models.solution.sigma2)[rows])
         self.totals[runs] = np.asarray(totals.value)[rows]

@@ -23,9 +23,10 @@ def criterion(fit: Fit, ax: Any = None) -> Any:
         >>> igs.plots.criterion(fit).figure.savefig("criterion.png")
     """
     ax = axes_or_new(ax)
-    ax.loglog(*criterion_curve(one_model(fit, "a picture")))
+    model = one_model(fit, "a picture")
+    ax.loglog(*criterion_curve(model))
     ax.plot(fit.lam, fit.score, "o", color="C3", label=f"edf {float(fit.edf):.1f}")
-    ax.set(xlabel="λ", ylabel=score_name(one_model(fit, "a picture")))
+    ax.set(xlabel="λ", ylabel=score_name(model))
     ax.legend()
     return ax
 

@@ -98,23 +98,21 @@ def _faint_weights(model: FittedModel) -> list[str]:
     ]
 
 
-def _chance_bound(free: float) -> float:
-    """The dispersion that is both large, and too large to be chance."""
-    return max(OVERDISPERSED, 1 + 4 * np.sqrt(2 / free))
+def _dispersion(model: FittedModel) -> tuple[float, float]:
+    """Pearson's dispersion, and the bound above which it is both large and unlikely by chance."""
+    problem = model.problem
+    free = max(float(problem.observations.count) - float(model.solution.edf), 1.0)
+    weights, residuals = np.asarray(problem.weights), np.asarray(model.working_residuals)
+    squares = float(np.nansum(weights * residuals**2, where=weights > 0))
+    return squares / free, max(OVERDISPERSED, 1 + 4 * np.sqrt(2 / free))
 
 
 def _wrong_sigma(model: FittedModel) -> list[str]:
     """Warn of residuals that contradict a known noise."""
-    problem = model.problem
-    if not problem.options.knows_noise:
+    if not model.options.knows_noise:
         return []
-    weights = np.asarray(problem.weights)
-    free = max(float(problem.observations.count) - float(model.solution.edf), 1.0)
-    dispersion = (
-        float(np.nansum(weights * np.asarray(model.solution.residuals) ** 2, where=weights > 0))
-        / free
-    )
-    if not dispersion > _chance_bound(free):
+    dispersion, bound = _dispersion(model)
+    if not dispersion > bound:
         return []
     return [
         f"The residuals are {np.sqrt(dispersion):.2g} times as large as sigma says, so the "
@@ -127,9 +125,7 @@ def _wrong_dispersion(model: FittedModel) -> list[str]:
     if not isinstance(family := model.family, Poisson | Binomial):
         return []
     weights = np.asarray(model.problem.weights)
-    free = max(float(model.problem.observations.count) - float(model.solution.edf), 1.0)
-    dispersion = float(np.nansum(weights * np.asarray(model.working_residuals) ** 2)) / free
-    bound = _chance_bound(free)
+    dispersion, bound = _dispersion(model)
     trials = np.asarray(trials_of(family, len(weights)))[weights > 0]
     counts = np.asarray(model.values)[weights > 0] * trials
     are_whole = np.allclose(counts, np.round(counts), rtol=0, atol=INTEGER_TOLERANCE)

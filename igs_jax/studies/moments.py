@@ -51,7 +51,7 @@ def exact_moments(
         raise ValueError("the exact moments need a fixed lam")
     body = body_of(space)
     options = checked_options(body, keywords)
-    weights = inputs.checked_weights(inputs.count_points(points, body), keywords)
+    weights = inputs.checked_weights(body, points, keywords)
     problem = inputs.problem_of(space, options, points, weights, keywords)
     if problem.lacks_term_weights:
         raise ValueError("the exact moments need the terms' weights, so give a tuned fit's penalty")

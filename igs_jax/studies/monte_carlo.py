@@ -13,12 +13,19 @@ from .._arrays import AnyArray, is_traced, outside_transforms
 from .._refusals import refuse
 from ..api import inputs
 from ..api.fitted import Fit
-from ..api.keywords import Keywords, StudyKeywords, Where, body_of, checked_options, with_keywords
+from ..api.keywords import (
+    Keywords,
+    StudyKeywords,
+    Where,
+    body_of,
+    checked_options,
+    options_for_tuning,
+    with_keywords,
+)
 from ..geometry.locating import place
 from ..model.likelihood import Likelihood
 from ..model.options import Options
 from ..model.problem import Problem
-from ..penalties.adaptive import AdaptivePlate
 from ..posterior.estimates import checked_level
 from ..posterior.modal import exact_places
 from ..posterior.posterior import checked_kind
@@ -152,9 +159,7 @@ class _Estimator(NamedTuple):
             keywords = {**keywords, "sigma": None}
             if not tune:
                 raise ValueError("sigma='varying' needs tune=True")
-        if tune and keywords["penalty"] is None:
-            keywords = {**keywords, "penalty": AdaptivePlate()}
-        options = checked_options(body_of(where), keywords)
+        options = (options_for_tuning if tune else checked_options)(body_of(where), keywords)
         options.likelihood.refuse(learns_noise and "a varying noise")
         goal = Goal.of(options.penalty, keywords["criterion"] is None, learns_noise=learns_noise)
         lam = inputs.checked_lam(lam)
@@ -216,9 +221,8 @@ def _study(
     if needs_double and not has_x64():
         return _in_double(estimator, truth, assessment, schedule)
     first_points = truth.points(key) if are_drawn else truth.points
-    count = inputs.count_points(first_points, body_of(estimator.where))
-    weights = inputs.checked_weights(count, estimator.keywords)
-    draws = truth.draws(estimator.options.likelihood, count)
+    weights = inputs.checked_weights(body_of(estimator.where), first_points, estimator.keywords)
+    draws = truth.draws(estimator.options.likelihood, len(weights))
     check_draws(draws, key, schedule.repetitions)
     with running_seldom():
         problem = estimator.problem_at(first_points, weights, are_drawn)

@@ -84,7 +84,7 @@ class Simulation(NamedTuple):
 
 
 def positions(surface: Nurbs, sites: Sites) -> np.ndarray:
-    return np.asarray(Geometry(surface)._body.chart().position(sites.parameters, sites.patch))
+    return np.asarray(Geometry(surface)._body.points_at(sites))
 
 
 def _simulation(

@@ -29,7 +29,7 @@ from ..runtime.implicit import implicit_minimum
 from ..runtime.linalg import cholesky, cholesky_logdet, cholesky_solve, solve_lower
 from ..spaces.basis import Basis
 from .minimising import Optimum
-from .normal import NormalRounds, RobustRounds, fit_at_ratio
+from .normal import NormalRounds, fit_at_ratio, normal_rounds
 from .rounds import Rounds, WorkingData
 
 INDUCING_POINTS = 40
@@ -172,8 +172,7 @@ class NoiseRounds(Rounds):
         return self._usual(self.problem).conclude(last, optima)
 
     def _usual(self, problem: Problem) -> NormalRounds:
-        kind = RobustRounds if problem.likelihood.is_robust else NormalRounds
-        return kind(problem, self.values, self.goal)
+        return normal_rounds(problem, self.values, self.goal)
 
 
 def _in_turns(problem: Problem, last: WorkingData, optimum: Optimum) -> NoiseEstimate:

@@ -13,6 +13,7 @@ from ..model.observations import Readings
 from ..model.problem import Problem
 from ..penalties.base import Penalty, term_weights, with_term_weights
 from ..posterior.fitted import FittedModel, Tuning
+from .goal import Goal
 from .loss import penalty_and_ratio
 from .minimising import Optimum
 from .rounds import Rounds, WorkingData
@@ -69,6 +70,10 @@ class RobustRounds(NormalRounds):
 
     def _left_out(self, working: WorkingData) -> Bool[AnyArray, " N"]:
         return (self.problem.data.weights > 0) & (working.problem.data.weights == 0)
+
+
+def normal_rounds(problem: Problem, values: AnyArray, goal: Goal) -> NormalRounds:
+    return (RobustRounds if problem.likelihood.is_robust else NormalRounds)(problem, values, goal)
 
 
 def fit_at_ratio(

@@ -12,7 +12,7 @@ from .generalised import FamilyRounds
 from .goal import ALL_FIELDS, Goal
 from .minimising import Control
 from .noise import NoiseRounds
-from .normal import NormalRounds, RobustRounds
+from .normal import normal_rounds
 from .rounds import Rounds, learn
 
 
@@ -21,7 +21,7 @@ def rounds_for(problem: Problem, values: Float[AnyArray, " N"], goal: Goal) -> R
         return FamilyRounds(problem, values, goal)
     if goal.learns_noise:
         return NoiseRounds(problem, values, goal)
-    return (RobustRounds if problem.likelihood.is_robust else NormalRounds)(problem, values, goal)
+    return normal_rounds(problem, values, goal)
 
 
 def solve_with_terms(
