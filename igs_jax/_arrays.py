@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import hashlib
-from collections.abc import Callable, Hashable, Iterable
+import operator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
@@ -198,11 +199,24 @@ def split_rows(rows: Tree, size: int, mode: str = "edge") -> Tree:
     return jax.tree.map(split, rows)
 
 
+def host_chunks(rows: Tree, size: int) -> Iterator[Tree]:
+    for start in range(0, row_count(rows), size):
+        yield jax.tree.map(operator.itemgetter(slice(start, start + size)), rows)
+
+
+def map_host_rows(function: Callable[[Tree], Result], rows: Tree, size: int) -> Result:
+    """Apply a row-wise function to NumPy arrays, `size` rows at a time."""
+    parts = map(function, host_chunks(rows, size))
+    return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves), *parts)
+
+
 def map_rows(function: Callable[[Tree], Result], rows: Tree, size: int) -> Result:
     """Apply a row-wise function in chunks, which keeps its intermediates in cache."""
     count, size = row_count(rows), size * backend().chunk_factor
-    if count <= size or namespace(*jax.tree.leaves(rows)) is np:
+    if count <= size:
         return function(rows)
+    if namespace(*jax.tree.leaves(rows)) is np:
+        return map_host_rows(function, rows, size)
     chunks = jax.lax.map(jax.checkpoint(function), split_rows(rows, size))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], chunks)
 

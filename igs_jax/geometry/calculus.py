@@ -20,7 +20,10 @@ def product(
     left: Float[AnyArray, "... i j"], right: Float[AnyArray, "... j k"]
 ) -> Float[Array, "... i k"]:
     """A product of small matrices, as a sum that XLA fuses."""
-    return namespace(left, right).sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
+    xp = namespace(left, right)
+    if xp is np:  # NumPy is slow to sum over a short axis.
+        return xp.matmul(left, right)
+    return xp.sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
 
 
 def norm(vector: Float[AnyArray, "... d"]) -> Any:

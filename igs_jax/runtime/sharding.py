@@ -1,13 +1,15 @@
 """Spread row-wise work over the devices of a mesh."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._arrays import row_count, split_rows
+from .._arrays import host_chunks, namespace, row_count, split_rows
 from .._backend import backend
 from . import loops
 from .padding import pad_rows
@@ -103,6 +105,8 @@ def sharded_sum(
     def fold(total: Result, part: RowTree) -> Result:
         if row_count(part) <= size:
             return add(total, part)
+        if namespace(*jax.tree.leaves((total, part))) is np:
+            return functools.reduce(add, host_chunks(part, size), total)
         step = jax.checkpoint(lambda carry, chunk: (add(carry, chunk), None))
         return loops.scan(step, total, split_rows(part, size, "constant"))[0]
 

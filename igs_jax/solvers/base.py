@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import AnyArray, Scalar
+from .._arrays import AnyArray, Scalar, namespace
 
 # XLA's older CPU code generator makes one kernel of a scatter only if its rows are this short.
 NARROW = 20
@@ -26,9 +27,15 @@ class Blocks(NamedTuple):
     values: Float[AnyArray, "blocks k k"]
 
 
-def add_rows(total: Array, indices: Int[AnyArray, "*shape"], rows: Array) -> Array:
-    """The total, with each of `rows` added at its index."""
+def add_rows(total: Any, indices: Int[AnyArray, "*shape"], rows: AnyArray) -> Any:
+    """The total, with each of `rows` added at its index. It is NumPy's if they all are."""
     size = math.prod(total.shape[1:])
+    if namespace(total, indices, rows) is np:  # `np.add.at` is many times slower.
+        from scipy.sparse import csc_array
+
+        ones = (np.ones(indices.size), indices.ravel(), np.arange(indices.size + 1))
+        sums = csc_array(ones, (len(total), indices.size)) @ rows.reshape(-1, size)
+        return total + sums.reshape(total.shape)
     width = max(each for each in range(1, NARROW + 1) if size % each == 0)
     targets = indices[..., None] * (size // width) + jnp.arange(size // width)
     pieces = total.reshape(-1, width).at[targets.ravel()]
@@ -36,9 +43,10 @@ def add_rows(total: Array, indices: Int[AnyArray, "*shape"], rows: Array) -> Arr
     return pieces.add(rows.reshape(-1, width), **options).reshape(total.shape)
 
 
-def summed_rows(indices: Int[AnyArray, "*shape"], rows: Array, length: int) -> Array:
+def summed_rows(indices: Int[AnyArray, "*shape"], rows: AnyArray, length: int) -> Any:
     """An array of `length` rows, in which each of `rows` is added at its index."""
-    return add_rows(jnp.zeros((length, *rows.shape[indices.ndim :])), indices, rows)
+    total = namespace(indices, rows).zeros((length, *rows.shape[indices.ndim :]))
+    return add_rows(total, indices, rows)
 
 
 def dense_matrix(blocks: Sequence[Blocks], dim: int) -> Matrix:

@@ -1,6 +1,7 @@
 """Assemble a penalty element by element, with the terms that join patches and hold boundaries.
 
-Tuning makes the `Tables` once, and applies many penalties to them.
+Tuning makes the `Tables` once, and applies many penalties to them. Outside a compiled function a
+basis holds NumPy arrays, and its matrix is then assembled with no program for its size.
 """
 
 from collections.abc import Sequence
@@ -11,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import TINY, AnyArray, map_rows, with_standard_promotion
+from .._arrays import TINY, AnyArray, map_rows, namespace, with_standard_promotion
 from ..geometry.calculus import Frame, product
 from ..geometry.splines import take
 from ..penalties.adaptive import trend_of
 from ..penalties.base import Operator, Penalty
 from ..penalties.coefficients import evaluate
+from ..runtime.host_rows import for_host_rows
 from ..solvers.base import Blocks, Matrix, apply_blocks, summed_rows
 from ..solvers.bordered import low_rank_downdate
 from .basis import Basis
@@ -78,20 +80,29 @@ class _QuadraticForm(NamedTuple):
     def of(rows: Float[Array, "groups *terms k"], offsets: Array | None = None) -> "_QuadraticForm":
         """The terms of |rows @ c + offsets|²."""
         rows = rows.reshape(len(rows), -1, rows.shape[-1])
+        squares = rows.swapaxes(1, 2) @ rows if namespace(rows) is np else _squares(rows)
         if offsets is None:
-            return _QuadraticForm(_squares(rows), None)
-        return _QuadraticForm(
-            _squares(rows), -(rows * offsets.reshape(len(rows), -1, 1)).sum(axis=1)
-        )
+            return _QuadraticForm(squares, None)
+        return _QuadraticForm(squares, -(rows * offsets.reshape(len(rows), -1, 1)).sum(axis=1))
+
+
+@for_host_rows
+def _operator(frames: Frame, penalty: Penalty) -> Operator:
+    return penalty._operator(penalty._tabulate(frames))
 
 
 def _operator_at(penalty: Penalty, frame: Frame) -> Operator:
-    return penalty._operator(penalty._tabulate(flattened(frame)))
+    return _operator(flattened(frame), penalty)
+
+
+@for_host_rows
+def _values_at(positions: Float[Array, "n 3"], data: Any) -> Float[Array, " n"]:
+    return jax.vmap(lambda x: evaluate(data, x).reshape(()))(positions)
 
 
 def _cell_terms(table: CellTable, operator: Operator) -> _QuadraticForm:
     groups, nodes, entries, _ = table.jets.shape
-    rows = jnp.matmul(operator.matrix.reshape(groups, nodes, -1, entries), table.jets)
+    rows = operator.matrix.reshape(groups, nodes, -1, entries) @ table.jets
     if operator.offset is None:
         return _QuadraticForm.of(rows)
     root_area = table.jets[:, :, :1].sum(axis=-1)  # The functions sum to 1.
@@ -104,7 +115,7 @@ def _edge_roots(
     """The roots of the jumps' weights, which follow the penalty's charge for bending across."""
     matrix = operator.matrix.reshape(*edge.bends.shape[:3], *operator.matrix.shape[1:])
     stiffness = (product(matrix, edge.bends) ** 2).sum(axis=(-1, -2)).mean(axis=1, keepdims=True)
-    return jnp.sqrt(strengths[..., None] * edge.measures * stiffness + TINY)
+    return namespace(stiffness).sqrt(strengths[..., None] * edge.measures * stiffness + TINY)
 
 
 def _join_matrices(edge: EdgeTable, operator: Operator) -> Float[Array, "groups both both"]:
@@ -122,14 +133,15 @@ def _boundary_terms(basis: Basis, penalty: Penalty, condition: Condition) -> _Qu
     for order, data in enumerate((condition.boundary.value, condition.boundary.slope)):
         if data is None:
             continue
-        given = jax.vmap(jax.vmap(lambda x, data=data: evaluate(data, x).reshape(())))
+        given = _values_at(edge.frame.position.reshape(-1, 3), data).reshape(len(roots), -1)
         rows.append(edge.jumps[:, order] * roots[:, order, :, None])
-        offsets.append(-given(edge.frame.position[:, 0]) * roots[:, order])
-    return _QuadraticForm.of(jnp.concatenate(rows, axis=1), jnp.concatenate(offsets, axis=1))
+        offsets.append(-given * roots[:, order])
+    xp = namespace(roots)
+    return _QuadraticForm.of(xp.concatenate(rows, axis=1), xp.concatenate(offsets, axis=1))
 
 
 def _traces(matrices: Float[Array, "groups k k"]) -> Float[Array, " groups"]:
-    return jnp.trace(matrices, axis1=1, axis2=2) + TINY
+    return namespace(matrices).trace(matrices, axis1=1, axis2=2) + TINY
 
 
 def ignores_constants(penalty: Penalty, boundaries: Sequence[Boundary]) -> bool:
@@ -186,14 +198,14 @@ def assemble(
         local = _in_chunks(basis, quadrature, penalty)
     else:
         local = _from_tables(tables, penalty, nodes)
-    terms = local.cells
+    terms, xp = local.cells, namespace(local.cells.matrix)
     elements = summed_rows(cells.element, terms.matrix, len(basis.functions))
-    ceiling = STIFFEST * jnp.exp(jnp.log(_traces(elements)).mean())
-    cap = jnp.ones(len(elements))
+    ceiling = STIFFEST * xp.exp(xp.log(_traces(elements)).mean())
+    cap = xp.ones(len(elements))
     if cells.parameters.shape[2] > 1:  # A curve has no slivers, only short spans.
-        cap = jnp.minimum(1, ceiling / _traces(elements))
+        cap = xp.minimum(1, ceiling / _traces(elements))
     elements *= cap[:, None, None]
-    load = jnp.zeros(basis.dim)
+    load = xp.zeros(basis.dim)
     if terms.load is not None:
         capped = terms.load * take(cap, cells.element)[:, None]
         load = summed_rows(take(basis.functions, cells.element), capped, basis.dim)
@@ -201,13 +213,13 @@ def assemble(
     if (own := trend_of(penalty)) is not None and projection is not None:
         features = None if tables is None else tables.features
         features = features_at(basis, projection) if features is None else features
-        columns = trend_columns(own, basis, projection, jnp.asarray(features))
+        columns = trend_columns(own, basis, projection, xp.asarray(features))
         trend = TrendBasis.beside(columns, [each.boundary for each in conditions])
         elements *= 1 + RIDGE * np.eye(elements.shape[1])
     blocks = [Blocks(basis.functions, elements)]
     if joined is not None and local.joins is not None:
         matrices = local.joins
-        cap = jnp.minimum(1, ceiling / _traces(matrices))
+        cap = xp.minimum(1, ceiling / _traces(matrices))
         blocks.append(Blocks(joined, matrices * cap[:, None, None]))
     for condition in conditions:
         indices = take(basis.functions, condition.facets.element[:, 0])
@@ -215,10 +227,10 @@ def assemble(
         blocks.append(Blocks(indices, terms.matrix))
         assert terms.load is not None
         load += summed_rows(indices, terms.load, basis.dim)
-    diagonal = summed_rows(basis.functions, jnp.diagonal(elements, axis1=1, axis2=2), basis.dim)
+    diagonal = summed_rows(basis.functions, xp.diagonal(elements, axis1=1, axis2=2), basis.dim)
     return PenaltyMatrix(
         blocks=tuple(blocks),
         load=None if ignores_constants(penalty, [c.boundary for c in conditions]) else load,
-        typical=jnp.exp(jnp.log(diagonal + TINY).mean()),
+        typical=xp.exp(xp.log(diagonal + TINY).mean()),
         trend=trend,
     )

@@ -68,9 +68,11 @@ class Basis(eqx.Module):
         jet = jet.scaled(take(self.weights, element))
         return jet.over(jet.total())
 
-    def frame(self, parameters: Float[AnyArray, "n d"], patch: Int[AnyArray, " n"]) -> Frame:
+    def frame(
+        self, parameters: Float[AnyArray, "n d"], patch: Int[AnyArray, " n"], order: int = 2
+    ) -> Frame:
         """The geometry as a penalty sees it."""
-        frame = self.chart.frame(parameters, patch, 2)
+        frame = self.chart.frame(parameters, patch, order)
         if self.sides is None:
             return frame
         return dataclasses.replace(frame, outward=take(self.sides, patch)[:, None] * frame.normal)

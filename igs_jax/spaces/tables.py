@@ -30,16 +30,17 @@ class Quadrature(NamedTuple):
     projection: BezierProjection | None  # for a penalty with a trend
 
     @staticmethod
-    def of(layout: Layout, boundaries: Sequence[Boundary], has_trend: bool) -> "Quadrature":
-        """Choose the rules.
+    def of(
+        layout: Layout, boundaries: Sequence[Boundary], has_trend: bool, cells: Cells | None = None
+    ) -> "Quadrature":
+        """Choose the rules, but for any `cells` that are given.
 
         A trend is learned with the rest, and keeps the coarser rule that it was learned on.
         """
         conditions = conditions_of(boundaries, layout)
-        if has_trend:
-            cells = layout.coarse_penalty_cells
-            return Quadrature(cells, layout.joins, layout.joined, conditions, layout.projection)
-        return Quadrature(layout.penalty_cells, layout.joins, layout.joined, conditions, None)
+        cells = cells or (layout.coarse_penalty_cells if has_trend else layout.penalty_cells)
+        projection = layout.projection if has_trend else None
+        return Quadrature(cells, layout.joins, layout.joined, conditions, projection)
 
     def groups_at_once(self, basis: Basis) -> int:
         _, nodes, d = self.cells.parameters.shape
@@ -91,8 +92,16 @@ def cell_table(basis: Basis, cells: Cells) -> CellTable:
     frame = basis.frame(parameters, xp.repeat(cells.patch, nodes))
     root = xp.sqrt(cells.weights.ravel()) * xp.sqrt(frame.area_element)
     jet = basis.jet(parameters, xp.repeat(cells.element, nodes), 2)
-    field = jax.tree.map(lambda leaf: leaf[:, None], frame).field(*jet)
-    table = CellTable(frame, root[:, None, None] * field.entries.swapaxes(1, 2))
+    # The surface derivatives are linear in the parametric ones, so only a few unit jets need them.
+    units = np.eye(1 + d + d * d)
+    field = jax.tree.map(lambda leaf: leaf[:, None], frame).field(
+        xp.broadcast_to(units[:, 0], (len(root), len(units))),
+        units[:, 1 : 1 + d],
+        units[:, 1 + d :].reshape(-1, d, d),
+    )
+    flat = [jet.value[..., None], jet.jacobian, jet.hessian.reshape(*jet.value.shape, -1)]
+    entries = product(field.entries.swapaxes(1, 2), xp.concatenate(flat, axis=2).swapaxes(1, 2))
+    table = CellTable(frame, root[:, None, None] * entries)
     return jax.tree.map(lambda leaf: leaf.reshape(groups, nodes, *leaf.shape[1:]), table)
 
 
@@ -158,7 +167,7 @@ def tables_on_host(layout: Layout, basis: Basis, has_trend: bool) -> Tables | No
     return _tables_as_built(layout, layout.topology.content, has_trend) if is_quick else None
 
 
-@functools.lru_cache(maxsize=2)
+@functools.lru_cache(maxsize=4)
 def _tables_as_built(layout: Layout, content: str, has_trend: bool) -> Tables:
     """Tabulate an unmoved geometry, once.
 

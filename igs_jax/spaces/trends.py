@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import AnyArray, map_rows
+from .._arrays import AnyArray, map_rows, namespace
 from ..geometry.sites import Sites
 from ..penalties.gaussian_processes import Trend, features_of
+from ..runtime.compiling import compiled
+from ..runtime.host_rows import for_host_rows
 from ..runtime.sharding import sharded_sum
 from ..solvers.base import Blocks, add_rows
 from .basis import Basis
@@ -16,31 +18,42 @@ from .boundary import Boundary
 from .design import CHUNK
 from .layout import BezierProjection
 
-ELEMENTS_AT_ONCE = 64
+ELEMENTS_AT_ONCE, ON_HOST = 64, 1024
 
 
 def features_at(basis: Basis, projection: BezierProjection) -> Float[AnyArray, "nodes 6"]:
     def features(at: Sites) -> Float[AnyArray, "n 6"]:
-        return features_of(basis.frame(at.parameters, at.patch), 1.0)
+        return features_of(basis.frame(at.parameters, at.patch, order=1), 1.0)
 
     return map_rows(features, projection.nodes, CHUNK)
+
+
+@for_host_rows
+def _correlations(features: Float[Array, "n 6"], trend: Trend) -> Float[Array, "n inducing"]:
+    return trend.correlations(features)
+
+
+_whitening = compiled(Trend.whitening)
 
 
 def trend_columns(
     trend: Trend, basis: Basis, projection: BezierProjection, features: Float[Array, "nodes 6"]
 ) -> Float[Array, "dim columns"]:
     """The spline coefficients of a constant, and then of the trend's independent terms."""
-    functions = basis.functions
+    functions, xp = basis.functions, namespace(features)
 
     def add(total: Array, rows: tuple[AnyArray, ...]) -> Float[Array, "dim inducing"]:
         indices, matrices, at = rows
-        values = trend.correlations(jnp.asarray(at))
-        return add_rows(total, indices, jnp.asarray(matrices) @ values)
+        values = _correlations(at.reshape(-1, 6), trend).reshape(*indices.shape, -1)
+        return add_rows(total, indices, matrices @ values)
 
-    zero = jnp.zeros((basis.dim, len(trend.inducing_points)))
+    zero = xp.zeros((basis.dim, len(trend.inducing_points)))
     by_element = (functions, projection.matrices, features.reshape(*functions.shape, 6))
-    summed = sharded_sum(add, zero, by_element, ELEMENTS_AT_ONCE, None)
-    return jnp.column_stack([jnp.full(basis.dim, trend.std), summed @ trend.whitening()])
+    summed = sharded_sum(add, zero, by_element, ON_HOST if xp is np else ELEMENTS_AT_ONCE, None)
+    # The constant is free, so this changes no fit. But a very smooth trend is nearly constant, and
+    # would otherwise leave the system singular.
+    summed -= summed.mean(axis=0)
+    return xp.column_stack([xp.full(basis.dim, trend.std), summed @ xp.asarray(_whitening(trend))])
 
 
 class TrendBasis(eqx.Module):
