@@ -27,7 +27,7 @@ from igs_jax.series.prior import SeriesPrior
 from igs_jax.solvers import plan
 from igs_jax.spaces.space import space_for_tuning
 from igs_jax.studies import cases, peers, simulations, subsampling
-from igs_jax.tuning import minimising, refinement
+from igs_jax.tuning import minimising
 
 __all__ = [
     "SeriesPrior", "Static", "Terms", "Trend", "app", "backend", "cases", "command_fitting",
@@ -82,11 +82,6 @@ def basis_of(space):
 
 def smoothing_lengths(fit, sites):
     return lengths.smoothing_lengths(fit._model, sites)
-
-
-def refined_space(smoother, values, space_of_size):
-    """The space that dense readings call for, and whether memory has kept it smaller."""
-    return refinement.refined_space(problem_of(smoother), values, space_of_size, lambda _: None)
 
 
 def limit_memory(monkeypatch, count):

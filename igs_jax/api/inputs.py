@@ -60,7 +60,7 @@ def adaptive_space(
     if not follow_points or data.members is not None or is_traced(data.sites, data.weights):
         return space_for_tuning(geometry, rows_in_use(data), None, size=size)
     sites, used = jax.device_get((data.sites, data.weights > 0))
-    is_near = np.asarray(data.is_on_surface)
+    is_near = used if data.is_on_surface is None else np.asarray(data.is_on_surface)
     if sites.distance is not None:
         is_near = is_near & (sites.distance <= geometry._body.near_distance)
     # The knots follow every row, even those of weight 0, so that the folds of a cross-validation

@@ -10,8 +10,7 @@ from jaxtyping import Array, Float
 from .._arrays import HashableModule, Scalar, as_floats, with_standard_promotion
 from ..runtime.compiling import compiled, running_seldom
 from ..tuning.loss import Iterate, Loss
-from ..tuning.minimising import Optimum
-from ..tuning.rounds import Rounds, WorkingData, learn
+from ..tuning.rounds import Learned
 from .fitted import Fit, checked_fit
 from .keywords import TuningKeywords, Where, with_keywords
 from .tuning import tuning_job
@@ -45,10 +44,9 @@ class Objective(HashableModule):
         self, where: Where, points: Any, values: Any, **keywords: Unpack[TuningKeywords]
     ) -> None:
         with running_seldom(), tuning_job(where, points, values, keywords) as job:
-            rounds, control = job.rounds()
-            working, optima = learn(rounds, control._replace(stops_at_last_stage=True))
-        self._loss, self._start = optima[-1].loss, optima[-1].at
-        self._fit_at = functools.partial(_fit_at, rounds, working, optima)
+            learned = job.learn(*job.rounds(), stops_early=True)
+        self._loss, self._start = learned.optima[-1].loss, learned.optima[-1].at
+        self._fit_at = functools.partial(_fit_at, learned)
 
     def __repr__(self) -> str:
         return f"Objective({type(self._loss.penalty).__name__} on {self._loss.basis.dim} functions)"
@@ -79,8 +77,9 @@ class Objective(HashableModule):
 
 @with_standard_promotion
 @running_seldom()
-def _fit_at(rounds: Rounds, working: WorkingData, optima: list[Optimum], at: Iterate) -> Fit:
-    return checked_fit(rounds.conclude(working, [*optima[:-1], optima[-1].moved_to(at)]))
+def _fit_at(learned: Learned, at: Iterate) -> Fit:
+    *earlier, last = learned.optima
+    return checked_fit(learned._replace(optima=[*earlier, last.moved_to(at)]).conclude())
 
 
 @functools.partial(compiled, keep=4, optimise=True)

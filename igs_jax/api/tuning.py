@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import AnyArray, is_traced, namespace
 from .._refusals import refuse
 from ..geometry.body import Body
+from ..geometry.geometry import as_geometry
 from ..model.data import Data
 from ..model.options import Options
 from ..model.problem import Problem
@@ -18,13 +19,12 @@ from ..penalties.base import Penalty
 from ..runtime.compiling import running_seldom
 from ..runtime.precision import require_x64
 from ..series.summary import report_on_series
-from ..spaces.space import Space
 from ..times.dates import is_date
 from ..tuning.goal import Goal
 from ..tuning.minimising import Control
 from ..tuning.one_run import rounds_for
-from ..tuning.refinement import on_refined_basis
-from ..tuning.rounds import Rounds, learn
+from ..tuning.refinement import KnotSearch, chooses_knots
+from ..tuning.rounds import Learned, Rounds, learn
 from ..tuning.runs import SeveralRuns, SharedPenalty
 from ..tuning.series import SeriesRounds
 from ..tuning.stages import WarmStart
@@ -76,10 +76,11 @@ def tune(
 ) -> Fit | Series:
     """Fit as `fit` does, but learn the penalty too, by L-BFGS on autodiff gradients.
 
-    With no penalty and no criterion, it learns an `AdaptivePlate` from the marginal likelihood, on
-    knots that follow the readings. For dense readings it enlarges the basis, unless `where` is a
-    `Space` or the call is traced. The result's `penalty` holds what was learned, and its `tuning`
-    says whether that converged.
+    With no penalty and no criterion, it learns an `AdaptivePlate` from the marginal likelihood. It
+    also chooses the knots, and adds more until they no longer limit the field. A `Space` keeps its
+    own knots, and a traced call takes a basis of the default size. The result's `penalty` holds
+    what was learned, and its `tuning` says whether that converged and how well the field is
+    resolved.
 
     Args:
         where: As for `fit`, and so are `points` and the arguments not listed here.
@@ -119,16 +120,14 @@ def tune(
     if along is None and (period is not None or time_form is not None):
         raise ValueError(f"{'time_form' if period is None else 'period'} needs along")
     with tuning_job(where, points, values, keywords) as job:
-        if along is None:
-            rounds, control = job.rounds()
-        else:
-            rounds, control = job.rounds_along(along, period, time_form), job.control
-        working, optima = learn(rounds, control)
+        learned = job.learn(
+            *(job.rounds() if along is None else job.rounds_along(along, period, time_form))
+        )
         last_step = (
             "Fitting with the tuned penalty" if along is None else "Smoothing along the runs"
         )
-        control.report(last_step)
-        found: Any = rounds.conclude(working, optima)
+        job.control.report(last_step)
+        found = learned.conclude()
     if along is None:
         return checked_fit(found)
     report_on_series(found)
@@ -141,8 +140,8 @@ def shared_penalty(
 ) -> SharedPenalty:
     """Learn what `tune` would from several runs, but leave their fits to `in_batches`."""
     with running_seldom(), tuning_job(where, points, values, keywords) as job:
-        rounds, control = job.rounds()
-        return SharedPenalty.of(rounds, learn(rounds, control)[1][-1])
+        rounds, _, optima = job.learn(*job.rounds())
+        return SharedPenalty.of(rounds, optima[-1])
 
 
 class TuningJob(NamedTuple):
@@ -183,9 +182,16 @@ class TuningJob(NamedTuple):
             refuse("a varying noise", options.knows_noise and "sigma")
         return TuningJob(where, points, values, keywords, options, goal, control)
 
-    def rounds(self) -> tuple[Rounds, Control]:
-        """Check the rows of one run or of several, and choose the basis."""
-        where, points, values, keywords, _, goal, control = self
+    def learn(self, rounds: Rounds, data: Data, stops_early: bool = False) -> Learned:
+        """Run the rounds. If the knots are chosen too, that needs every stage."""
+        if not chooses_knots(self.where, self.goal) or is_traced(vars(rounds), self.control.start):
+            return learn(rounds, self.control._replace(stops_at_last_stage=stops_early))
+        of_size = functools.partial(inputs.adaptive_space, data, as_geometry(self.where), True)
+        return KnotSearch(self.control, self.options.solver).from_pilot(rounds, of_size)
+
+    def rounds(self) -> tuple[Rounds, Data]:
+        """Check the rows of one run or of several."""
+        where, points, values, keywords, _, goal, _ = self
         body = body_of(where)
         if np.ndim(values) == 2:
             refuse("several runs", goal.learns_noise and "a varying noise")
@@ -200,12 +206,9 @@ class TuningJob(NamedTuple):
             problem = inputs.without_copies(problem, values)
             data = data._replace(weights=problem.data.weights)
             rounds = rounds_for(problem, values, goal)
-        if not goal.learns_fields or isinstance(where, Space) or is_traced(problem, values):
-            return rounds, control
-        of_size = functools.partial(inputs.adaptive_space, data, problem.space.geometry, True)
-        return on_refined_basis(rounds, data, of_size, control)
+        return rounds, data
 
-    def rounds_along(self, along: Any, period: Any, time_form: str | None) -> SeriesRounds:
+    def rounds_along(self, along: Any, period: Any, time_form: str | None) -> tuple[Rounds, Data]:
         """Check a table of runs along t."""
         options, goal = self.options, self.goal
         refuse(
@@ -220,7 +223,7 @@ class TuningJob(NamedTuple):
         axis, values, given, of_taps = run_tables.checked_table(
             count, self.values, self.keywords["weights"], along, period, time_form
         )
-        problem, _ = self._problem_with(of_taps)
+        problem, data = self._problem_with(of_taps)
         refuse("along", bool(problem.term_width) and "Smooth or RandomEffect")
         weights = run_tables.without_duplicates(problem, axis, values, given)
         largest = run_tables.tap_weights(weights)
@@ -228,7 +231,7 @@ class TuningJob(NamedTuple):
             problem = problem.with_weights(largest)
         relative_weights = weights / namespace(largest).where(largest > 0, largest, 1.0)[:, None]
         self.control.report("Learning how the field varies from run to run")
-        return SeriesRounds(problem, values, goal, axis, relative_weights, is_date(along))
+        return SeriesRounds.of(problem, values, goal, axis, relative_weights, is_date(along)), data
 
     def _problem_with(self, weights: AnyArray) -> tuple[Problem, Data]:
         data = inputs.locate(body_of(self.where), self.points, weights, self.keywords)

@@ -54,7 +54,7 @@ SOLUTION_ARRAYS = (
     *("fitted", "residuals", "copies", "status"),
 )
 SETTINGS_KEYS = ("penalty", "criterion", "boundary", "solver")
-TUNING_KEYS = ("converged", "steps", "initial_score")
+TUNING_KEYS = ("converged", "steps", "initial_score", "resolution", "variance_inflation")
 RESPONSE_ARRAYS = ("values", "working_residuals", "deviance_residuals")
 INFLUENCE_ARRAYS = ("leverage", "loo_residual", "loo_variance", "noise_variance")
 SERIES = "series_"
@@ -293,7 +293,8 @@ def _model(header: Header, arrays: Arrays) -> FittedModel:
         totals = Totals(functional, arrays["total_values"], arrays["total_variances"])
     tuning = None
     if header["tuning"] is not None:
-        tuning = Tuning(**{key: jnp.asarray(header["tuning"][key]) for key in TUNING_KEYS})
+        *numbers, inflation = (header["tuning"][key] for key in TUNING_KEYS)
+        tuning = Tuning(*jax.tree.map(jnp.asarray, numbers), variance_inflation=float(inflation))
     return FittedModel.of(
         problem=Problem.of_observations(space, options, data, observations, penalty),
         readings=Readings(arrays["values"], arrays.get("first_copy")),

@@ -7,6 +7,8 @@ import numpy as np
 
 Header = dict[str, Any]
 Arrays = dict[str, Any]
+# A tuned fit keeps the errors that it was made with, which also paid for its basis's error.
+EARLIER_TUNING = {"resolution": None, "variance_inflation": 3.0}
 
 
 def upgraded(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
@@ -15,6 +17,8 @@ def upgraded(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     if header["version"] < 5 and arrays["covariates"].shape[1] > ("baseline" in header):
         header, arrays = _with_terms(header, arrays)
         arrays = _at_the_means(header, _without_indicators(header, arrays))
+    if header["tuning"] is not None:
+        header = header | {"tuning": EARLIER_TUNING | header["tuning"]}
     return header, arrays
 
 

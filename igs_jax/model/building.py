@@ -36,8 +36,7 @@ def build_problem(space: Space, options: Options, data: Data) -> Problem:
         at_sites = options.baseline.at(body, data.support.sites)
         column = data.support.mean(at_sites, len(data.weights))
         data = data._replace(covariates=data.covariates.with_column(column))
-    matrix = options.penalty_matrix(space, data.term_layout)
-    problem = Problem.of_data(space, options, data, matrix)
+    problem = Problem.assembled(space, options, data)
     check_problem(problem)
     return problem
 

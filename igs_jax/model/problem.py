@@ -68,6 +68,11 @@ class Problem(eqx.Module):
         observations = observations_of(space, options, data)
         return Problem.of_observations(space, options, data, observations, penalty)
 
+    @staticmethod
+    def assembled(space: Space, options: Options, data: Data) -> "Problem":
+        matrix = options.penalty_matrix(space, data.term_layout)
+        return Problem.of_data(space, options, data, matrix)
+
     @property
     def body(self) -> Body:
         return self.space.geometry._body
@@ -118,6 +123,8 @@ class Problem(eqx.Module):
         return dataclasses.replace(self, data=data, system=system)
 
     def with_penalty(self, penalty: Penalty) -> "Problem":
+        if penalty is self.options.penalty:
+            return self
         options = dataclasses.replace(self.options, penalty=penalty)
         matrix = options.penalty_matrix(self.space, self.data.term_layout)
         return Problem.of_observations(self.space, options, self.data, self.observations, matrix)

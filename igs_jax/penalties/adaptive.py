@@ -41,6 +41,7 @@ FIELDS_CURVATURE = 4.0
 # Soft bounds, which keep the system well conditioned.
 MAX_LOG_STIFFNESS = 6.0
 MAX_ANISOTROPY = 2.5
+MAX_LOG_TREND = 14.0  # of its std over the typical one, which exact readings would raise for ever
 
 # An orthogonal basis of the symmetric 3 x 3 matrices with no trace. All have one size, so that the
 # prior prefers no direction.
@@ -185,6 +186,7 @@ class AdaptivePlate(ThinPlate):
             if "trend" not in scope.fixed:
                 logs = free[2:].at[3].set(_long_tailed(free[5])) * TREND_LOG_STD / LOG_STD
                 logs = logs.at[1].add(logs[0])  # A trend that is smoother in space is in both.
+                logs = logs.at[2].add(-jax.nn.softplus(logs[2] - MAX_LOG_TREND))
                 numbers = _typical_trend(extent, length, tension) * jnp.exp(logs)
                 trend = Trend(inducing_points, numbers[:2], *numbers[2:])
             return {"curvature_length": length, "tension": tension, "trend": trend}

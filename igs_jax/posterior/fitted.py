@@ -28,7 +28,7 @@ from .evaluation import AnyPosterior
 from .functionals import Combinations
 from .influence import Influence, influence
 from .modal import traceable
-from .posterior import Posterior, error_terms
+from .posterior import VARIANCE_INFLATION, Posterior, error_terms
 from .queries import FittedField, Query
 
 ENDLESS_DOF = 1e12  # for a known scale
@@ -45,6 +45,11 @@ class Tuning(eqx.Module):
         steps: The number of its steps.
         initial_score: The best score with the penalty as it was given. If an `AdaptivePlate` has
             learned its fields, it is the score just before them.
+        resolution: An estimate of how far the field would move if every span of the basis were
+            halved, as a root mean square in standard errors. It is None unless `tune` chose the
+            knots.
+        variance_inflation: The Bayesian errors take an `AdaptivePlate`'s field to have this many
+            times the variance that was learned.
 
     Examples:
         >>> print(igs.tune(space, points, values).tuning.converged)
@@ -54,6 +59,8 @@ class Tuning(eqx.Module):
     converged: Bool[Array, "*batch"]
     steps: Int[Array, "*batch"]
     initial_score: Float[Array, "*batch"]
+    resolution: Float[Array, "*batch"] | None = None
+    variance_inflation: float = eqx.field(static=True, default=VARIANCE_INFLATION)
 
 
 class Response(NamedTuple):
@@ -179,10 +186,11 @@ class FittedModel(NamedTuple):
     @property
     def exact_posterior(self) -> Posterior:
         _check_unmoved(self.solution.lam, self.lam_bits)
-        is_learned = self.tuning is not None and self.has_learned_fields
+        tuning = self.tuning if self.has_learned_fields else None
+        inflation = None if tuning is None else tuning.variance_inflation
         system, own = self.problem.system, self.in_double
         count = system.observations.count
-        lam, scale, dof = error_terms(own.lam, count, own.copies, own.edf, self.scale, is_learned)
+        lam, scale, dof = error_terms(own.lam, count, own.copies, own.edf, self.scale, inflation)
         if self.knows_scale:
             dof = as_leaf(ENDLESS_DOF, "dof")
         if self.instant is not None:

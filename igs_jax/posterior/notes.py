@@ -22,6 +22,7 @@ from .residuals import loo_residuals
 
 BASIS_USED_UP = 0.6  # When the edf is above this share of the functions, more would change the fit.
 SMOOTH_USED_UP = 0.95  # Likewise for a smooth term.
+UNRESOLVED = 0.5  # a discretisation error, in standard errors
 MANY_OUTLIERS = 0.05  # of the readings
 FAINT_WEIGHT = 0.01  # of the mean
 MANY_FAINT = 0.1  # of the readings
@@ -201,7 +202,13 @@ def notes_of(model: FittedModel) -> list[str]:
         if each.std is None and each.edf > SMOOTH_USED_UP * each.most_edf
     ]
     edf = float(model.solution.edf)
-    if edf - len(model.slopes) - sum(each.edf for each in terms) > BASIS_USED_UP * dim:
+    if model.tuning is not None and model.tuning.resolution is not None:
+        if model.tuning.resolution > UNRESOLVED and status != Status.BASIS_LIMIT:
+            notes.append(
+                f"The readings show finer detail than {dim} functions hold, and σ includes it. "
+                "For that detail, give a larger basis."
+            )
+    elif edf - len(model.slopes) - sum(each.edf for each in terms) > BASIS_USED_UP * dim:
         notes.append(
             f"The basis is the limit: the fit uses {edf:.0f} of its {dim} functions. "
             "Raise its size."

@@ -13,9 +13,9 @@ from ..runtime.precision import require_x64
 from .functionals import Functional
 
 # Plug-in hyperparameters understate the posterior variance. So a tuned plate's Bayesian errors take
-# the field to have this many times the variance that was learned. That widens them by √3 in a gap,
+# the field to have this many times the variance that was learned. That widens them by √2 in a gap,
 # and less and less where readings hold the field, or an integral of it.
-VARIANCE_INFLATION = 3.0
+VARIANCE_INFLATION = 2.0
 AMPLE_EDF = 1000.0  # Beyond this the readings far outnumber what is learned, and the factor fades.
 # A tuned plate may all but interpolate. The likelihood still knows its scale, from all readings,
 # but its errors are then heavy-tailed.
@@ -84,14 +84,17 @@ def error_terms(
     duplicates: Int[Array, ""],
     edf: Scalar,
     sigma2: Scalar,
-    is_learned: bool,
+    inflation: float | None,
 ) -> tuple[Scalar, Scalar, Scalar]:
-    """The posterior's `bayes_lam`, scale and dof. Duplicates add to A, but not to what is known."""
+    """The posterior's `bayes_lam`, scale and dof. Only a learned penalty has an `inflation`.
+
+    Duplicates add to A, but not to what is known.
+    """
     distinct = count - duplicates
     scale = sigma2 * count / distinct
-    if is_learned:
-        inflation = 1 + (VARIANCE_INFLATION - 1) * AMPLE_EDF / jnp.maximum(edf, AMPLE_EDF)
-        return lam / inflation, scale, jnp.maximum(distinct - edf, FEWEST_DOF)
+    if inflation is not None:
+        factor = 1 + (inflation - 1) * AMPLE_EDF / jnp.maximum(edf, AMPLE_EDF)
+        return lam / factor, scale, jnp.maximum(distinct - edf, FEWEST_DOF)
     return lam, scale, distinct - edf
 
 

@@ -219,7 +219,7 @@ class Layout(Keyed):
     def _cells(self, counts: tuple[int, ...]) -> Cells:
         rules = [
             quadrature.grid_rule(
-                [self._breaks(patch, axis, counts == self.degrees) for axis in range(len(counts))],
+                [self._breaks(patch, axis, counts <= self.degrees) for axis in range(len(counts))],
                 region,
                 counts,
             )
@@ -257,6 +257,12 @@ class Layout(Keyed):
     def coarse_penalty_cells(self) -> Cells:
         """The quadrature with one node fewer a direction, which is enough to compare penalties."""
         return self._with_fictitious_domain(self._cells(self.degrees), self.degrees)
+
+    @property
+    def rough_penalty_cells(self) -> Cells:
+        """The quadrature with the fewest nodes that still see every function's bending."""
+        counts = tuple(max(2, degree - 1) for degree in self.degrees)
+        return self._with_fictitious_domain(self._cells(counts), counts)
 
     @functools.cached_property
     def projection(self) -> BezierProjection:

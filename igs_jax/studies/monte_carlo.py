@@ -37,7 +37,9 @@ from ..runtime.precision import has_x64, in_double, require_x64, rounded, widene
 from ..runtime.sharding import Devices, devices_of
 from ..runtime.user_code import Fingerprinted
 from ..tuning.goal import Goal
+from ..tuning.refinement import chooses_knots
 from .draws import Draws, Population, check_draws, checked_noise, draw_samples, problem_to_share
+from .pilot import on_pilot_knots
 from .repetitions import Chunk, Experiment, Statistic, fit_samples, tune_samples
 from .results import FieldSums, Records, Study, study_of
 from .sizes import chunk_and_batch_sizes, is_diagonalised
@@ -111,7 +113,8 @@ def monte_carlo(
         progress: Whether to show a bar, or a function to call with the number done. By default a
             terminal has one.
         mesh: A `jax.sharding.Mesh` over whose devices the repetitions are spread.
-        tune: Whether each repetition learns its penalty, as `tune` would. To use one tuned penalty
+        tune: Whether each repetition learns its penalty, as `tune` would. Given a geometry, the
+            knots are chosen once, on a draw that is no part of the study. To use one tuned penalty
             for all, pass a tuned fit's `space` and `penalty`.
         dtype: With `jnp.float32` the fits are in single precision, as after `Smoother.astype`.
             With 64-bit floats off they are so anyway, unless each repetition has to factorise.
@@ -229,11 +232,12 @@ def _study(
         if problem.lacks_term_weights and not has_x64():  # Each repetition has to learn those.
             return _in_double(estimator, truth, assessment, schedule)
         signal = true_readings(truth.function, problem.space.geometry, problem.data)
+        limit, content = estimator.keywords["max_distance"], problem.body.topology.content
+        population = Population(held(problem), signal, draws, limit, len(weights), content)
+        if estimator.goal and chooses_knots(estimator.where, estimator.goal):
+            problem = on_pilot_knots(population, estimator.goal, estimator.options.solver, key)
         experiment = _experiment(problem, estimator, truth.function, draws, assessment)
-    limit, content = estimator.keywords["max_distance"], experiment.geometry_content
-    population = Fingerprinted(
-        Population(held(problem), signal, draws, limit, experiment.rows, content)
-    )
+    population = Fingerprinted(population._replace(rows=experiment.rows))
     if assessment.statistic is not None:
         shapes = eqx.filter_eval_shape(draw_samples, population, key, np.arange(1), None)
         statistic = Statistic(assessment.statistic, experiment, shapes)

@@ -72,8 +72,7 @@ def _fit(experiment: Experiment, sample: Sample) -> FittedModel:
         problem = Problem.of_data(problem.space, problem.options, sample.data, penalty)
     if experiment.goal is None:
         return solve_with_terms(problem, values, experiment.lam)
-    rounds = rounds_for(problem, values, experiment.goal)
-    return rounds.conclude(*learn(rounds, Control()))
+    return learn(rounds_for(problem, values, experiment.goal), Control()).conclude()
 
 
 class Chunk(NamedTuple):

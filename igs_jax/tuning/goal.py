@@ -16,7 +16,6 @@ class Goal:
     fixed: tuple[str, ...]  # the names of the parameters to hold
     learns_fields: bool  # an adaptive plate's stiffness and anisotropy
     learns_noise: bool = False  # as a smooth field
-    is_basis_too_small: bool = False  # for want of memory
 
     @staticmethod
     def of(

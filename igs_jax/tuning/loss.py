@@ -261,9 +261,9 @@ def _with_fields(penalty: Penalty, fields: dict[str, Any]) -> Penalty:
 
 
 @functools.partial(compiled, optimise=False)
-def penalty_and_ratio(loss: Loss, at: Iterate) -> tuple[Penalty, Scalar]:
-    """The penalty that θ stands for, and λ over the `lambda_scale` of its system."""
-    return loss.penalty_at(at, loss.hyperparameters()), jnp.exp(at.theta[0])
+def penalty_and_ratio(loss: Loss, at: Iterate, factor: AnyArray) -> tuple[Penalty, Scalar]:
+    """The penalty that θ stands for, and `factor` times λ over the `lambda_scale` of its system."""
+    return loss.penalty_at(at, loss.hyperparameters()), jnp.exp(at.theta[0]) * factor
 
 
 def _extent(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._arrays import Scalar, select, stop_gradient
+from .._arrays import Scalar, as_leaf, select, stop_gradient
 from ..penalties.adaptive import AdaptivePlate
 from ..penalties.base import Hyperparameter, Penalty
 from ..runtime import loops
@@ -56,13 +56,27 @@ class Optimum(NamedTuple):
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
     is_minimum: bool = True  # or else `at` is a user's choice
+    # The loss's `lambda_scale` over that of the basis on which the fit is finished.
+    scale_ratio: float = 1.0
 
     def moved_to(self, at: Iterate) -> "Optimum":
-        """The same record for a θ of the user's choice."""
-        penalty, ratio = penalty_and_ratio(self.loss, at)
+        """The same record for another θ."""
+        penalty, ratio = penalty_and_ratio(self.loss, at, np.array(self.scale_ratio))
         return self._replace(
             at=at, penalty=penalty, lambda_ratio=ratio, converged=jnp.array(True), is_minimum=False
         )
+
+    def rescaled(self, factor: float) -> "Optimum":
+        """The same λ, for a basis whose `lambda_scale` is smaller by this factor."""
+        ratio = as_leaf(factor * np.asarray(self.lambda_ratio), "lam")
+        return self._replace(lambda_ratio=ratio, scale_ratio=factor)
+
+    def after(self, earlier: "Optimum", factor: float) -> "Optimum":
+        """This optimum, with the history of one on another basis. `factor` is as in `rescaled`."""
+        if (before := earlier.before_last_stage) is not None:
+            is_lambda = np.arange(len(before.theta)) == 0
+            before = before._replace(theta=before.theta + is_lambda * np.log(factor))
+        return self._replace(before_last_stage=before, steps=earlier.steps + self.steps)
 
 
 class _Best(NamedTuple):
@@ -118,7 +132,7 @@ def minimise(loss: Loss, control: Control) -> Optimum:
         report(f"{name}: step {taken}")
         state = _advance(loss, stages, state, steps)
     at = _with_implicit_derivatives(loss, state.best.at)
-    penalty, lambda_ratio = penalty_and_ratio(loss, at)
+    penalty, lambda_ratio = penalty_and_ratio(loss, at, np.ones(()))
     has_stages = stages.total > 1 and control.start is None
     return Optimum(
         loss=loss,

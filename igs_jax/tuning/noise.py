@@ -179,7 +179,7 @@ def _in_turns(problem: Problem, last: WorkingData, optimum: Optimum) -> NoiseEst
     """Fit the field and the noise in turn, under the last round's prior for the field."""
     readings = last.readings
     assert isinstance(readings, Readings)
-    first = fit_at_ratio(last.problem, readings, optimum.penalty, optimum.lambda_ratio)
+    first = fit_at_ratio(last.problem, readings, optimum)
     tuned, noise = first.problem, _noise_of(problem, first)
     is_left_out, lam = tuned.data.weights == 0, optimum.lambda_ratio * tuned.system.lambda_scale
     for _ in range(TURNS - 1):

@@ -5,16 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from .._arrays import AnyArray, Scalar, known_value, select
+from .._arrays import AnyArray, known_value, select
 from ..estimation.normal import fit_normal, solve_normal
 from ..estimation.outliers import CONFIRMATION, SCREENING, find_outliers
 from ..model.building import without_rows
 from ..model.observations import Readings
 from ..model.problem import Problem
-from ..penalties.base import Penalty, term_weights, with_term_weights
+from ..penalties.base import term_weights, with_term_weights
 from ..posterior.fitted import FittedModel, Tuning
 from .goal import Goal
-from .loss import penalty_and_ratio
 from .minimising import Optimum
 from .rounds import Rounds, WorkingData
 
@@ -31,14 +30,14 @@ class NormalRounds(Rounds):
         assert isinstance(readings, Readings)
         if optimum.is_minimum and not self.goal.by_likelihood:
             return self.recorded(*_best_by_criterion(problem, readings, optimum))
-        model = fit_at_ratio(problem, readings, optimum.penalty, optimum.lambda_ratio)
+        model = fit_at_ratio(problem, readings, optimum)
         if not self.goal.learns_fields:
             reference = solve_normal(problem, readings, None)
         elif optimum.before_last_stage is None:
             reference = model.solution
         else:
-            earlier = penalty_and_ratio(optimum.loss, optimum.before_last_stage)
-            reference = fit_at_ratio(problem, readings, *earlier).solution
+            earlier = optimum.moved_to(optimum.before_last_stage)
+            reference = fit_at_ratio(problem, readings, earlier).solution
         return self.recorded(model, Tuning(optimum.converged, optimum.steps, reference.score))
 
 
@@ -76,12 +75,10 @@ def normal_rounds(problem: Problem, values: AnyArray, goal: Goal) -> NormalRound
     return (RobustRounds if problem.likelihood.is_robust else NormalRounds)(problem, values, goal)
 
 
-def fit_at_ratio(
-    problem: Problem, readings: Readings, penalty: Penalty, lambda_ratio: Scalar
-) -> FittedModel:
-    """The fit under a penalty, at this multiple of that penalty's own `lambda_scale`."""
-    tuned = problem.with_penalty(penalty)
-    return fit_normal(tuned, readings, lambda_ratio * tuned.system.lambda_scale)
+def fit_at_ratio(problem: Problem, readings: Readings, optimum: Optimum) -> FittedModel:
+    """The fit under an optimum's penalty, at its multiple of the problem's `lambda_scale`."""
+    tuned = problem.with_penalty(optimum.penalty)
+    return fit_normal(tuned, readings, optimum.lambda_ratio * tuned.system.lambda_scale)
 
 
 def _best_by_criterion(
@@ -96,7 +93,7 @@ def _best_by_criterion(
     is_better = jnp.any(optimum.at.moving) & (solution.score <= plain.score)
     if not known_value(is_better):
         unmoved = optimum.at._replace(moving=np.zeros(len(optimum.at.moving), bool))
-        given, _ = penalty_and_ratio(optimum.loss, unmoved)  # in the tuned one's pytree structure
+        given = optimum.moved_to(unmoved).penalty  # in the tuned one's pytree structure
         tuned = problem.with_penalty(select(is_better, optimum.penalty, given))
     model = FittedModel.of(tuned, readings, select(is_better, solution, plain))
     return model, Tuning(optimum.converged | ~is_better, optimum.steps, plain.score)

@@ -35,6 +35,6 @@ def solve_with_terms(
         refuse(problem.options.is_single and "float32", "terms that were not tuned")
         goal = Goal.of(problem.options.penalty, by_likelihood=True, fixed=ALL_FIELDS)
         with running_seldom():
-            _, optima = learn(rounds_for(problem, values, goal), Control())
+            optima = learn(rounds_for(problem, values, goal), Control()).optima
         problem = problem.with_penalty(optima[-1].penalty)
     return solve(problem, values, lam)

@@ -6,13 +6,14 @@ makes its working data from a fit under the last round's penalty, as in performa
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from .._arrays import AnyArray, known_value
+from .._arrays import AnyArray, as_leaf, known_value
 from ..model.building import build_problem
 from ..model.data import Data
 from ..model.observations import Readings
@@ -37,6 +38,17 @@ class WorkingData(NamedTuple):
     problem: Problem  # which holds their weights w
     readings: Readings | Float[AnyArray, "N runs"]
 
+    @property
+    def values(self) -> Float[AnyArray, "N *runs"]:
+        return self.readings.values if isinstance(self.readings, Readings) else self.readings
+
+
+class Resolution(NamedTuple):
+    """How well a basis that tuning has chosen resolves the field."""
+
+    error: float | None = None  # See `Tuning.resolution`.
+    lacks_memory: bool = False  # for the knots that it still needs
+
 
 @dataclasses.dataclass(frozen=True)
 class Rounds(abc.ABC):
@@ -45,6 +57,7 @@ class Rounds(abc.ABC):
     problem: Problem
     values: AnyArray
     goal: Goal
+    resolution: Resolution = dataclasses.field(default=Resolution(), kw_only=True)
 
     activity: ClassVar[str] = ""  # what `working_data` does between two rounds, to report
 
@@ -69,13 +82,26 @@ class Rounds(abc.ABC):
         solution = model.solution
         failed = solution.status >= int(Status.BAD_VALUES)
         status = jnp.where(tuning.converged | failed, solution.status, int(Status.NOT_CONVERGED))
-        if self.goal.is_basis_too_small:
+        if (error := self.resolution.error) is not None:
+            tuning = dataclasses.replace(tuning, resolution=as_leaf(error, "resolution"))
+        if self.resolution.lacks_memory:
             status = jnp.where(failed, status, int(Status.BASIS_LIMIT))
         return model.with_solution(solution._replace(status=status))._replace(tuning=tuning)
 
 
-def learn(rounds: Rounds, control: Control) -> tuple[WorkingData, list[Optimum]]:
-    """Run the rounds, and give the last one's data and every round's optimum."""
+class Learned(NamedTuple):
+    """Rounds that have been run, with the last one's data and every round's optimum."""
+
+    rounds: Rounds
+    working: WorkingData
+    optima: list[Optimum]
+
+    def conclude(self) -> Any:
+        return self.rounds.conclude(self.working, self.optima)
+
+
+def learn(rounds: Rounds, control: Control, first: WorkingData | None = None) -> Learned:
+    """Run the rounds. `first` is the first round's data, if that is at hand."""
     if rounds.goal.learns_fields:
         least = TOLERANCE_PER_READING * len(rounds.problem.data.sites)
         control = control._replace(least_gain=max(control.least_gain, least))
@@ -83,7 +109,7 @@ def learn(rounds: Rounds, control: Control) -> tuple[WorkingData, list[Optimum]]
     for number in range(1, count + 1):
         if optima:
             control.report(rounds.activity)
-        last, working = working, rounds.working_data(working, optima)
+        last, working = working, (not optima and first) or rounds.working_data(working, optima)
         stops = control.stops_at_last_stage and number == count
         if working is last and not stops:  # The same data have the same minimum.
             optima.append(optima[-1])
@@ -94,7 +120,7 @@ def learn(rounds: Rounds, control: Control) -> tuple[WorkingData, list[Optimum]]
         own = control._replace(stops_at_last_stage=stops, label=label)
         optima.append(minimise(loss, rounds.control(own, optima)))
     assert working is not None
-    return working, optima
+    return Learned(rounds, working, optima)
 
 
 def needs_extension(space: Space, options: Options, data: Data, goal: Goal) -> bool:
@@ -105,17 +131,19 @@ def needs_extension(space: Space, options: Options, data: Data, goal: Goal) -> b
     return active is not None and bool(active.any() and not active.all())
 
 
-def first_problem(space: Space, options: Options, data: Data) -> Problem:
+def first_problem(
+    space: Space, options: Options, data: Data, build: Callable[..., Problem] = build_problem
+) -> Problem:
     """The problem under the penalty that tuning starts from."""
     if options.solver != "spectral":
         options = options.with_direct_solver(space, data)
     if not options.extend or trend_of(options.penalty) is not None:
-        return build_problem(space, options, data)
+        return build(space, options, data)
     # Until it is tuned, a little mass holds the parts that have no readings.
     guess = with_faint_trend(
         options.penalty, space.geometry._body.topology.size, len(space.degrees)
     )
-    problem = build_problem(space, dataclasses.replace(options, penalty=guess), data)
+    problem = build(space, dataclasses.replace(options, penalty=guess), data)
     return dataclasses.replace(problem, options=options)
 
 

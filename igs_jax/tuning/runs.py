@@ -27,7 +27,6 @@ from ..model.status import Status
 from ..posterior.fitted import FittedModel, Tuning
 from ..runtime.loops import map_members
 from ..runtime.memory import available_bytes
-from .loss import penalty_and_ratio
 from .minimising import Optimum
 from .rounds import Rounds, WorkingData, under
 
@@ -187,7 +186,7 @@ class SharedPenalty(NamedTuple):
         if rounds.goal.learns_fields:
             reference = tuned
             if (earlier := optimum.before_last_stage) is not None:
-                reference = under(problem, penalty_and_ratio(optimum.loss, earlier)[0])
+                reference = under(problem, optimum.moved_to(earlier).penalty)
         return SharedPenalty(rounds, optimum, tuned, reference)
 
     def with_weights(self, weights: Float[AnyArray, " N"]) -> "SharedPenalty":

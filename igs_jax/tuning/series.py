@@ -1,7 +1,6 @@
 """Tune a series: learn the penalty and the variation along t, and smooth the table."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +23,7 @@ from ..series.field import SeriesState
 from ..series.fitted import FittedSeries
 from ..series.table import ByRun, ScaledTable, TimeAxis
 from ..spaces.basis import Basis
+from .goal import Goal
 from .minimising import Optimum
 from .rounds import Rounds, WorkingData
 from .runs import MOST_RUNS
@@ -44,6 +44,24 @@ class _TableModel(NamedTuple):
     scaled: ScaledTable
     outliers: Bool[AnyArray, "K N"]
     estimate: MapEstimate
+
+    @staticmethod
+    def of(
+        problem: Problem,
+        axis: TimeAxis,
+        values: ByRun,
+        relative_weights: ByRun,
+        last: "_TableModel | None" = None,
+    ) -> "_TableModel":
+        """The table under a problem. The `last` model gives the outliers, and the prior's start."""
+        data = problem.data
+        outliers = np.zeros(values.shape[::-1], bool) if last is None else last.outliers
+        start = START if last is None else last.estimate.numbers
+        values = values if data.offset is None else values - data.offset[:, None]
+        scaled = table.scaled_table(problem.system, axis, values, relative_weights)
+        places = _places(problem.basis, data.sites)
+        estimate = estimate_prior(table.without(scaled, outliers), places, start, TOLERANCE)
+        return _TableModel(problem, axis, scaled, outliers, estimate)
 
     @property
     def kept(self) -> ScaledTable:
@@ -74,30 +92,32 @@ class SeriesRounds(Rounds):
     axis: TimeAxis
     relative_weights: ByRun  # each reading's weight over its tap's, and 0 in a gap
     is_date: bool
+    first: _TableModel  # under the plain penalty
 
-    def _model(self, problem: Problem, last: _TableModel | None = None) -> _TableModel:
-        """The table under a problem. The `last` model gives the outliers, and the prior's start."""
-        data = problem.data
-        outliers = np.zeros(self.values.shape[::-1], bool) if last is None else last.outliers
-        start = START if last is None else last.estimate.numbers
-        values = self.values if data.offset is None else self.values - data.offset[:, None]
-        scaled = table.scaled_table(problem.system, self.axis, values, self.relative_weights)
-        places = _places(problem.basis, data.sites)
-        estimate = estimate_prior(table.without(scaled, outliers), places, start, TOLERANCE)
-        return _TableModel(problem, self.axis, scaled, outliers, estimate)
+    @staticmethod
+    def of(
+        problem: Problem,
+        values: ByRun,
+        goal: Goal,
+        axis: TimeAxis,
+        relative_weights: ByRun,
+        is_date: bool,
+    ) -> "SeriesRounds":
+        first = _TableModel.of(problem, axis, values, relative_weights)
+        if problem.likelihood.is_robust:
+            first = _TableModel.of(problem, axis, values, relative_weights, first.screened())
+        return SeriesRounds(problem, values, goal, axis, relative_weights, is_date, first)
 
-    @functools.cached_property
-    def _first(self) -> _TableModel:
-        first, is_robust = self._model(self.problem), self.problem.likelihood.is_robust
-        return self._model(self.problem, first.screened()) if is_robust else first
+    def _model(self, problem: Problem, last: _TableModel) -> _TableModel:
+        return _TableModel.of(problem, self.axis, self.values, self.relative_weights, last)
 
     def working_data(self, last: WorkingData | None, optima: list[Optimum]) -> WorkingData:
-        runs = table.independent_runs(self._first.kept, self._first.estimate.prior, MOST_RUNS)
+        runs = table.independent_runs(self.first.kept, self.first.estimate.prior, MOST_RUNS)
         return WorkingData(self.problem, runs)
 
     def conclude(self, last: WorkingData, optima: list[Optimum]) -> FittedSeries:
         problem, values, optimum = self.problem, self.values, optima[-1]
-        model = self._model(problem.with_penalty(optimum.penalty), self._first)
+        model = self._model(problem.with_penalty(optimum.penalty), self.first)
         if problem.likelihood.is_robust:
             model = model.screened()
             # A steady fault hardly shows in one reading, since the tap's other runs bear it out.

@@ -1,7 +1,5 @@
 """A basis that grows with dense readings, and long work that reports and can be stopped."""
 
-import types
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +7,7 @@ from scipy.stats import norm
 
 import igs_jax as igs
 from tests.common import POINTS, SPACE, VALUES, compilations, flat_patch, rms
-from tests.internals import limit_memory, pause_tuning_after, refined_space
+from tests.internals import limit_memory, pause_tuning_after
 
 SQUARE = igs.Geometry(flat_patch((0, 1), (0, 1)))
 RANDOM = np.random.default_rng(0)
@@ -17,24 +15,31 @@ PLACES = RANDOM.random((6000, 2))
 NOISE = RANDOM.normal(size=6000)
 
 
-def refined(values, places=PLACES):
-    def of_size(size):
-        return igs.Space(SQUARE, size=size)
-
-    smoother = igs.Smoother(of_size(64), igs.Sites(places), solver="direct")
-    space, is_cut_short = refined_space(smoother, values, of_size)
-    return types.SimpleNamespace(space=space, is_cut_short=is_cut_short)
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The search stopped")  # Exact values have no best σ.
+def test_the_basis_grows_for_detail_and_for_nothing_else():
+    """The first basis has about one function for each wave, so it takes them all for noise."""
+    line, x = igs.shapes.line(), np.linspace(0, 1, 6000)
+    waves = np.sin(1500 * x)
+    fit = igs.tune(line, x, waves + 0.3 * NOISE)
+    assert rms(fit.fitted - waves) < 0.15 and fit.status == igs.Status.OK
+    for values in (NOISE, np.sin(x), np.sin(x) + 0.01 * NOISE):
+        assert igs.tune(line, x, values).space.dim <= 256
 
 
 @pytest.mark.slow
-def test_the_basis_grows_for_detail_and_for_nothing_else(monkeypatch):
-    waves = np.sin(25 * PLACES[:, 0]) * np.sin(25 * PLACES[:, 1])
-    found = refined(waves + 0.3 * NOISE)
-    assert 150 < found.space.dim < 700 and not found.is_cut_short
-    assert refined(NOISE).space.dim == refined(np.sin(PLACES[:, 0])).space.dim == 64
-    assert refined(np.tile(NOISE[:3000], 2), np.tile(PLACES[:3000], (2, 1))).space.dim == 64
-    limit_memory(monkeypatch, 2**22)
-    assert refined(waves).is_cut_short
+def test_every_run_has_a_say_in_the_basis():
+    line, x = igs.shapes.line(), np.linspace(0, 1, 6000)
+    runs = np.column_stack([NOISE[::-1], chirp(x) + 0.1 * NOISE, np.roll(NOISE, 7)])
+    assert rms(igs.tune(line, x, runs).fitted[1] - chirp(x)) < 0.06
+
+
+@pytest.mark.slow
+def test_spikes_do_not_stop_a_robust_fits_refinement():
+    x, is_spike = np.linspace(0, 1, 6000), np.arange(6000) % 750 == 7
+    fit = igs.tune(igs.shapes.line(), x, chirp(x) + 0.1 * NOISE + 300.0 * is_spike, robust=True)
+    assert rms(fit.fitted - chirp(x)) < 0.04
+    assert fit.outliers[is_spike].all() and fit.outliers.sum() < 20
 
 
 def chirp(x):
@@ -48,7 +53,8 @@ def test_tune_refines_and_says_when_it_cannot(monkeypatch):
     fit = igs.tune(igs.shapes.line(), x, chirp(x) + 0.1 * NOISE, progress=messages.append)
     assert fit.status == igs.Status.OK and fit.space.dim > 500
     assert rms(fit.fitted - chirp(x)) < 0.04 and abs(fit.sigma2**0.5 - 0.1) < 0.005
-    assert f"Tuning {fit.space.dim:,} functions: step 0" in messages
+    assert "Checking a basis of 256 functions" in messages
+    assert len({each for each in messages if each.endswith("step 0")}) == 2
     limit_memory(monkeypatch, 2**20)
     with pytest.warns(UserWarning, match="would not fit in memory"):
         short = igs.tune(igs.shapes.line(), x, chirp(x) + 0.1 * NOISE)

@@ -1,6 +1,5 @@
 """No result hangs on an accident of the table, and what users differentiate is right."""
 
-import functools
 import warnings
 
 import jax
@@ -14,7 +13,6 @@ from tests.api.test_series import SITES as TAPS
 from tests.api.test_series import UV, VALUES, T, truth, tuned, usual
 from tests.common import NEW, SITES, SPACE, close, design, flat_patch, penalty_matrix, rms
 from tests.common import VALUES as READINGS
-from tests.internals import refined_space
 
 PLATE = igs.Geometry(flat_patch((0, 2), (0, 1)))
 GRID = np.indices((4, 4)).reshape(2, -1).T / 3
@@ -90,37 +88,6 @@ def test_a_saved_series_that_lacks_an_array_is_damaged(lost, tmp_path):
     np.savez(tmp_path / "b.npz", **kept)
     with pytest.raises(ValueError, match=f"damaged: it has no {lost}"):
         igs.load(tmp_path / "b.npz")
-
-
-@functools.cache
-def dense():
-    random = np.random.default_rng(0)
-    uv = random.random((4000, 2))
-    return uv, np.sin(25 * uv[:, 0]) * np.sin(25 * uv[:, 1]), 0.2 * random.normal(size=(4000, 8))
-
-
-def size_for(values, robust=False):
-    smoother = igs.Smoother(igs.Space(PLATE, 3, (7, 7)), igs.Sites(dense()[0]), robust=robust)
-    of_size = functools.cache(lambda size: igs.Space(PLATE, 3, (int(size**0.5),) * 2))
-    return refined_space(smoother, values, of_size)[0].dim
-
-
-@pytest.mark.slow
-def test_every_run_has_a_say_in_the_basis():
-    _, signal, noise = dense()
-    alone = size_for(signal + noise[:, 0])
-    assert size_for(noise[:, 1]) == 49 and alone > 250
-    for count, place in ((2, 0), (2, 1), (8, 5)):
-        runs = np.insert(noise[:, 1:count], place, signal + noise[:, 0], axis=1)
-        assert size_for(runs) == alone
-
-
-@pytest.mark.slow
-def test_spikes_do_not_stop_a_robust_fits_refinement():
-    _, signal, noise = dense()
-    spiked = signal + noise[:, 0] + 300.0 * (np.arange(4000) % 500 == 7)
-    assert size_for(spiked) == 49
-    close(size_for(spiked, robust=True), size_for(signal + noise[:, 0]), 0.15)
 
 
 @pytest.mark.slow
