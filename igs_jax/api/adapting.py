@@ -28,8 +28,8 @@ def _refined(current: FittedModel, limit: int) -> Space | None:
     estimator = ErrorEstimator(problem, current.readings.values, problem.options.penalty)
     model = estimator.model_on(problem.layout)
     lam = max(float(current.solution.lam), LOWEST_LAMBDA * model.lambda_scale)
-    most = min(float(limit), GROWTH * problem.space.dim)
-    layout = estimator.error_of(model, lam).refined(0.0, most, lambda new: new.dim <= limit).layout
+    most = min(limit, int(GROWTH * problem.space.dim))
+    layout = estimator.error_of(model, lam).refined(0.0, most).layout
     is_finer = layout.dim > problem.space.dim
     return space_with_layout(problem.space.geometry, layout) if is_finer else None
 

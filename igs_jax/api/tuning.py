@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Unpack, overload
 
 import numpy as np
 
-from .._arrays import AnyArray, is_traced, namespace
+from .._arrays import AnyArray, is_traced, namespace, outside_transforms
 from .._refusals import refuse
 from ..geometry.body import Body
 from ..geometry.geometry import as_geometry
@@ -16,7 +16,7 @@ from ..model.data import Data
 from ..model.options import Options
 from ..model.problem import Problem
 from ..penalties.base import Penalty
-from ..runtime.compiling import running_seldom
+from ..runtime.compiling import running_seldom, runs_at_once
 from ..runtime.precision import require_x64
 from ..series.summary import report_on_series
 from ..times.dates import is_date
@@ -140,7 +140,8 @@ def shared_penalty(
 ) -> SharedPenalty:
     """Learn what `tune` would from several runs, but leave their fits to `in_batches`."""
     with running_seldom(), tuning_job(where, points, values, keywords) as job:
-        rounds, _, optima = job.learn(*job.rounds())
+        rounds, data = job.rounds()
+        rounds, _, optima = job.learn(dataclasses.replace(rounds, is_in_batches=True), data)
         return SharedPenalty.of(rounds, optima[-1])
 
 
@@ -184,10 +185,12 @@ class TuningJob(NamedTuple):
 
     def learn(self, rounds: Rounds, data: Data, stops_early: bool = False) -> Learned:
         """Run the rounds. If the knots are chosen too, that needs every stage."""
-        if not chooses_knots(self.where, self.goal) or is_traced(vars(rounds), self.control.start):
+        is_known = runs_at_once(vars(rounds), self.control.start)
+        if not is_known or not chooses_knots(self.where, self.goal):
             return learn(rounds, self.control._replace(stops_at_last_stage=stops_early))
         of_size = functools.partial(inputs.adaptive_space, data, as_geometry(self.where), True)
-        return KnotSearch(self.control, self.options.solver).from_pilot(rounds, of_size)
+        with outside_transforms():
+            return KnotSearch(self.control, self.options.solver).from_pilot(rounds, of_size)
 
     def rounds(self) -> tuple[Rounds, Data]:
         """Check the rows of one run or of several."""

@@ -150,13 +150,6 @@ def means_in_words(model: FittedModel) -> str:
     return ", ".join(phrases)
 
 
-def resolution_rows(model: FittedModel) -> list[SummaryRow]:
-    if model.tuning is None or (error := model.tuning.resolution) is None:
-        return []
-    move = f"about {float(error):.2f} standard errors"
-    return [("Resolution", f"halving every span would move the field by {move}")]
-
-
 def summary_rows(model: FittedModel, unit: str = "") -> list[SummaryRow]:
     """The summary's rows, but for the totals. `unit` is the readings'."""
     problem = model.problem
@@ -194,7 +187,9 @@ def summary_rows(model: FittedModel, unit: str = "") -> list[SummaryRow]:
         verdict = "converged" if model.tuning.converged else "did not converge"
         start = f"from a score of {float(model.tuning.initial_score):.5g}"
         rows.append(("Tuning", f"{verdict} in {int(model.tuning.steps)} steps, {start}"))
-    rows += resolution_rows(model)
+    if model.tuning is not None and (error := model.tuning.resolution) is not None:
+        move = f"about {float(error):.2f} standard errors"
+        rows.append(("Resolution", f"halving every span would move the field by {move}"))
     if model.has_learned_fields:
         rows += learned_rows(model)
     if (distance := problem.data.sites.distance) is not None:

@@ -20,7 +20,10 @@ FEWEST_RESIDUALS = 300
 JUMP = 5.0
 RUNS_COMPARED = (6, 9)  # So few runs lie far enough apart for a shock to pass a tap.
 FEWEST_COMPARED = 5
-OF_THE_MEAN_FIT = ("Basis", "Penalty", "λ", "Status", "Smoothing length", "Sharpest", "Smoothest")
+OF_THE_MEAN_FIT = (
+    *("Basis", "Penalty", "λ", "Status", "Resolution"),
+    *("Smoothing length", "Sharpest", "Smoothest"),
+)
 
 
 def _stray_readings(series: FittedSeries) -> list[str]:

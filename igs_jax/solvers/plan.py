@@ -85,12 +85,12 @@ def _check_memory(basis: Sparsity, band: Band | None, dense_rows: int) -> None:
         )
 
 
-def can_tune(basis: Sparsity) -> bool:
-    """Whether a step of tuning fits in memory. Its factors, too, are peaks that were measured."""
+def can_tune(basis: Sparsity, copies: int = 1) -> bool:
+    """Whether so many steps of tuning fit in memory. Its factors, too, are measured peaks."""
     elements, local = basis.functions.shape
     band = basis.band()
     needed = 8 * (26 * band.count * band.size**2 + 57 * elements * local**2)
-    return needed < SPARE * available_bytes()
+    return copies * needed < SPARE * available_bytes()
 
 
 def plan_for(basis: Sparsity, solver: str, rows: int, needs_rows: bool = False) -> Plan:

@@ -5,12 +5,14 @@ import dataclasses
 import numpy as np
 from jaxtyping import Array
 
+from .._arrays import outside_transforms
 from ..api.inputs import adaptive_space
 from ..model.problem import Problem
 from ..runtime.compiling import runs_at_once
 from ..runtime.holding import unheld
 from ..runtime.padding import member_of
 from ..runtime.user_code import Fingerprinted
+from ..spaces.space import Space
 from ..tuning.goal import Goal
 from ..tuning.minimising import Control
 from ..tuning.one_run import rounds_for
@@ -29,6 +31,12 @@ def on_pilot_knots(population: Population, goal: Goal, solver: str, key: Array) 
     problem, source = unheld(population.held), Fingerprinted(population)
     if not runs_at_once(source, key):
         return problem
+    with outside_transforms():
+        return on_space(problem, _pilot_space(source, goal, solver, key), solver)
+
+
+def _pilot_space(source: Fingerprinted[Population], goal: Goal, solver: str, key: Array) -> Space:
+    problem = unheld(source.tree.held)
     values, drawn = member_of(draw_samples(source, key, np.array([PILOT]), None), 0)
     pilot = dataclasses.replace(problem, data=drawn or problem.data)
     size = int(FIRST_SIZE * problem.space.dim)
@@ -37,5 +45,5 @@ def on_pilot_knots(population: Population, goal: Goal, solver: str, key: Array) 
         first = learn(rounds_for(on_space(pilot, space, solver), values, goal), Control())
         learned = KnotSearch(Control(), solver, TOLERANCE).after(first, problem.space.dim)
     except ValueError:  # Any repetition may fail, and that must not stop the study.
-        return problem
-    return on_space(problem, learned.rounds.problem.space, solver)
+        return problem.space
+    return learned.rounds.problem.space

@@ -6,6 +6,7 @@ themselves, the penalty is learned again.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 from .._arrays import as_leaf
 from ..model.problem import Problem
 from ..penalties.base import Penalty
-from ..posterior.notes import BASIS_USED_UP
+from ..posterior.notes import BASIS_USED_UP, UNRESOLVED
 from ..solvers.plan import can_tune
 from ..spaces.layout import Layout
 from ..spaces.space import MAX_FUNCTIONS, Space, default_curvature_length, space_with_layout
@@ -32,9 +33,6 @@ SMALL_ERROR = 0.2  # in standard errors
 # fit takes sharp features for noise, so the basis keeps at least a share of the default size.
 FUNCTIONS_PER_EDF, LEAST_SIZE = 8.0, 0.3
 MOST_HALVINGS, MOST_TUNINGS = 6, 3
-# Dense readings of a rough field show more detail on every basis, so the size has a limit: this
-# number for a curve, a surface or a solid, or this share of the readings if that is more.
-MOST_FUNCTIONS, MOST_PER_READING = {1: 24_000, 2: 24_000, 3: 3000}, 0.2
 STIFF_RATIO = 1e3  # A λ of so many `lambda_scale`, on too coarse a basis, has seen only noise.
 GAIN_PER_EDF = 3e-4  # in the loss. A smaller gain moves the field far less than `SMALL_ERROR`.
 # For dense readings each step is dear. This gain, for each function or else each reading, lowers
@@ -82,8 +80,9 @@ class KnotSearch(NamedTuple):
                 break
             estimator = ErrorEstimator(problem, working.values, optimum.penalty)
             model = estimator.model_on(problem.layout)
-            first_error, found = self._refine(estimator, model, optimum)
-            lacks_memory = found.is_cut_short and found.error > self.tolerance
+            lam = float(optimum.lambda_ratio) * model.lambda_scale
+            first_error, found = self._refine(rounds, estimator, model, lam)
+            lacks_memory = found.is_cut_short and found.error > UNRESOLVED
             rounds = dataclasses.replace(rounds, resolution=Resolution(found.error, lacks_memory))
             if found.layout.dim == problem.space.dim:
                 return Learned(rounds, working, optima)
@@ -97,28 +96,22 @@ class KnotSearch(NamedTuple):
             if first_error <= LARGE_ERROR or problem.space.dim >= ample or tunings == MOST_TUNINGS:
                 break
             learned = self._again(rounds, optimum, factor)
-            if _is_last(found, problem):
+            if _is_last(found, rounds):
                 break
         return learned
 
     def _refine(
-        self, estimator: ErrorEstimator, model: SparseModel, optimum: Optimum
+        self, rounds: Rounds, estimator: ErrorEstimator, model: SparseModel, lam: float
     ) -> tuple[float, Refinement]:
         """The model's own error, and a layout on which the error is small."""
-        problem, errors = estimator.problem, []
-        lam = float(optimum.lambda_ratio) * model.lambda_scale
-
-        def fits_in_memory(layout: Layout) -> bool:
-            cells = len(layout.numbering.owners)  # with those that a trim cuts away
-            return cells <= MAX_FUNCTIONS / 2 and can_tune(problem.data.support.sparsity(layout))
-
+        errors, fits = [], functools.partial(_fits_in_memory, rounds)
         while True:
             self.control.report(f"Checking a basis of {model.layout.dim:,} functions")
             errors.append(error := estimator.error_of(model, lam))
             if not error.total > self.tolerance:
                 return errors[0].total, Refinement(model.layout, error.total)
-            found = error.refined(self.tolerance / 3, _most_functions(problem), fits_in_memory)
-            is_over = _is_last(found, problem) or len(errors) == MOST_HALVINGS
+            found = error.refined(self.tolerance / 3, rounds.most_functions, fits)
+            is_over = _is_last(found, rounds) or len(errors) == MOST_HALVINGS
             if is_over or error.total <= LARGE_ERROR:
                 return errors[0].total, found
             model = estimator.model_on(found.layout)
@@ -142,20 +135,25 @@ class KnotSearch(NamedTuple):
         return learned._replace(optima=[*others, last.after(earlier, factor)])
 
 
-def _most_functions(problem: Problem) -> float:
-    for_readings = MOST_PER_READING * len(problem.data.sites)
-    return max(float(MOST_FUNCTIONS[problem.body.topology.d]), for_readings)
+def _fits_in_memory(rounds: Rounds, layout: Layout) -> bool:
+    data = rounds.problem.data
+    sparsity = data.support.sparsity(layout)
+    if data.members is not None:  # Averages keep one dense block.
+        sparsity = sparsity._replace(functions=np.arange(layout.dim)[None])
+    cells = len(layout.numbering.owners)  # with those that a trim cuts away
+    return cells <= MAX_FUNCTIONS / 2 and can_tune(sparsity, rounds.factorisations(layout.dim))
 
 
-def _is_last(found: Refinement, problem: Problem) -> bool:
-    return found.is_cut_short or LEAST_GROWTH * found.layout.dim > _most_functions(problem)
+def _is_last(found: Refinement, rounds: Rounds) -> bool:
+    return found.is_cut_short or LEAST_GROWTH * found.layout.dim > rounds.most_functions
 
 
 def _plain_edf(working: WorkingData) -> float:
-    """The rough edf of a fit under `fit`'s default plate."""
+    """The rough edf of a fit under the given plate, with at least `fit`'s curvature length."""
     problem, options = working.problem, working.problem.options
-    length = as_leaf(default_curvature_length(problem.body), "curvature_length")
-    plate = eqx.tree_at(lambda of: of.curvature_length, options.penalty, length)
+    plate: Any = options.penalty
+    length = max(float(plate.curvature_length), default_curvature_length(problem.body))
+    plate = eqx.tree_at(lambda of: of.curvature_length, plate, as_leaf(length, "length"))
     matrix = dataclasses.replace(options, penalty=plate).penalty_matrix(problem.space)
     rows = WeightedRows.of(problem, working.values)
     matrix = matrix._replace(term_weights=problem.system.penalty.term_weights)

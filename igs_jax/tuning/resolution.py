@@ -49,12 +49,14 @@ class DiscretisationError(NamedTuple):
     total: float
     indicators: list[Float[np.ndarray, " spans"]]  # of each span's squared error, by direction
 
-    def refined(self, target: float, most: float, allows: Callable[[Layout], bool]) -> Refinement:
+    def refined(
+        self, target: float, most: int, allows: Callable[[Layout], bool] = lambda _: True
+    ) -> Refinement:
         """Halve the spans with the most error for each function that they add.
 
         Args:
             target: The error that the spans which stay whole may hold.
-            most: About the most functions to end with.
+            most: The most functions to end with.
             allows: A test that the new layout must pass.
         """
         layout, indicators = self.layout, np.concatenate(self.indicators)
@@ -70,11 +72,12 @@ class DiscretisationError(NamedTuple):
         square = max(self.total**2, indicators.sum(), TINY)
         needed = int(np.argmax(left <= max(target**2 / square, LEAST_SHARE)))
         sizes = range(1, needed + 1)
-        count = wanted = bisect.bisect(sizes, most, key=lambda n: size_if_halved(layout, first(n)))
-        while not allows(finer := halved(layout, first(count))) and count:
-            count = int(count / SHRINK)
+        count = bisect.bisect(sizes, most, key=lambda n: size_if_halved(layout, first(n)))
+        is_cut_short = False
+        while ((finer := halved(layout, first(count))).dim > most or not allows(finer)) and count:
+            count, is_cut_short = int(count / SHRINK), finer.dim <= most
         share = left[count] + LEFT_BY_HALVING**2 * (1 - left[count])
-        return Refinement(finer, self.total * float(np.sqrt(share)), count < wanted)
+        return Refinement(finer, self.total * float(np.sqrt(share)), is_cut_short)
 
 
 class ErrorEstimator:

@@ -30,6 +30,9 @@ from .minimising import Control, Optimum, minimise
 
 # With very many readings, a gain of this much for each is not worth a step.
 TOLERANCE_PER_READING = 1e-6
+# Dense readings of a rough field show more detail on every basis, so its size has a limit: this
+# number for a curve, a surface or a solid, or this share of the readings if that is more.
+MOST_FUNCTIONS, MOST_PER_READING = {1: 24_000, 2: 24_000, 3: 3000}, 0.2
 
 
 class WorkingData(NamedTuple):
@@ -63,6 +66,16 @@ class Rounds(abc.ABC):
 
     @property
     def count(self) -> int:
+        return 1
+
+    @property
+    def most_functions(self) -> int:
+        """The size up to which a search for knots may grow the basis."""
+        for_readings = int(MOST_PER_READING * len(self.problem.data.sites))
+        return max(MOST_FUNCTIONS[self.problem.body.topology.d], for_readings)
+
+    def factorisations(self, dim: int) -> int:
+        """How many factorisations `conclude` holds at once, on a basis of this size."""
         return 1
 
     def control(self, control: Control, optima: list[Optimum]) -> Control:

@@ -18,6 +18,7 @@ from .._arrays import (
     unless_traced,
     zeroed,
 )
+from .._backend import CPU
 from .._errors import warn
 from ..estimation.solving import solve, solve_by_reml
 from ..model.building import without_rows
@@ -28,11 +29,12 @@ from ..posterior.fitted import FittedModel, Tuning
 from ..runtime.loops import map_members
 from ..runtime.memory import available_bytes
 from .minimising import Optimum
-from .rounds import Rounds, WorkingData, under
+from .rounds import MOST_PER_READING, Rounds, WorkingData, under
 
 # More runs than this are reduced to this number by a random projection, which keeps the expected
 # value of every quadratic form. The cost of learning then does not grow with the number of runs.
 MOST_RUNS = 32
+FEW_RUNS = 8  # For so few, a factorisation each costs less than a spectrum.
 WORKING_COPIES = 8  # of a factorisation, while a run is fitted
 ByRun = Float[AnyArray, "N runs"]
 
@@ -119,6 +121,19 @@ class SeveralRuns(Rounds):
     activity = "Fitting each run, to fill its gaps"
     gaps: Bool[np.ndarray, "N runs"]
     may_use_spectrum: bool  # unless the user has named a solver
+    is_in_batches: bool = False  # The runs are then left to `in_batches`, and never concluded.
+
+    @property
+    def most_functions(self) -> int:
+        """Many runs keep a basis that one spectrum can serve, unless their readings are dense."""
+        if self.values.shape[1] <= FEW_RUNS:
+            return super().most_functions
+        return max(CPU.dense_search, int(MOST_PER_READING * len(self.values)))
+
+    def factorisations(self, dim: int) -> int:
+        is_shared = self.problem.likelihood.shares_factorisation and not self.gaps.any()
+        has_spectrum = is_shared and self.may_use_spectrum and dim <= CPU.dense_search
+        return 1 if has_spectrum or self.is_in_batches else self.values.shape[1]
 
     @property
     def count(self) -> int:
