@@ -109,7 +109,7 @@ def test_a_tuned_penalty_serves_a_batch(tuned):
 @pytest.mark.slow
 def test_errors_allow_for_a_rougher_field_and_draws_have_them(tuned):
     rows, basis = design(SPACE, NEW), design(SPACE, SITES)
-    matrix = basis.T @ basis + tuned.lam / 3 * SPACE.penalty_matrix(tuned.penalty)
+    matrix = basis.T @ basis + tuned.lam / 2 * SPACE.penalty_matrix(tuned.penalty)
     close(tuned.std(NEW) ** 2, tuned.sigma2 * np.diag(rows @ np.linalg.solve(matrix, rows.T)), 1e-6)
     draws = tuned.samples(NEW, jax.random.key(0), 3000)
     np.testing.assert_allclose(draws.std(axis=0), tuned.std(NEW), rtol=0.06)

@@ -195,7 +195,7 @@ def test_the_default_tune_finds_a_period_and_drops_a_term_that_does_nothing():
         abs(daily[0] - daily[1] - 1) < 0.1 and np.ptp(daily[::2]) + abs(daily[3] - daily[0]) < 1e-9
     )
     rows, prior = dense_model(fit)
-    prior[:81, :81] /= 3  # Only the field's variance is inflated.
+    prior[:81, :81] /= 2  # Only the field's variance is inflated.
     close(fit.beta_std() ** 2, fit.sigma2 * np.linalg.inv(rows.T @ rows + prior)[-1, -1], 1e-5)
     warm = igs.tune(SPACE, SITES, values, covariates=terms, start=fit)
     assert warm.tuning.steps < fit.tuning.steps and rms(warm.fitted - fit.fitted) < 0.02

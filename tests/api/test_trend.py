@@ -72,7 +72,10 @@ def test_the_trend_is_the_gaussian_process_that_it_names():
     fit = igs.fit(SPACE, sites, NOISE, penalty=penalty, lam=1.0)
     at_centres = design(SPACE, SITES[:12]) @ problem_of(fit).system.penalty.trend.columns[:, 1:]
     distance = np.sqrt(5) * np.linalg.norm(POINTS[:12, None] - POINTS[:12], axis=-1)
-    close(at_centres @ at_centres.T, 9 * (1 + distance + distance**2 / 3) * np.exp(-distance), 2e-3)
+    covariance = 9 * (1 + distance + distance**2 / 3) * np.exp(-distance)
+    contrasts = np.eye(12) - 1 / 12  # The level is free, so only differences have a prior.
+    found = contrasts @ at_centres
+    close(found @ found.T, contrasts @ covariance @ contrasts, 2e-3)
 
 
 @pytest.fixture(scope="module")
