@@ -148,7 +148,7 @@ def first_problem(
     space: Space, options: Options, data: Data, build: Callable[..., Problem] = build_problem
 ) -> Problem:
     """The problem under the penalty that tuning starts from."""
-    if options.solver != "spectral":
+    if options.solver != "spectral" or not options.likelihood.is_normal:
         options = options.with_direct_solver(space, data)
     if not options.extend or trend_of(options.penalty) is not None:
         return build(space, options, data)

@@ -114,7 +114,7 @@ class SparseFit(NamedTuple):
     sigma2: Float[np.ndarray, " runs"]
     deviance: Float[np.ndarray, " runs"]  # −2 times the log restricted likelihood, less a constant
     log_ratio: float  # log det A − rank · log λ, whose slope in log λ is minus the edf
-    inner: Any  # SuperLU's factors of K⁻¹
+    inner: Any  # SuperLU's factors of G + λP, whose inverse is K
     border_root: Float[np.ndarray, "dim dense"]  # The border adds its outer product to K.
 
     def draws(self, count: int) -> Float[np.ndarray, "dim count"]:
