@@ -172,7 +172,7 @@ def _in_chunks(basis: Basis, quadrature: Quadrature, penalty: Penalty) -> _Local
 
 def _from_tables(tables: Tables, penalty: Penalty, nodes: Any) -> _Local:
     """Cells and joins share one call of the penalty, so that it is compiled once."""
-    operator = penalty._operator(penalty._tabulate(tables.frames) if nodes is None else nodes)
+    operator = _operator(tables.frames, penalty) if nodes is None else penalty._operator(nodes)
     count = tables.cells.frame.area_element.size
     cells = _cell_terms(tables.cells, jax.tree.map(lambda leaf: leaf[:count], operator))
     if tables.joins is None:

@@ -34,7 +34,6 @@ SMALL_ERROR = 0.2  # in standard errors
 FUNCTIONS_PER_EDF, LEAST_SIZE = 8.0, 0.3
 MOST_HALVINGS, MOST_TUNINGS = 6, 3
 STIFF_RATIO = 1e3  # A λ of so many `lambda_scale`, on too coarse a basis, has seen only noise.
-GAIN_PER_EDF = 3e-4  # in the loss. A smaller gain moves the field far less than `SMALL_ERROR`.
 # For dense readings each step is dear. This gain, for each function or else each reading, lowers
 # the error by about a quarter of a percent.
 GAIN_PER_FUNCTION = 5e-3
@@ -68,7 +67,8 @@ class KnotSearch(NamedTuple):
         share = 2 ** (np.round(2 * np.log2(max(LEAST_SIZE, FUNCTIONS_PER_EDF * edf / dim))) / 2)
         if share < 1:
             rounds, working = self._moved(rounds, working, space_of_size(int(share * dim)), None)
-        gain = GAIN_PER_FUNCTION * dim if edf > BASIS_USED_UP * dim else GAIN_PER_EDF * edf
+        # Only a tuning that is sure to be repeated may be rough. The loss has long plateaus.
+        gain = GAIN_PER_FUNCTION * dim if edf > BASIS_USED_UP * dim else 0.0
         return self.after(learn(rounds, self.control._replace(least_gain=gain), working), dim)
 
     def after(self, learned: Learned, default_size: int) -> Learned:

@@ -20,7 +20,7 @@ from ..penalties.base import Penalty, term_weights
 from ..spaces.assembly import assemble
 from ..spaces.halving import Spans, costs_of_middles, halved, size_if_halved, use_of_middles
 from ..spaces.layout import Cells, Layout
-from ..spaces.tables import Quadrature
+from ..spaces.tables import Quadrature, tables_on_host
 from .lack_of_fit import useful_size
 from .sparse_fits import SparseModel, WeightedRows, sparse_design
 
@@ -92,11 +92,12 @@ class ErrorEstimator:
     def model_on(self, layout: Layout, cells: Cells | None = None) -> SparseModel:
         """The model on a layout, with the quadrature that a fit would take or with these cells."""
         problem, penalty = self.problem, self.penalty
-        basis = jax.device_get(layout.basis_on(problem.body))
-        has_trend = trend_of(penalty) is not None
+        basis, has_trend = layout.basis_on(problem.body), trend_of(penalty) is not None
+        tables = tables_on_host(layout, basis, has_trend) if cells is None else None
+        basis, tables = jax.device_get((basis, tables))
         quadrature = Quadrature.of(layout, problem.options.boundary, has_trend, cells)
         weights = jax.device_get(problem.data.term_layout.by_column(term_weights(penalty)))
-        matrix = assemble(basis, quadrature, penalty)._replace(term_weights=weights)
+        matrix = assemble(basis, quadrature, penalty, tables)._replace(term_weights=weights)
         return SparseModel(self.rows, layout, basis, matrix)
 
     def error_of(self, coarse: SparseModel, lam: float) -> DiscretisationError:
