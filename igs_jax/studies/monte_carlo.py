@@ -1,7 +1,6 @@
 """Simulation studies in one call."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import AnyArray, is_traced, outside_transforms
+from .._arrays import AnyArray, is_traced
 from .._refusals import refuse
 from ..api import inputs
 from ..api.fitted import Fit
@@ -29,40 +28,20 @@ from ..model.problem import Problem
 from ..posterior.estimates import checked_level
 from ..posterior.modal import exact_places
 from ..posterior.posterior import checked_kind
-from ..runtime import loops
 from ..runtime.compiling import running_seldom, runs_at_once
 from ..runtime.holding import held
-from ..runtime.memory import check_bytes
 from ..runtime.precision import has_x64, in_double, require_x64, rounded, widened
-from ..runtime.sharding import Devices, devices_of
+from ..runtime.sharding import devices_of
 from ..runtime.user_code import Fingerprinted
 from ..tuning.goal import Goal
 from ..tuning.refinement import chooses_knots
 from .draws import Draws, Population, check_draws, checked_noise, draw_samples, problem_to_share
 from .pilot import on_pilot_knots
-from .repetitions import Chunk, Experiment, Statistic, fit_samples, tune_samples
-from .results import FieldSums, Records, Study, study_of
+from .repetitions import Experiment, Statistic, fit_samples, tune_samples
+from .results import Study
+from .schedule import Runner, Schedule, repeat
 from .sizes import chunk_and_batch_sizes, is_diagonalised
 from .truth import TrueField, true_readings, true_values
-
-RECORD_FLOATS = 40  # that a study keeps of each repetition
-
-
-@contextlib.contextmanager
-def _progress(
-    wanted: bool | Callable[[int], Any] | None, total: int
-) -> Iterator[Callable[[int], Any]]:
-    if callable(wanted):
-        yield wanted
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    shown = console.is_terminal or console.is_jupyter if wanted is None else wanted
-    with Progress(console=console, disable=not shown, transient=wanted is None) as bar:
-        task = bar.add_task("Repetitions", total=total)
-        yield lambda done: bar.update(task, completed=done)
 
 
 @with_keywords()
@@ -139,7 +118,7 @@ def monte_carlo(
     if draw is not None and noise is not None:
         raise ValueError("draw gives the readings with their noise, so noise must be None")
     refuse(tune and "tune", lam is not None and "lam", np.dtype(dtype).name)
-    schedule = _Schedule(key, repetitions, chunk_size, progress, devices_of(keywords.get("mesh")))
+    schedule = Schedule(key, repetitions, chunk_size, progress, devices_of(keywords.get("mesh")))
     assessment = _Assessment(at, checked_level(level), checked_kind(kind), statistic)
     estimator = _Estimator.of(space, {**keywords, "mesh": None}, tune, lam, dtype)
     truth = _Truth(points, function, noise if draw is None else 0.0, draw)
@@ -206,18 +185,8 @@ class _Assessment(NamedTuple):
     statistic: Callable[[Fit], Any] | None
 
 
-class _Schedule(NamedTuple):
-    """Which repetitions to run, and how."""
-
-    key: Array
-    repetitions: int
-    chunk_size: int | None
-    progress: bool | Callable[[int], Any] | None
-    devices: Devices | None
-
-
 def _study(
-    estimator: _Estimator, truth: _Truth, assessment: _Assessment, schedule: _Schedule
+    estimator: _Estimator, truth: _Truth, assessment: _Assessment, schedule: Schedule
 ) -> Study:
     are_drawn, key = callable(truth.points), schedule.key
     needs_double = are_drawn or estimator.goal or inputs.option_needing_double(estimator.options)
@@ -242,7 +211,7 @@ def _study(
         shapes = eqx.filter_eval_shape(draw_samples, population, key, np.arange(1), None)
         statistic = Statistic(assessment.statistic, experiment, shapes)
         experiment = experiment._replace(statistic=statistic)
-    return _repeat(population, experiment, schedule)
+    return repeat(population, _runner(experiment, schedule), schedule)
 
 
 def _in_double(estimator: _Estimator, *others: Any) -> Study:
@@ -282,43 +251,16 @@ def _experiment(
     )
 
 
-def _repeat(
-    population: Fingerprinted[Population], experiment: Experiment, schedule: _Schedule
-) -> Study:
-    """Draw and fit the repetitions, a chunk at a time."""
-    key, repetitions, chunk_size, progress, devices = schedule
-    kept = RECORD_FLOATS + (experiment.statistic.floats if experiment.statistic else 0)
-    check_bytes(16.0 * kept * repetitions, f"a study of {repetitions:,} repetitions", "Run fewer.")
+def _runner(experiment: Experiment, schedule: Schedule) -> Runner:
+    _, repetitions, chunk_size, _, devices = schedule
     size, at_once = chunk_and_batch_sizes(experiment, repetitions, chunk_size, devices)
-    numbers = np.arange(-(-repetitions // size) * size).reshape(-1, size)
-    fitting = Fingerprinted(experiment)
-
-    def run(some: AnyArray) -> tuple[FieldSums, Records]:
-        chunk = Chunk(draw_samples(population, key, some, devices), some, some < repetitions)
-        return (tune_samples if experiment.goal else fit_samples)(fitting, chunk, at_once, devices)
-
-    def add(sums: FieldSums, some: AnyArray) -> tuple[FieldSums, Records]:
-        added, records = run(some)
-        return sums.plus(added), records
-
-    def concluded(sums: FieldSums, chunks: Records) -> Study:
-        records = jax.tree.map(
-            lambda x: x.reshape(numbers.size, *x.shape[2:])[:repetitions], chunks
-        )
-        return study_of(sums, records, experiment.at, experiment.truth, jax.random.key_data(key))
-
-    sums, chunks = FieldSums.zero(len(experiment.at)), []
-    is_closed_over = experiment.statistic is not None and experiment.statistic.is_traced
-    if is_closed_over or not runs_at_once(population, fitting, key):
-        return concluded(*loops.scan(jax.checkpoint(add), sums, numbers))
-    with _progress(progress, repetitions) as report, outside_transforms():
-        running = run(numbers[0])
-        for done, following in enumerate([*numbers[1:], None], 1):
-            # The device gets its next chunk before the host waits for this one.
-            finished, running = running, None if following is None else run(following)
-            added, records = jax.device_get(finished)
-            sums = sums.plus(added)
-            chunks.append(records)
-            report(min(done * size, repetitions))
-        stacked = jax.tree.map(lambda *parts: np.stack(parts), *chunks)
-        return jax.device_put(concluded(sums, stacked))
+    fitting, statistic = Fingerprinted(experiment), experiment.statistic
+    fit_chunk = tune_samples if experiment.goal else fit_samples
+    return Runner(
+        run=lambda chunk: fit_chunk(fitting, chunk, at_once, devices),
+        chunk_size=size,
+        at=experiment.at,
+        truth=experiment.truth,
+        is_traced=not runs_at_once(fitting) or (statistic is not None and statistic.is_traced),
+        statistic_floats=0 if statistic is None else statistic.floats,
+    )
