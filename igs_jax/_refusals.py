@@ -34,6 +34,16 @@ REFUSED = {
     ("several runs", "a varying noise"): "tune each run alone",
     ("degrees", "a function of position"): "in a penalty or a boundary it needs planar=True",
     ("tune", "lam"): "tuning chooses λ",
+    ("estimator", "Averages"): "it is given one point for each reading",
+    ("estimator", "statistic"): "there is no Fit to take it of",
+    ("estimator", "mesh"): "it runs on one device",
+}
+REFUSED |= {
+    ("estimator", option): "that is a setting of our own fit, which the estimator replaces"
+    for option in (
+        *("tune", "lam", "kind", "float32", "penalty", "criterion", "boundary", "solver"),
+        *("weights", "covariates", "robust", "sigma"),
+    )
 }
 
 

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import igs_jax as igs
-from tests.internals import basis_of, chart_of, peers
+from examples.benchmarks.rivals import has_mgcv
+from tests.internals import basis_of, chart_of
 
 SAMPLES = Path(__file__).parent / "samples"
 REFERENCE = json.loads((SAMPLES / "cylinder.json").read_text())
@@ -36,7 +37,7 @@ def close(actual, expected, tolerance=1e-8):
 
 
 def needs_mgcv():
-    if not peers.has_mgcv():
+    if not has_mgcv():
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("R with mgcv is missing")
 
 

@@ -26,13 +26,13 @@ from igs_jax.series import table as series_table
 from igs_jax.series.prior import SeriesPrior
 from igs_jax.solvers import plan
 from igs_jax.spaces.space import space_for_tuning
-from igs_jax.studies import cases, peers, simulations, subsampling
+from igs_jax.studies import cases, simulations, subsampling
 from igs_jax.tuning import minimising
 
 __all__ = [
     "SeriesPrior", "Static", "Terms", "Trend", "app", "backend", "cases", "command_fitting",
     "compile_cache", "duplicates", "history_chart", "is_like_cp", "is_like_pressure", "memory",
-    "peers", "planes_of_rows", "quantile", "read_mesh", "series_field", "series_table",
+    "planes_of_rows", "quantile", "read_mesh", "series_field", "series_table",
     "simulations", "space_for_tuning", "subsampling", "together", "with_error",
 ]  # fmt: skip
 

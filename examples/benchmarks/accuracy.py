@@ -1,15 +1,14 @@
-"""Errors and coverage of `fit` on Simulation 1's function, beside mgcv where it is
-installed.
-"""
+"""Errors and coverage of `fit` on Simulation 1's function, beside a thin-plate spline."""
 
 import argparse
+import functools
 
 import jax
 import numpy as np
 
 import igs_jax as igs
-from igs_jax.studies import cases, peers
-from igs_jax.studies.simulations import unrolled
+from igs_jax.studies import cases
+from igs_jax.studies.simulations import unrolled_thin_plate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--repetitions", type=int, default=100)
@@ -17,33 +16,13 @@ repetitions = parser.parse_args().repetitions
 jax.config.update("jax_enable_x64", True)
 
 cylinder = igs.shapes.quarter_cylinder()
-random = np.random.default_rng(0)
-lattice = cases.grid(75, 100)
-at = np.asarray(cylinder.position(lattice))
-truth = cases.simulation_1(at)
 
-
-def simulate(sites: igs.Sites, count: int) -> tuple[np.ndarray, np.ndarray, igs.Fit]:
-    points = np.asarray(cylinder.position(sites))
-    values = np.asarray(cases.simulation_1(points)) + cases.NOISE * random.normal(
-        size=(count, len(points))
-    )
-    return points, values, jax.vmap(igs.Smoother(cylinder, sites).fit)(values)
-
-
-print("Median MSE (worst / median), ours and then the peer's")
-sites = cases.grid(10, 10)
-points, values, fits = simulate(sites, repetitions)
-data = (unrolled(points), values, unrolled(at))
-theirs = peers.mgcv_fits(*data, [80])[0] if peers.has_mgcv() else peers.exact_fits(*data)
-errors = [
-    np.mean((np.asarray(each) - truth) ** 2, axis=1) for each in (fits.predict(lattice), theirs[1])
-]
-print(
-    "  on a grid:",
-    *(f"{np.median(each):.4f} ({each.max() / np.median(each):.1f})" for each in errors),
-)
-print("  The peer is", "mgcv, s(k = 80)" if peers.has_mgcv() else "an exact thin-plate spline")
+print("Median MSE on a grid (worst / median)")
+design = (cylinder, cases.grid(10, 10), cases.simulation_1, cases.NOISE, jax.random.key(0))
+spline = functools.partial(unrolled_thin_plate, size=80)
+for name, estimator in (("fit", None), ("mgcv's spline with k = 80", spline)):
+    mse = igs.monte_carlo(*design, repetitions, at=cases.grid(75, 100), estimator=estimator).mse
+    print(f"  {name}: {np.median(mse):.4f} ({mse.max() / np.median(mse):.1f})")
 
 print("Coverage of frequentist 95% intervals, which leave out the smoothing bias")
 for count in (100, 400):

@@ -1,6 +1,8 @@
 """mgcv and Gaussian processes, as functions from readings to predictions."""
 
+import functools
 import os
+import shutil
 import subprocess
 import tempfile
 import warnings
@@ -28,6 +30,15 @@ class Forecast(NamedTuple):
 
     mean: np.ndarray
     std: np.ndarray
+
+
+@functools.cache
+def has_mgcv() -> bool:
+    command = ["Rscript", "-e", "library(mgcv)"]
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(command, capture_output=True).returncode
+    )
 
 
 def mgcv(

@@ -15,9 +15,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from rivals import has_mgcv
 from speed_cases import CASES
-
-from igs_jax.studies.peers import has_mgcv
 
 HERE = Path(__file__).resolve().parent
 HEADLINE = ["simulation-1/study", "m6/study"]

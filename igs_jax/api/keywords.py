@@ -117,6 +117,15 @@ def with_keywords(**own_defaults: Any) -> Callable[[Function], Function]:
     return decorate
 
 
+def changed_keywords(keywords: Keywords) -> list[str]:
+    """The names of those that do not have their defaults."""
+    return [
+        name
+        for name, value in keywords.items()
+        if value is not None and not (name in DEFAULTS and value == DEFAULTS[name])
+    ]
+
+
 def body_of(where: Where) -> Body:
     return (where.geometry if isinstance(where, Space) else as_geometry(where))._body
 

@@ -46,9 +46,6 @@ def _run(
         tables, figures = simulations.error_tables(found, "mise"), paper.simulation_2_figures(found)
     else:
         found = simulations.simulation_1(repetitions or 100, seed, screen.step)
-        peer, _ = next(iter(found.peer))
-        remark = "" if peer == "mgcv" else " (R with mgcv was not found)"
-        screen.say(f"The thin-plate splines are from: {peer}{remark}")
         tables, figures = simulations.error_tables(found, "mse"), paper.simulation_1_figures(found)
         tables["table_1"] = simulations.condition_table(found)
     return tables, figures, compare(found.compared, found.defaults, measures=MEASURES)
@@ -81,8 +78,8 @@ def run_study(
             screen.table(
                 title.replace("_", " ").upper(), cells, [key.replace("_", " ") for key in rows[0]]
             )
-    for title, columns in table._sections() if table else ():
-        head, *rows = zip(*columns)
+    for title, labels, columns in table.sections() if table else ():
+        head, *rows = zip(*labels, *columns)
         screen.table(title, rows, head)
     screen.say("")
     screen.say(f"IGS is the paper's estimator: Laplace-Beltrami with plain GCV. {REMARKS[name]}")

@@ -42,6 +42,7 @@ class Status(enum.IntEnum):
     ALL_ZERO = 18
     SEPARATED = 19
     OTHER_SHAPE = 20
+    ESTIMATOR_FAILED = 21
 
     @property
     def advice(self) -> str:
@@ -134,6 +135,10 @@ _ADVICE = {
     Status.OTHER_SHAPE: (
         "The knots were chosen for a geometry of quite another shape, as when jit reuses a trace. "
         "Build a Geometry and a Space for each shape outside the transform, and pass the Space."
+    ),
+    Status.ESTIMATOR_FAILED: (
+        "The study's estimator raised an error, or gave a number that is not finite or a standard "
+        "error below zero."
     ),
     Status.UNKNOWN_TOPOLOGY: (
         "The traced control points have other seams, poles or joins than were assumed. Build a "

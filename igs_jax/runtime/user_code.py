@@ -80,6 +80,39 @@ def fingerprint_of_programs(programs: list[ClosedJaxpr]) -> str | None:
     return digest(texts, [[*map(_numbers, each)] for each in constants])
 
 
+class Dependence(NamedTuple):
+    reads_input: bool  # the first of its arrays
+    is_repeatable: bool  # A function that draws with NumPy gives another program each time.
+
+
+def dependence_of(function: Callable[[Any], Any], example: object) -> Dependence:
+    """What two traces of a user's function show of it."""
+    first, second = (program_of(lambda given: function(given), example) for _ in range(2))
+    uses = [used for equation in first.jaxpr.eqns for used in equation.invars]
+    return Dependence(
+        any(used is first.jaxpr.invars[0] for used in uses),
+        fingerprint_of_programs([first]) == fingerprint_of_programs([second]),
+    )
+
+
+def _array_sizes(jaxpr: Any) -> Iterator[int]:
+    for equation in jaxpr.eqns:
+        yield from (getattr(each.aval, "size", 0) for each in equation.outvars)
+        for parameter in jax.tree.leaves(equation.params):
+            if isinstance(parameter, ClosedJaxpr | Jaxpr):
+                yield from _array_sizes(parameter)
+
+
+def largest_batched_array(function: Callable[[Any], Any], example: object) -> int:
+    """The entries that each member of a batch adds to the largest array under `vmap`."""
+
+    def sizes(count: int) -> set[int]:
+        batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), example)
+        return set(_array_sizes(program_of(jax.vmap(function), batch)))
+
+    return max(sizes(3) - sizes(2), default=0) // 3  # The arrays that all share are in both.
+
+
 def _fingerprint_of(holder: object) -> str | None:
     registration = next(each for kind, each in _REGISTERED.items() if isinstance(holder, kind))
     programs = []

@@ -79,11 +79,8 @@ def _check_is_random(
     function: Callable[[Array], Any], name: str, key: Array, may_be_fixed: bool = False
 ) -> None:
     """Refuse a function whose draws do not come from its key. It is traced once for all keys."""
-    first, second = (user_code.program_of(lambda own: function(own), key) for _ in range(2))
-    uses = [used for equation in first.jaxpr.eqns for used in equation.invars]
-    fingerprints = [user_code.fingerprint_of_programs([each]) for each in (first, second)]
-    is_fixed = not any(used is first.jaxpr.invars[0] for used in uses)
-    if (is_fixed and not may_be_fixed) or len(set(fingerprints)) > 1:
+    uses_key, is_repeatable = user_code.dependence_of(function, key)
+    if not (uses_key or may_be_fixed) or not is_repeatable:
         raise ValueError(
             f"the function for {name} does not take its draws from its key, so all repetitions "
             "would get the same ones. Draw with jax.random, and not with NumPy."

@@ -17,11 +17,13 @@ from ..api.keywords import (
     StudyKeywords,
     Where,
     body_of,
+    changed_keywords,
     checked_options,
     options_for_tuning,
     with_keywords,
 )
 from ..geometry.locating import place
+from ..geometry.sites import Sites
 from ..model.likelihood import Likelihood
 from ..model.options import Options
 from ..model.problem import Problem
@@ -33,12 +35,14 @@ from ..runtime.holding import held
 from ..runtime.precision import has_x64, in_double, require_x64, rounded, widened
 from ..runtime.sharding import devices_of
 from ..runtime.user_code import Fingerprinted
+from ..spaces.averages import Averages
 from ..tuning.goal import Goal
 from ..tuning.refinement import chooses_knots
 from .draws import Draws, Population, check_draws, checked_noise, draw_samples, problem_to_share
 from .pilot import on_pilot_knots
 from .repetitions import Experiment, Statistic, fit_samples, tune_samples
 from .results import Study
+from .rivals import Estimator, Target, rival_runner
 from .schedule import Runner, Schedule, repeat
 from .sizes import chunk_and_batch_sizes, is_diagonalised
 from .truth import TrueField, true_readings, true_values
@@ -63,6 +67,7 @@ def monte_carlo(
     dtype: Any = float,
     statistic: Callable[[Fit], Any] | None = None,
     draw: Callable[[Array, Array], Any] | None = None,
+    estimator: Estimator | None = None,
     **keywords: Unpack[StudyKeywords],
 ) -> Study:
     """Fit many noisy copies of a known function, vmapped in chunks.
@@ -101,6 +106,13 @@ def monte_carlo(
             study's `statistics` holds its results, stacked.
         draw: A traceable function of (key, field) that gives one repetition's readings from the
             true field at the points, by any mechanism. `noise` is then None.
+        estimator: Another method, to run in place of ours on the same draws. It is a function of
+            (points, values, at), where `points` and `at` are coordinates. It returns the field at
+            `at`, or (field, std), or (field, std, edf), in which std may be None. With a `family`
+            the field is on the link's scale. Its `at` holds the study's sites and then the
+            quadrature nodes of `space`, which give its MISE, integral and force. JAX code is
+            batched, and any other is called for each repetition with NumPy arrays. A repetition in
+            which it raises an error or gives NaN counts as failed.
         sigma: What the fits are told of the noise, whatever is drawn. With `tune`, "varying" has
             each of them learn a noise that varies.
         penalty: As for `Smoother`, and so are the other keywords.
@@ -117,15 +129,22 @@ def monte_carlo(
         )
     if draw is not None and noise is not None:
         raise ValueError("draw gives the readings with their noise, so noise must be None")
-    refuse(tune and "tune", lam is not None and "lam", np.dtype(dtype).name)
+    given = {"lam": lam, "statistic": statistic, "estimator": estimator}
+    in_use: list[Any] = [name for name, value in given.items() if value is not None]
+    if estimator is not None:
+        if not callable(estimator):
+            raise TypeError(f"estimator must be a function of (points, values, at): {estimator!r}")
+        in_use += [*changed_keywords(keywords), kind != "bayes" and "kind"]
+        in_use.append(isinstance(points, Averages) and "Averages")
+    refuse(tune and "tune", np.dtype(dtype).name, *in_use)
     schedule = Schedule(key, repetitions, chunk_size, progress, devices_of(keywords.get("mesh")))
     assessment = _Assessment(at, checked_level(level), checked_kind(kind), statistic)
-    estimator = _Estimator.of(space, {**keywords, "mesh": None}, tune, lam, dtype)
+    method = _Fitting.of(space, {**keywords, "mesh": None}, tune, lam, dtype)
     truth = _Truth(points, function, noise if draw is None else 0.0, draw)
-    return _study(estimator, truth, assessment, schedule)
+    return _study(method._replace(rival=estimator), truth, assessment, schedule)
 
 
-class _Estimator(NamedTuple):
+class _Fitting(NamedTuple):
     """How each repetition is to be fitted."""
 
     where: Where
@@ -134,9 +153,10 @@ class _Estimator(NamedTuple):
     goal: Goal | None  # if it is tuned
     lam: Float[AnyArray, ""] | None
     dtype: Any
+    rival: Estimator | None = None  # The problem then gives only the draws and the quadrature.
 
     @staticmethod
-    def of(where: Where, keywords: Keywords, tune: bool, lam: Any, dtype: Any) -> "_Estimator":
+    def of(where: Where, keywords: Keywords, tune: bool, lam: Any, dtype: Any) -> "_Fitting":
         if learns_noise := isinstance(keywords["sigma"], str) and keywords["sigma"] == "varying":
             keywords = {**keywords, "sigma": None}
             if not tune:
@@ -145,10 +165,10 @@ class _Estimator(NamedTuple):
         options.likelihood.refuse(learns_noise and "a varying noise")
         goal = Goal.of(options.penalty, keywords["criterion"] is None, learns_noise=learns_noise)
         lam = inputs.checked_lam(lam)
-        return _Estimator(where, keywords, options, goal if tune else None, lam, dtype)
+        return _Fitting(where, keywords, options, goal if tune else None, lam, dtype)
 
     def problem_at(self, points: Any, weights: AnyArray, are_drawn: bool) -> Problem:
-        where, keywords, options, goal, _, dtype = self
+        where, keywords, options, goal, _, dtype, _ = self
         if goal is None:
             options = inputs.with_precision(options, dtype if has_x64() else np.float32)
             return inputs.problem_of(where, options, points, weights, keywords)
@@ -184,62 +204,66 @@ class _Assessment(NamedTuple):
     kind: str
     statistic: Callable[[Fit], Any] | None
 
+    def sites_on(self, problem: Problem) -> Sites:
+        if self.at is None:
+            return problem.space.geometry.sample(jax.random.key(0), 400)
+        return place(problem.body, self.at).sites
 
-def _study(
-    estimator: _Estimator, truth: _Truth, assessment: _Assessment, schedule: Schedule
-) -> Study:
+
+def _study(method: _Fitting, truth: _Truth, assessment: _Assessment, schedule: Schedule) -> Study:
     are_drawn, key = callable(truth.points), schedule.key
-    needs_double = are_drawn or estimator.goal or inputs.option_needing_double(estimator.options)
+    needs_double = are_drawn or method.goal or inputs.option_needing_double(method.options)
     if needs_double and not has_x64():
-        return _in_double(estimator, truth, assessment, schedule)
+        return _in_double(method, truth, assessment, schedule)
     first_points = truth.points(key) if are_drawn else truth.points
-    weights = inputs.checked_weights(body_of(estimator.where), first_points, estimator.keywords)
-    draws = truth.draws(estimator.options.likelihood, len(weights))
+    weights = inputs.checked_weights(body_of(method.where), first_points, method.keywords)
+    draws = truth.draws(method.options.likelihood, len(weights))
     check_draws(draws, key, schedule.repetitions)
     with running_seldom():
-        problem = estimator.problem_at(first_points, weights, are_drawn)
+        problem = method.problem_at(first_points, weights, are_drawn)
         if problem.lacks_term_weights and not has_x64():  # Each repetition has to learn those.
-            return _in_double(estimator, truth, assessment, schedule)
+            return _in_double(method, truth, assessment, schedule)
         signal = true_readings(truth.function, problem.space.geometry, problem.data)
-        limit, content = estimator.keywords["max_distance"], problem.body.topology.content
+        limit, content = method.keywords["max_distance"], problem.body.topology.content
         population = Population(held(problem), signal, draws, limit, len(weights), content)
-        if estimator.goal and chooses_knots(estimator.where, estimator.goal):
-            problem = on_pilot_knots(population, estimator.goal, estimator.options.solver, key)
-        experiment = _experiment(problem, estimator, truth.function, draws, assessment)
-    population = Fingerprinted(population._replace(rows=experiment.rows))
-    if assessment.statistic is not None:
-        shapes = eqx.filter_eval_shape(draw_samples, population, key, np.arange(1), None)
-        statistic = Statistic(assessment.statistic, experiment, shapes)
-        experiment = experiment._replace(statistic=statistic)
-    return repeat(population, _runner(experiment, schedule), schedule)
+        if method.goal and chooses_knots(method.where, method.goal):
+            problem = on_pilot_knots(population, method.goal, method.options.solver, key)
+        if method.rival is None:
+            experiment = _experiment(problem, method, truth.function, draws, assessment)
+            source = Fingerprinted(population._replace(rows=experiment.rows))
+            runner = _runner(experiment, source, assessment.statistic, schedule)
+        else:
+            source, at = Fingerprinted(population), assessment.sites_on(problem)
+            target = Target.of(problem, truth.function, at, assessment.level, are_drawn)
+            runner = rival_runner(method.rival, source, target, schedule)
+    return repeat(source, runner, schedule)
 
 
-def _in_double(estimator: _Estimator, *others: Any) -> Study:
+def _in_double(method: _Fitting, *others: Any) -> Study:
     """Run a study whose every repetition factorises, in a program with 64-bit floats off."""
-    if is_traced(estimator, others):
+    if is_traced(method, others):
         require_x64("Under a transform, a study with these options")
     with in_double():
         # The keywords stay as they are, since a pytree's copy would sort the covariates by name.
-        estimator = widened(estimator)._replace(keywords=estimator.keywords)
-        study = _study(estimator, *widened(others))
+        method = widened(method)._replace(keywords=method.keywords)
+        study = _study(method, *widened(others))
     return jax.device_put(rounded(study))
 
 
 def _experiment(
     problem: Problem,
-    estimator: _Estimator,
+    method: _Fitting,
     function: Callable,
     draws: Draws,
     assessment: _Assessment,
 ) -> Experiment:
-    geometry, at = problem.space.geometry, assessment.at
-    at = geometry.sample(jax.random.key(0), 400) if at is None else place(problem.body, at).sites
-    has_own_systems = estimator.goal or draws.points is not None or problem.lacks_term_weights
+    geometry, at = problem.space.geometry, assessment.sites_on(problem)
+    has_own_systems = method.goal or draws.points is not None or problem.lacks_term_weights
     shares = problem.likelihood.shares_factorisation and not has_own_systems
     return Experiment(
         held=held(problem_to_share(problem, draws, pads_rows=assessment.statistic is None)),
-        goal=estimator.goal,
-        lam=estimator.lam,
+        goal=method.goal,
+        lam=method.lam,
         at=at,
         places=exact_places(problem.basis, at),
         truth=true_values(function, geometry, at),
@@ -251,8 +275,16 @@ def _experiment(
     )
 
 
-def _runner(experiment: Experiment, schedule: Schedule) -> Runner:
-    _, repetitions, chunk_size, _, devices = schedule
+def _runner(
+    experiment: Experiment,
+    population: Fingerprinted[Population],
+    of_fit: Callable[[Fit], Any] | None,
+    schedule: Schedule,
+) -> Runner:
+    key, repetitions, chunk_size, _, devices = schedule
+    if of_fit is not None:
+        shapes = eqx.filter_eval_shape(draw_samples, population, key, np.arange(1), None)
+        experiment = experiment._replace(statistic=Statistic(of_fit, experiment, shapes))
     size, at_once = chunk_and_batch_sizes(experiment, repetitions, chunk_size, devices)
     fitting, statistic = Fingerprinted(experiment), experiment.statistic
     fit_chunk = tune_samples if experiment.goal else fit_samples

@@ -4,7 +4,7 @@ Each measure is kept with every repetition's contribution to its error, as in th
 contributions give its standard error, and their differences that of a paired difference.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._arrays import AnyArray, is_traced, namespace, safe_sqrt
+from .._display import Rows
 from ..model.status import Status
 from ..posterior.estimates import Estimate
 from ..posterior.formatting import FINEST, with_error
@@ -19,6 +20,7 @@ from ..posterior.formatting import FINEST, with_error
 # A repetition's distance from the mean field is known only at the end. So as not to keep every
 # field, that one measure takes its error from so many groups of repetitions (batch means).
 GROUPS = 20
+LONGEST_STATISTIC = 10  # A longer vector, such as a field, is no measure.
 MEASURES = {
     "bias": "Bias",
     "empirical_se": "Empirical SE",
@@ -46,6 +48,8 @@ class Evidence(NamedTuple):
     mse: Float[AnyArray, " repetitions"]
     outcomes: Outcomes  # of the field, the integral and any force's components
     squared_deviations: Float[AnyArray, " groups"]  # of the field from its mean
+    of_fits: Mapping[str, Float[AnyArray, " repetitions"]]  # the edf, λ and σ²
+    statistics: Any
 
 
 class PerformanceMeasure(NamedTuple):
@@ -95,6 +99,20 @@ def _field_variance(sums: Float[AnyArray, " groups"], counted: AnyArray) -> Perf
     return PerformanceMeasure(mean, scale * (sums - sizes * mean))
 
 
+def _numbers_in(statistics: Any) -> dict[str, Float[AnyArray, " repetitions"]]:
+    """A user's statistics that are single numbers or short vectors, by their keys."""
+    found = {}
+    leaves = jax.tree.leaves_with_path(statistics, lambda node: isinstance(node, Estimate))
+    for path, leaf in leaves:
+        values = 1.0 * (leaf.value if isinstance(leaf, Estimate) else leaf)
+        name = jax.tree_util.keystr(path, simple=True, separator="_") or "statistic"
+        if values.ndim == 1:
+            found[name] = values
+        elif values.ndim == 2 and values.shape[1] <= LONGEST_STATISTIC:
+            found |= {f"{name}_{k}": each for k, each in enumerate(values.T)}
+    return found
+
+
 @np.errstate(divide="ignore", invalid="ignore")  # One repetition has no standard error.
 def measures_of(study: Evidence) -> dict[str, PerformanceMeasure]:
     study = study if is_traced(study) else jax.device_get(study)
@@ -119,6 +137,9 @@ def measures_of(study: Evidence) -> dict[str, PerformanceMeasure]:
             "width": mean_of(width, counted),
         }
         found |= {prefix + name: each for name, each in own.items()}
+    found |= {name: mean_of(each, counted) for name, each in study.of_fits.items()}
+    for name, each in _numbers_in(study.statistics).items():
+        found[f"statistic_{name}" if name in found else name] = mean_of(each, counted)
     return found
 
 
@@ -146,31 +167,30 @@ def force_axes(estimates: dict[str, Estimate]) -> str:
     """The axes along which there is a force. Along a cylinder's own, there is only rounding."""
     if "force_model_se" not in estimates:
         return ""
-    sizes = estimates["force_model_se"].value
+    sizes = np.fmax(estimates["force_model_se"].value, estimates["force_empirical_se"].value)
     return "".join(axis for axis, size in zip("xyz", sizes) if not size < FINEST * sizes.max())
 
 
-def in_columns(rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+def cell_text(measure: Estimate | None) -> str:
+    """A measure that a method does not have, such as a coverage with no errors, is left blank."""
+    return (
+        "" if measure is None or np.isnan(measure.value) else with_error(measure.value, measure.std)
+    )
 
 
-def performance_table(study: Evidence) -> str:
+def performance_table(study: Evidence) -> tuple[str, Rows]:
+    """Its title, and its rows."""
     check_single(study, "summary")
     estimates = estimates_of(study)
     found = by_component(estimates)
     keys = {"Field": "{}", "Integral": "integral_{}"}
     keys |= {f"F{axis}": f"force_{{}}_{axis}" for axis in force_axes(estimates)}
-
-    def cell(name: str) -> str:
-        return with_error(found[name].value, found[name].std)
-
-    rows = [[label, *(cell(key.format(name)) for name in MEASURES)] for label, key in keys.items()]
-    return "\n".join(
-        [
-            f"{len(study.status)} repetitions, of which {int(found['failed'].value)} failed. "
-            "Each ± is a Monte Carlo standard error.",
-            f"MISE {cell('mise')}",
-            in_columns([["", *MEASURES.values()], *rows]),
-        ]
+    rows = [
+        [label, *(cell_text(found[key.format(name)]) for name in MEASURES)]
+        for label, key in keys.items()
+    ]
+    title = (
+        f"{len(study.status)} repetitions, of which {int(found['failed'].value)} failed. "
+        f"Each ± is a Monte Carlo standard error.\nMISE {cell_text(found['mise'])}"
     )
+    return title, [["", *MEASURES.values()], *rows]

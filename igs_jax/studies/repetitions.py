@@ -135,7 +135,7 @@ def _outcome(experiment: Experiment, at: PointValues, sample: Sample) -> _Outcom
 
 
 @compiled_for_single
-def _design_at(basis: Basis, sites: Sites, places: Places | None, is_shared: bool) -> Design:
+def design_at(basis: Basis, sites: Sites, places: Places | None, is_shared: bool) -> Design:
     design = Design(basis, sites, places=places)
     return design.tabulated() if is_shared else design
 
@@ -195,7 +195,7 @@ def _fit_all(
     experiment = fitting.tree
     problem = experiment.problem
     placed = place_inside(problem.body, experiment.at)
-    design = _design_at(problem.basis, placed.sites, experiment.places, experiment.shares_system)
+    design = design_at(problem.basis, placed.sites, experiment.places, experiment.shares_system)
     if experiment.shares_system and problem.modes is None:
         experiment = experiment._replace(held=_with_dense_design(problem))
     at = PointValues(design, ModelMatrix.zeros(len(placed.sites), problem.covariate_count))

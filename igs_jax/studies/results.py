@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, first_index, is_traced, namespace
+from .._display import has_numbers, html_table, in_columns
 from .._errors import warn
 from ..geometry.sites import Sites
 from ..model.status import Status
 from ..posterior.estimates import Estimate, two_sided_quantile
-from .performance import GROUPS, Evidence, Outcomes, estimates_of, performance_table
+from .performance import GROUPS, Evidence, Outcomes, cell_text, estimates_of, performance_table
 
 
 class Study(eqx.Module):
@@ -60,7 +61,23 @@ class Study(eqx.Module):
     _key: Int[Array, " words"] | None = None
 
     def __repr__(self) -> str:
-        return f"Study({' x '.join(map(str, self.lam.shape))} repetitions)"
+        count = f"{' x '.join(map(str, jnp.shape(self.lam)))} repetitions"
+        if not self._is_single:
+            return f"Study({count})"
+        found = self.performance()
+        texts = {"MISE": cell_text(found["mise"]), "coverage": cell_text(found["coverage"])}
+        numbers = "".join(f", {name} {text}" for name, text in texts.items() if text)
+        return f"Study({count}, {int(found['failed'].value)} failed{numbers})"
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_single:
+            return None
+        title, rows = performance_table(evidence_of(self))
+        return html_table(rows, title)
+
+    @property
+    def _is_single(self) -> bool:
+        return has_numbers(self) and self.lam.ndim == 1 and self._outcomes is not None
 
     def performance(self) -> dict[str, Estimate]:
         """The performance measures, each with its Monte Carlo standard error as `std`.
@@ -69,6 +86,13 @@ class Study(eqx.Module):
         are left out. "bias", "empirical_se", "model_se", "coverage" and "width" are the field's, as
         means over the sites `at`, or for a standard error the root of the mean variance. The same
         five follow "integral_" and, where the field has a force, "force_".
+
+        "edf", "lam" and "sigma2" are the means of those attributes. Each number in `statistics` has
+        its mean under its key, and a vector of up to ten has KEY_0, KEY_1 and so on. A key that is
+        taken becomes "statistic_KEY".
+
+        A measure that an `estimator` gives no grounds for is NaN. That is so of the coverage of its
+        integral and force, since pointwise standard errors do not determine a total's.
         """
         if self.lam.ndim > 1:
             return jax.vmap(Study.performance)(self)
@@ -76,14 +100,18 @@ class Study(eqx.Module):
 
     def summary(self) -> str:
         """The table of `performance`."""
-        return performance_table(evidence_of(self))
+        title, rows = performance_table(evidence_of(self))
+        return f"{title}\n{in_columns(rows)}"
 
 
 def evidence_of(study: Study) -> Evidence:
     outcomes, squares = study._outcomes, study._squared_deviations
     if outcomes is None or squares is None:
         raise ValueError("only a study that monte_carlo has made has performance measures")
-    return Evidence(study.status, study.mise, study.mse, outcomes, squares)
+    of_fits = {"edf": study.edf, "lam": study.lam, "sigma2": study.sigma2}
+    return Evidence(
+        study.status, study.mise, study.mse, outcomes, squares, of_fits, study.statistics
+    )
 
 
 class Summaries(NamedTuple):
@@ -181,12 +209,16 @@ def summed(
     return sums.plus(added), Records(found.summaries, outcomes, found.statistics)
 
 
+def warn_of_failures(status: Int[AnyArray, " repetitions"], cause: str) -> None:
+    failed = status >= int(Status.BAD_VALUES)
+    if not is_traced(failed) and failed.any():
+        advice = Status(int(status[failed][0])).advice + cause
+        warn(f"{failed.sum()} repetitions failed, first at index {first_index(failed)}. {advice}")
+
+
 def study_of(sums: FieldSums, records: Records, at: Sites, truth: AnyArray, key: AnyArray) -> Study:
     xp, each = namespace(sums.mean), records.summaries
     failed = each.status >= int(Status.BAD_VALUES)
-    if not is_traced(failed) and failed.any():
-        advice = Status(int(each.status[failed][0])).advice
-        warn(f"{failed.sum()} repetitions failed, first at index {first_index(failed)}. {advice}")
     counted = xp.where(failed.all(), np.nan, (~failed).sum())
     bias = (sums.count * sums.mean).sum(axis=0) / counted
     squares = xp.maximum(sums.squares + sums.count * (sums.mean - bias) ** 2, 0)

@@ -17,7 +17,7 @@ from ..runtime.sharding import Devices
 from ..runtime.user_code import Fingerprinted
 from .draws import Population, draw_samples
 from .repetitions import Chunk
-from .results import FieldSums, Records, Study, study_of
+from .results import FieldSums, Records, Study, study_of, warn_of_failures
 
 RECORD_FLOATS = 40  # that a study keeps of each repetition
 
@@ -41,6 +41,7 @@ class Runner(NamedTuple):
     truth: Float[AnyArray, " M"]
     is_traced: bool  # so that the host cannot loop over the chunks
     statistic_floats: int = 0  # for each repetition
+    first_error: Callable[[], str] = str  # that a user's estimator has raised so far
 
 
 @contextlib.contextmanager
@@ -79,6 +80,7 @@ def repeat(population: Fingerprinted[Population], runner: Runner, schedule: Sche
         records = jax.tree.map(
             lambda x: x.reshape(numbers.size, *x.shape[2:])[:repetitions], chunks
         )
+        warn_of_failures(records.summaries.status, runner.first_error())
         return study_of(sums, records, runner.at, runner.truth, jax.random.key_data(key))
 
     sums, chunks = FieldSums.zero(len(runner.at)), []

@@ -3,6 +3,7 @@
 Its estimator runs beside this library's defaults, on the same data.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from .._arrays import namespace
 from ..api.fitted import Fit, model_of
 from ..api.inputs import space_for
 from ..geometry import shapes
@@ -21,9 +23,10 @@ from ..model.criteria import GCV
 from ..penalties.plates import LaplaceBeltrami
 from ..spaces.space import Space
 from ..spaces.tessellation import Mesh, mesh_of
-from . import cases, peers
+from . import cases
 from .monte_carlo import monte_carlo
 from .results import Study
+from .thin_plates import thin_plate_spline
 
 TableRows = list[dict[str, Any]]
 DEFAULTS = "defaults"
@@ -34,7 +37,8 @@ FIRST_BASES = [(2, side) for side in range(5, 15)] + [
     (degree, side) for degree in (3, 4) for side in range(7, 12)
 ]
 SECOND_BASES = [(degree, 10) for degree in (2, 3, 4)]
-PEER_SIZES = range(40, 101, 10)
+THIN_PLATE = "thin-plate spline"
+THIN_PLATE_SIZES = range(40, 101, 10)
 PAPER_CONDITION = {
     25: 46.1,
     36: 47.3,
@@ -63,12 +67,11 @@ class Simulation(NamedTuple):
     function: Callable
     points: np.ndarray
     mesh: Mesh  # on which each repetition's field is kept, for the pictures
-    studies: dict[Method, Study]  # with the defaults' last
-    peer: dict[Method, dict[str, np.ndarray]]  # each repetition's "edf" and "mse"
+    studies: dict[Method, Study]
 
     @property
     def defaults(self) -> Method:
-        return list(self.studies)[-1]
+        return next(method for method in self.studies if method[0] == DEFAULTS)
 
     @property
     def values(self) -> np.ndarray:
@@ -76,11 +79,14 @@ class Simulation(NamedTuple):
 
     @property
     def compared(self) -> dict[Method, Study]:
-        return {k: each for k, each in self.studies.items() if k[1] in COMPARED or k[0] == DEFAULTS}
+        return {
+            method: study
+            for method, study in self.studies.items()
+            if method[1] in COMPARED or method[0] in (DEFAULTS, THIN_PLATE)
+        }
 
     def by_repetition(self, name: str) -> dict[Method, np.ndarray]:
-        ours = {method: getattr(study, name) for method, study in self.compared.items()}
-        return ours | {method: each[name] for method, each in self.peer.items()}
+        return {method: getattr(study, name) for method, study in self.compared.items()}
 
 
 def positions(surface: Nurbs, sites: Sites) -> np.ndarray:
@@ -118,35 +124,30 @@ def _simulation(
 
     with ThreadPoolExecutor(2) as pool:  # One basis compiles while the next is traced.
         studies = dict(zip(spaces, pool.map(run, spaces)))
-    return Simulation(function, positions(surface, sites), mesh, studies, {})
+    return Simulation(function, positions(surface, sites), mesh, studies)
 
 
-def unrolled(points: np.ndarray) -> np.ndarray:
+def unrolled(points: Any) -> Any:
     """Cylindrical coordinates, in which the unit cylinder is flat."""
-    return np.column_stack([np.arctan2(points[:, 1], points[:, 0]), points[:, 2]])
+    xp = namespace(points)
+    return xp.column_stack([xp.arctan2(points[:, 1], points[:, 0]), points[:, 2]])
 
 
-def _thin_plates(
-    points: np.ndarray, values: np.ndarray, at: np.ndarray
-) -> tuple[str, dict[int, tuple[np.ndarray, np.ndarray]]]:
-    """The peer's name, and its edf and predictions for each basis size."""
-    if not peers.has_mgcv():
-        return "exact thin-plate spline", {len(points): peers.exact_fits(points, values, at)}
-    return "mgcv", dict(zip(PEER_SIZES, peers.mgcv_fits(points, values, at, PEER_SIZES)))
+def unrolled_thin_plate(points: Any, values: Any, at: Any, size: int) -> Any:
+    return thin_plate_spline(unrolled(points), values, unrolled(at), size)
 
 
 def simulation_1(repetitions: int, seed: int, step: Callable) -> Simulation:
     surface, lattice = shapes.quarter_cylinder(), cases.grid(150, 200)
     options = {"key": jax.random.key(seed), "repetitions": repetitions, "at": lattice}
     found = _simulation(surface, cases.simulation_1, FIRST_BASES, step, **options)
-    step("Fitting: thin-plate splines")
-    at = positions(surface, lattice)
-    name, fits = _thin_plates(unrolled(found.points), found.values, unrolled(at))
-    peer = {
-        (name, size): {"edf": edf, "mse": ((fields - cases.simulation_1(at)) ** 2).mean(axis=1)}
-        for size, (edf, fields) in fits.items()
-    }
-    return found._replace(peer=peer)
+    design = (surface, cases.grid(10, 10), cases.simulation_1, cases.NOISE)
+    for size in THIN_PLATE_SIZES:
+        step(f"Fitting: {THIN_PLATE}, {size} functions")
+        spline = functools.partial(unrolled_thin_plate, size=size)
+        study = monte_carlo(*design, estimator=spline, progress=lambda _: None, **options)
+        found.studies[THIN_PLATE, size] = jax.device_get(study)
+    return found
 
 
 def simulation_2(repetitions: int, seed: int, step: Callable) -> Simulation:
@@ -172,7 +173,7 @@ def condition_table(simulation: Simulation) -> TableRows:
     found = {
         size: np.linalg.cond(study.statistics["matrix"], np.inf)
         for (_, size), study in simulation.studies.items()
-        if "matrix" in study.statistics
+        if "matrix" in (study.statistics or ())
     }
     return [
         {

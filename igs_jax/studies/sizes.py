@@ -12,6 +12,7 @@ TUNING_FLOATS = 12.5  # for each entry of a dense matrix
 # the end of a study, where spare repetitions fill it up.
 SHARED_CHUNK = 1024
 OWN_CHUNK = 16
+RIVAL_ARRAYS = 8  # of its largest size, that an estimator is taken to hold at once
 MOST_WASTE = 0.125  # of the repetitions
 
 
@@ -63,3 +64,11 @@ def chunk_and_batch_sizes(
     size -= size % at_once if size > at_once else 0
     size = min(chunk_size, repetitions) if chunk_size else _evened(devices * size, repetitions)
     return size, devices * at_once
+
+
+def rival_chunk_size(largest_array: int, is_batched: bool, repetitions: int) -> int:
+    """The repetitions in a chunk of a user's estimator, each of which holds such an array."""
+    affordable = max(1, backend().batch_bytes // (8 * RIVAL_ARRAYS * largest_array))
+    return _evened(
+        min(backend().shared_at_once if is_batched else OWN_CHUNK, affordable), repetitions
+    )

@@ -61,8 +61,13 @@ class TrueField(NamedTuple):
         self, coefficients: Float[Array, " dim"], live: Bool[Array, " dim"]
     ) -> tuple[Scalar, Float[Array, " totals"]]:
         """The MISE and the totals' errors, over the parts that were fitted."""
-        errors = (self.basis_values * coefficients[self.functions][:, None]).sum(axis=-1)
-        errors = (errors - self.values).ravel()
+        field = (self.basis_values * coefficients[self.functions][:, None]).sum(axis=-1)
+        return self.errors_at_nodes(field.ravel(), live)
+
+    def errors_at_nodes(
+        self, field: Float[Array, " all_nodes"], live: Bool[AnyArray, " dim"]
+    ) -> tuple[Scalar, Float[Array, " totals"]]:
+        errors = field - self.values.ravel()
         weights = self.weights * live[self.functions[:, :1, None]]
         weights = weights.reshape(len(errors), -1)
         return errors**2 @ weights[:, 0] / weights[:, 0].sum(), errors @ weights

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import igs_jax as igs
 from tests.common import CYLINDER, NEW, close, design, position, rms
-from tests.internals import cases, peers, simulations, smoothing_lengths, space_for_tuning
+from tests.internals import cases, simulations, smoothing_lengths, space_for_tuning
 
 SPACE = igs.Space(CYLINDER, size=380)
 SITES = igs.Sites(np.random.default_rng(0).random((600, 2)))
@@ -67,10 +67,9 @@ def test_on_scattered_points_it_is_as_accurate_as_a_thin_plate_spline():
         random = np.random.default_rng(layout)
         used = random.permutation(600) < 100
         values = cases.simulation_1(POINTS) + cases.NOISE * random.normal(size=600)
-        data = (simulations.unrolled(POINTS[used]), values[None, used], simulations.unrolled(AT))
-        theirs = peers.mgcv_fits(*data, [80])[0] if peers.has_mgcv() else peers.exact_fits(*data)
+        theirs = simulations.unrolled_thin_plate(POINTS[used], values[used], AT, 80)
         ours = mse(igs.tune(SPACE, SITES, values, weights=used), cases.simulation_1)
-        errors.append([ours, rms(theirs[1] - cases.simulation_1(AT)) ** 2])
+        errors.append([ours, rms(theirs[0] - cases.simulation_1(AT)) ** 2])
     ours, theirs = np.median(errors, axis=0)
     assert ours <= theirs
 

@@ -188,6 +188,7 @@ def test_info():
 def test_studies_write_their_tables_and_figures(name, table, figures, tmp_path, monkeypatch):
     # Each basis compiles anew, so the studies run here on fewer of them.
     monkeypatch.setattr(simulations, "FIRST_BASES", [(2, side) for side in (7, 8, 9, 11)])
+    monkeypatch.setattr(simulations, "THIN_PLATE_SIZES", [40, 80])
     monkeypatch.setattr(simulations, "SECOND_BASES", [(3, 10)])
     monkeypatch.setattr(subsampling, "SIZES", dict.fromkeys(subsampling.SIZES, (73, 8)))
     assert run("study", name, "--repetitions", 5, "--out", tmp_path).exit_code == 0
@@ -195,6 +196,8 @@ def test_studies_write_their_tables_and_figures(name, table, figures, tmp_path, 
     assert len(list(tmp_path.glob("*.png"))) == figures
     if name == "simulation-1":
         assert found["median"][found["functions"] <= 81].between(20, 100).all()
+        errors = pd.read_csv(tmp_path / f"{name}_mse.csv").set_index(["method", "functions"])
+        assert 40 < errors.median_edf["thin-plate spline", 80] < 80
     elif name == "simulation-2":
         assert found["median_mise"].between(0, cases.NOISE**2).all()
         each = pd.read_csv(tmp_path / f"{name}_repetitions.csv").groupby("method", sort=False).mise

@@ -1,11 +1,25 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
-from scipy.interpolate import RBFInterpolator
 
 import igs_jax as igs
-from igs_jax.studies import cases, peers, simulations, subsampling
-from tests.common import CYLINDER, NEW, POINTS, SITES, SPACE, VALUES, close, design, position
+from examples.benchmarks import rivals
+from igs_jax.studies import cases, simulations, subsampling
+from igs_jax.studies.thin_plates import thin_plate_spline
+from tests.common import (
+    CYLINDER,
+    NEW,
+    POINTS,
+    SITES,
+    SPACE,
+    VALUES,
+    close,
+    design,
+    needs_mgcv,
+    position,
+)
 from tests.internals import chart_of
 
 KEY = jax.random.key(0)
@@ -69,26 +83,23 @@ def test_posterior_samples_and_bands():
     assert 0.9 <= ((low <= draws) & (draws <= high)).all(axis=1).mean() < 0.99
 
 
-def test_the_exact_thin_plate_spline_matches_scipy():
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [40, 100])
+def test_the_thin_plate_spline_is_that_of_mgcv(size):
+    needs_mgcv()
     flat = simulations.unrolled(POINTS)
-    close(
-        peers.exact_fits(flat, VALUES[None], flat + 0.05, 0.01)[1][0],
-        RBFInterpolator(flat, VALUES, smoothing=0.01)(flat + 0.05),
-    )
+    theirs = rivals.mgcv(f"s({{x}},k={size})", flat, VALUES, flat + 0.05, "GCV.Cp")[0]
+    close(thin_plate_spline(flat, VALUES, flat + 0.05, size)[0], theirs, 2e-3)
 
 
 @pytest.mark.slow
 def test_on_a_grid_fit_is_as_accurate_as_a_thin_plate_spline():
-    lattice = cases.grid(30, 40)
-    at = position(CYLINDER, lattice)
-    values = cases.simulation_1(POINTS) + cases.NOISE * np.random.default_rng(0).normal(
-        size=(100, 100)
+    design = (CYLINDER, SITES, cases.simulation_1, cases.NOISE, KEY, 100)
+    spline = functools.partial(simulations.unrolled_thin_plate, size=80)
+    ours, theirs = (
+        igs.monte_carlo(*design, at=cases.grid(30, 40), estimator=each).mse
+        for each in (None, spline)
     )
-    fits = jax.vmap(igs.Smoother(CYLINDER, SITES).fit)(values)
-    data = (simulations.unrolled(POINTS), values, simulations.unrolled(at))
-    peer = peers.mgcv_fits(*data, [80])[0] if peers.has_mgcv() else peers.exact_fits(*data)
-    predictions = np.stack([np.asarray(fits.coefficients) @ design(fits.space, lattice).T, peer[1]])
-    ours, theirs = np.mean((predictions - cases.simulation_1(at)) ** 2, axis=2)
     assert ours.max() < 5 * np.median(ours) and np.median(ours) < 1.1 * np.median(theirs)
 
 
