@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, HashableModule, is_traced
+from .._display import html_table, in_columns
 from ..geometry.sites import Sites
 from ..io import saved_fits
 from ..model.criteria import Criterion
@@ -24,7 +25,7 @@ from ..posterior.estimates import Estimate, Interval
 from ..posterior.fitted import FittedModel, Tuning
 from ..posterior.means import mean_of
 from ..posterior.notes import report_on
-from ..posterior.summary import summary_of, summary_table
+from ..posterior.summary import batch_rows, summary_of, summary_table
 from ..posterior.totals import given_totals, total
 from ..runtime.padding import member_of
 from ..spaces.integrals import PressureForce, PressureMoment, Uniform
@@ -98,6 +99,11 @@ class Fit(HashableModule):
             f"σ {float(self.sigma2) ** 0.5:.3g}, {Status(int(self.status)).name.lower()})"
         )
 
+    def __str__(self) -> str:
+        if is_traced(self) or is_one_model(self._model):
+            return repr(self)
+        return f"{self!r}\n{in_columns(batch_rows(self._model))}"
+
     def __len__(self) -> int:
         if not jnp.ndim(self.lam):
             raise TypeError("this is one fit, and only a batch of fits has a length or members")
@@ -117,8 +123,11 @@ class Fit(HashableModule):
         return True
 
     def _repr_html_(self) -> str | None:
-        """A notebook shows the summary as a table."""
-        return summary_table(self._model) if is_one_model(self._model) else None
+        """A notebook shows the summary as a table, or for a batch a row for each fit."""
+        if is_traced(self):
+            return None
+        model = self._model
+        return summary_table(model) if is_one_model(model) else html_table(batch_rows(model))
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

@@ -12,10 +12,11 @@ from .._arrays import (
 )
 from ..io import saved_fits, saved_series
 from ..io.files import PathLike
+from ..model.status import Status
 from ..penalties.base import Penalty
 from ..posterior.estimates import Interval
 from ..posterior.fitted import Tuning
-from ..posterior.summary import aligned
+from ..posterior.summary import aligned, as_html
 from ..runtime.precision import require_x64
 from ..series.fitted import FittedSeries, models_at, reading_intervals
 from ..series.summary import series_notes, series_rows
@@ -56,7 +57,15 @@ class Series(HashableModule):
 
     def __repr__(self) -> str:
         *batch, taps, runs = self.fitted.shape
-        return f"Series({taps} points in {runs} runs{f', a batch of {batch}' if batch else ''})"
+        if batch or is_traced(self):
+            return f"Series({taps} points in {runs} runs, {'a batch' if batch else 'traced'})"
+        status = Status(int(self.status)).name.lower()
+        return f"Series({taps} points in {runs} runs, σ {float(self.sigma2) ** 0.5:.3g}, {status})"
+
+    def _repr_html_(self) -> str | None:
+        if is_traced(self) or self._series.mean.batch_shape:
+            return None
+        return as_html(series_rows(self._series), series_notes(self._series))
 
     def __getattr__(self, name: str) -> Any:
         advice = ", but its fit at one t has: use series.at(t)" * (name in vars(Fit))

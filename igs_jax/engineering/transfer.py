@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._arrays import listing
+from .._display import html_table
 from .._errors import warn
 from ..api.fitted import Fit, one_model
 from ..geometry.body import WARNED_DISTANCE, Body
@@ -23,6 +24,7 @@ from ..io.table_units import parse_unit
 from ..model.checks import check_total
 from ..posterior.estimates import checked_level
 from ..posterior.fitted import FittedModel
+from ..posterior.formatting import field_table
 from ..posterior.predictions import query_at
 from .facet_matching import FacetMatches, match_facets, past_edge, unit_vectors
 from .loads import check_is_pressure, newtons_per_unit
@@ -58,13 +60,23 @@ class Transfer:
     """
 
     points: Float[np.ndarray, "nodes 3"]
-    labels: list[str] = dataclasses.field(repr=False)
+    labels: list[str]
     value: Float[np.ndarray, " nodes"]
     std: Float[np.ndarray, " nodes"]
     low: Float[np.ndarray, " nodes"]
     high: Float[np.ndarray, " nodes"]
     inside: Bool[np.ndarray, " nodes"]
     forces: Float[np.ndarray, "nodes 3"] | None
+
+    def __repr__(self) -> str:
+        known = self.value[np.isfinite(self.value)]
+        extent = f", field from {known.min():.4g} to {known.max():.4g}" if len(known) else ""
+        force = "" if self.force is None else f", force {np.array2string(self.force, precision=4)}"
+        return f"Transfer({len(known)} of {len(self.value)} nodes{extent}{force})"
+
+    def _repr_html_(self) -> str:
+        table = field_table("Node", self.labels, self.points, self.value, self.std)
+        return html_table(table, repr(self))
 
     @property
     def force(self) -> Float[np.ndarray, " 3"] | None:

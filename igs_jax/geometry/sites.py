@@ -50,6 +50,9 @@ class Sites(eqx.Module):
         )
         self.patch = xp.broadcast_to(patch.astype(np.int32), shape)
 
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, short_arrays=False)
+
     def __len__(self) -> int:
         return len(self.parameters)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._arrays import AnyArray, Scalar
+from .._display import describe
 from ..model.trial import Trial, squares_term
 from ..penalties.coefficients import checked_scalar
 from ..runtime import user_code
@@ -36,6 +37,9 @@ class Criterion(eqx.Module):
 
     needs_logdet: ClassVar[bool] = False
     needs_rows: ClassVar[bool] = False
+
+    def __repr__(self) -> str:
+        return describe(self)
 
     @abc.abstractmethod
     def score(self, trial: Trial) -> Scalar:

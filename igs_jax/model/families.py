@@ -16,6 +16,7 @@ from jax.scipy.special import betainc, gammainc, gammaincc, gammaln
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import AnyArray, Scalar, as_leaf, host_namespace, is_traced, safe_sqrt
+from .._display import describe
 from ..penalties.coefficients import checked_scalar
 from ..runtime import user_code
 
@@ -51,6 +52,9 @@ class Family(eqx.Module):
     """
 
     _limits: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # of the mean
+
+    def __repr__(self) -> str:
+        return describe(self)
 
     @abc.abstractmethod
     def link(self, mean: Numbers) -> Numbers:

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._arrays import AnyArray, Number, Scalar
+from .._display import describe
 from ..geometry.calculus import Field, Frame
 from ..runtime import user_code
 
@@ -134,6 +135,9 @@ class Penalty(eqx.Module):
 
     # The weights that `tune` found for the terms, by their names. See `PenaltyMatrix`.
     _term_weights: dict[str, Array] | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def __repr__(self) -> str:
+        return describe(self)
 
     @abc.abstractmethod
     def integrand(self, f: Field, at: Frame) -> Float[Array, "..."]:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray
+from .._display import has_numbers, html_table
 from ..model.problem import Problem
 from ..runtime.holding import Static
 from ..runtime.padding import member_of
@@ -16,6 +17,7 @@ from ..spaces.tessellation import mesh_of
 from .batches import batchable
 from .estimates import Estimate
 from .fitted import FittedModel
+from .formatting import field_table
 from .functionals import Combinations, integral_by
 from .posterior import checked_kind
 from .predictions import query_at
@@ -43,6 +45,18 @@ class Cut(eqx.Module):
     value: Float[Array, "*batch M"]
     std: Float[Array, "*batch M"]
     force: Estimate
+
+    def __repr__(self) -> str:
+        if not has_numbers(self):
+            return eqx.tree_pformat(self)
+        extent = f"from {np.nanmin(self.value):.4g} to {np.nanmax(self.value):.4g}"
+        return f"Cut({self.value.shape[-1]} points, field {extent}, force {self.force})"
+
+    def _repr_html_(self) -> str | None:
+        if not has_numbers(self) or self.value.ndim > 1:
+            return None
+        table = field_table("Piece", np.asarray(self.piece), self.points, self.value, self.std)
+        return html_table(table, f"Force per unit of length: {self.force}")
 
 
 def sectional_force(problem: Problem, section: Section, factors: np.ndarray) -> Combinations:

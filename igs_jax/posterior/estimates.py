@@ -1,5 +1,6 @@
 """Estimates with their uncertainty, and the quantiles of Student's t, which JAX lacks."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,8 +11,10 @@ from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Array, Float
 
 from .._arrays import TINY, AnyArray, Scalar, as_floats, is_traced, safe_sqrt
+from .._display import has_numbers, html_table, shortened
 from ..runtime import loops
 from ..runtime.compiling import compiled_for_single
+from .formatting import with_error
 
 GAUSS_NODES = 40  # for the probability up to the first guess
 STEP_NODES = 6  # for the probability that one step adds
@@ -83,7 +86,7 @@ class Skew(NamedTuple):
 
 
 class Estimate(eqx.Module):
-    """A number or a vector with its uncertainty.
+    """A number or a vector with its uncertainty. It prints as value ± standard error.
 
     Attributes:
         value: The estimate.
@@ -95,6 +98,8 @@ class Estimate(eqx.Module):
         >>> low, high = fit.integral().interval(0.95)
         >>> print(low < 1.5 * np.pi < high)
         True
+        >>> print(f"{fit.integral():.2f}")
+        4.71 ± 0.02
     """
 
     value: Float[AnyArray, "..."]
@@ -104,6 +109,39 @@ class Estimate(eqx.Module):
     # These two are for the mean of a family's response.
     _limits: tuple[float, float] = eqx.field(static=True, default=(-np.inf, np.inf), repr=False)
     _skew: Skew | None = eqx.field(default=None, repr=False)
+
+    def __repr__(self) -> str:
+        return format(self)
+
+    def __format__(self, spec: str) -> str:
+        """By default the error has two digits, and the value matches it."""
+        if not has_numbers(self):
+            return eqx.tree_pformat(self)
+        places = np.arange(np.size(self.value)).reshape(np.shape(self.value))
+        return np.array2string(
+            places, 100, separator=", ", formatter={"int": self._texts(spec)}, threshold=100
+        )
+
+    def _repr_html_(self) -> str | None:
+        if not has_numbers(self):
+            return None
+        text, (low, high) = self._texts(), map(np.ravel, self.interval())
+
+        def row(k: int) -> list[str]:
+            index = ", ".join(map(str, np.unravel_index(k, np.shape(self.value))))
+            return [index, text(k), f"{low[k]:.5g} to {high[k]:.5g}"]
+
+        return html_table(shortened(["", "Estimate", "95% interval"], len(low), row))
+
+    def _texts(self, spec: str = "") -> Callable[[Any], str]:
+        """The text of each number, by its flat index."""
+        value, std = np.broadcast_arrays(self.value, self.std)
+        sizes = np.nan_to_num(np.abs(value))
+        if np.ndim(self.covariance) > value.ndim:  # Beside a vector's size, some are only rounding.
+            sizes = np.broadcast_to(sizes.max(axis=-1, keepdims=True), value.shape)
+        if spec:
+            return lambda k: f"{value.flat[k]:{spec}} ± {std.flat[k]:{spec}}"
+        return lambda k: with_error(value.flat[k], std.flat[k], float(sizes.flat[k]))
 
     def interval(self, level: Any = 0.95) -> Interval:
         """An interval for each component, as (low, high), from Student's t.

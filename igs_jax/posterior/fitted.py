@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, Scalar, as_leaf, is_traced, stop_gradient, unless_traced
+from .._display import describe, fields_of, has_numbers, html_table
 from ..model.data import Data
 from ..model.families import Family
 from ..model.likelihood import Likelihood
@@ -61,6 +62,12 @@ class Tuning(eqx.Module):
     initial_score: Float[Array, "*batch"]
     resolution: Float[Array, "*batch"] | None = None
     variance_inflation: float = eqx.field(static=True, default=VARIANCE_INFLATION)
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+    def _repr_html_(self) -> str | None:
+        return html_table(fields_of(self), has_header=False) if has_numbers(self) else None
 
 
 class Response(NamedTuple):

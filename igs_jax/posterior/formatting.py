@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._display import Rows, shortened
+
 POWERS = {1: "", 2: "²", 3: "³", 4: "⁴"}
 PLAIN_RANGE = (-6, 11)  # Between these powers of ten, a number needs no exponent.
 FINEST = 1e-7  # of a value, or of its vector: exact readings leave errors that mean nothing
@@ -42,3 +44,13 @@ def labelled(names: tuple[str, ...], value: Any, std: Any, unit: str = "") -> li
 def unit_of(length: str | None, power: int, field: str = "") -> str:
     """The unit of a field times a power of length, or "" if the length's is not known."""
     return "·".join(filter(None, [field, length + POWERS[power]])) if length else ""
+
+
+def field_table(title: str, labels: Any, points: Any, value: Any, std: Any) -> Rows:
+    """A row for each point, with its label, its coordinates and the field there."""
+    points, value, std = map(np.asarray, (points, value, std))
+
+    def row(k: int) -> list[str]:
+        return [str(labels[k]), *(f"{x:.5g}" for x in points[k]), with_error(value[k], std[k])]
+
+    return shortened([title, *"xyz"[: points.shape[1]], "Field"], len(points), row)

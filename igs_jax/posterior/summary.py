@@ -2,13 +2,11 @@
 
 import contextlib
 from collections.abc import Sequence
-from html import escape
-from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from .._arrays import listing
+from .._display import Rows, describe, html_table, in_columns, shortened
 from ..model.checks import faces_without_field
 from ..model.criteria import GCV
 from ..model.families import NegativeBinomial, Quantile
@@ -27,30 +25,6 @@ from .residuals import deviance_residuals
 from .smoothing_lengths import learned_rows
 
 SummaryRow = tuple[str, str]
-
-
-def describe(module: eqx.Module) -> str:
-    """A penalty or criterion with its numbers, in one line."""
-
-    def show(value: Any) -> str:
-        if not eqx.is_array(value):
-            return "a function" if callable(value) else str(value)
-        numbers = ", ".join(f"{number:.4g}" for number in np.asarray(value).ravel())
-        return f"({numbers})" if np.ndim(value) else numbers
-
-    def is_short(value: Any) -> bool:
-        if isinstance(value, eqx.Module):
-            return callable(value)
-        return value is not None and np.size(value) <= 9
-
-    fields = {k: v for k, v in vars(module).items() if is_short(v) and not k.startswith("_")}
-    if (
-        np.array_equal(fields.get("stretch", 0), 1)
-        or getattr(module, "anisotropy", None) is not None
-    ):
-        fields = {k: v for k, v in fields.items() if k not in ("stretch", "direction")}
-    listed = ", ".join(f"{name}={show(value)}" for name, value in fields.items())
-    return f"{type(module).__name__}({listed})"
 
 
 def score_name(model: FittedModel) -> str:
@@ -213,17 +187,26 @@ def summary_of(model: FittedModel) -> str:
     return aligned(rows, notes_of(model))
 
 
+def batch_rows(model: FittedModel) -> Rows:
+    """A row for each fit of a batch."""
+    solution = model.solution
+    parts = (solution.lam, solution.edf, solution.sigma2, solution.status)
+    lam, edf, sigma2, status = map(np.ravel, np.broadcast_arrays(*parts))
+
+    def row(k: int) -> list[str]:
+        numbers = (f"{lam[k]:.5g}", f"{edf[k]:.2f}", f"{np.sqrt(sigma2[k]):.4g}")
+        return [str(k), *numbers, Status(int(status[k])).name.lower()]
+
+    return shortened(["", "λ", "edf", "σ", "Status"], len(lam), row)
+
+
 def summary_table(model: FittedModel) -> str:
-    """The summary as HTML, for a notebook."""
-    notes = [("Note", note) for note in notes_of(model)]
-    cells = (
-        f"<th>{escape(name)}</th><td style='text-align: left'>{escape(text)}</td>"
-        for name, text in summary_rows(model) + total_rows(model) + notes
-    )
-    return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
+    return as_html(summary_rows(model) + total_rows(model), notes_of(model))
+
+
+def as_html(rows: Sequence[SummaryRow], notes: Sequence[str]) -> str:
+    return html_table([*rows, *(("Note", note) for note in notes)], has_header=False)
 
 
 def aligned(rows: Sequence[SummaryRow], notes: Sequence[str]) -> str:
-    width = max(len(name) for name, _ in rows)
-    lines = [f"{name:<{width}}  {text}" for name, text in rows]
-    return "\n".join([*lines, *(f"Note: {note}" for note in notes)])
+    return "\n".join([in_columns(rows), *(f"Note: {note}" for note in notes)])
