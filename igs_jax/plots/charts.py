@@ -32,7 +32,7 @@ def criterion(fit: Fit, ax: Any = None) -> Any:
 
 
 def residuals(fit: Fit, ax: Any = None) -> Any:
-    """Plot standardized leave-one-out residuals against the fitted values, with suspects in red.
+    """Plot `Fit.quantile_residuals` against the fitted values, with suspect readings in red.
 
     Examples:
         >>> igs.plots.residuals(fit).figure.savefig("residuals.png")
@@ -42,20 +42,21 @@ def residuals(fit: Fit, ax: Any = None) -> Any:
     ax.axhline(0, color="0.6", linewidth=0.8)
     for rows, colour in ((checks.shown, "C0"), (checks.suspects, "C3")):
         ax.plot(checks.fitted[rows], checks.standardized[rows], ".", color=colour, markersize=4)
-    ax.set(xlabel="fitted value", ylabel="standardized residual")
+    ax.set(xlabel="fitted value", ylabel=checks.name)
     return ax
 
 
 def normal_quantiles(fit: Fit, ax: Any = None) -> Any:
-    """Plot the standardized residuals against a normal distribution's quantiles.
+    """Plot `Fit.quantile_residuals` against a normal distribution's quantiles.
 
     Examples:
         >>> igs.plots.normal_quantiles(fit).figure.savefig("quantiles.png")
     """
     ax = axes_or_new(ax)
     ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
-    ax.plot(*Residuals.of(one_model(fit, "a picture")).quantiles(), ".", markersize=4)
-    ax.set(xlabel="normal quantile", ylabel="standardized residual")
+    checks = Residuals.of(one_model(fit, "a picture"))
+    ax.plot(*checks.quantiles(), ".", markersize=4)
+    ax.set(xlabel="normal quantile", ylabel=checks.name)
     return ax
 
 

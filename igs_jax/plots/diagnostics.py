@@ -14,7 +14,7 @@ from ..model.observations import Readings
 from ..model.system import System
 from ..posterior.fitted import FittedModel
 from ..posterior.queries import Query
-from ..posterior.residuals import quantile_residuals
+from ..posterior.residuals import has_quantile_residuals, quantile_residuals
 from ..runtime.compiling import compiled
 from ..selection.search import fastest_scorer, has_spectrum
 
@@ -76,27 +76,23 @@ class Residuals(NamedTuple):
     fitted: np.ndarray
     residuals: np.ndarray
     standardized: np.ndarray
+    # A count's quantile residual is drawn from a range. This is the size of that range's mildest.
+    least_size: np.ndarray
+    name: str
 
     @staticmethod
     def of(model: FittedModel) -> "Residuals":
-        rows = rows_in_use(model)
-        return Residuals(
-            rows,
-            *(
-                np.asarray(a)[rows]
-                for a in (
-                    model.solution.fitted,
-                    model.solution.residuals,
-                    quantile_residuals(model, jax.random.key(0)),
-                )
-            ),
-        )
+        rows, solution = rows_in_use(model), model.solution
+        drawn, mildest = (quantile_residuals(model, key) for key in (jax.random.key(0), None))
+        columns = (solution.fitted, solution.residuals, drawn, np.abs(mildest))
+        name = "quantile residual" if has_quantile_residuals(model) else "standardized residual"
+        fitted, residuals, drawn, least_size = (np.asarray(each)[rows] for each in columns)
+        return Residuals(rows, fitted, residuals, drawn, least_size, name)
 
     @property
     def suspects(self) -> np.ndarray:
         """The positions of the suspect readings in these arrays, worst first."""
-        sizes = np.abs(self.standardized)
-        return np.argsort(-sizes)[: int((sizes > OUTLIER_CUTOFF).sum())]
+        return np.argsort(-self.least_size)[: int((self.least_size > OUTLIER_CUTOFF).sum())]
 
     @property
     def shown(self) -> np.ndarray:

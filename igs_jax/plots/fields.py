@@ -4,16 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import TINY
 from ..api.fitted import Fit, one_model
 from ..spaces.tessellation import Mesh
+from .colours import OUTLINED_MARKER, ColourScale, marker_sizes
 from .raster import View, is_flat, triangles_of
-from .scenes import Scene, scene_of
-
-LEFT_OUT = (0.8, 0.8, 0.8, 1.0)
-CONSTANT = 1e-9  # A field with so small a relative range is drawn as constant.
-LEAST_RANGE = 1e-3  # of the largest value, in a colour bar
-ZERO_RANGE = 1e-12  # for a field that is zero
+from .scenes import Scene, field_colours, scene_of
 
 
 class Marks(NamedTuple):
@@ -34,15 +29,6 @@ def axes_or_new(ax: Any) -> Any:
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1]
-
-
-def _colours(values: np.ndarray, cmap: str, limits: Any, logarithmic: bool) -> Any:
-    from matplotlib import cm, colormaps, colors
-
-    low, high = (np.nanmin(values), np.nanmax(values)) if limits is None else limits
-    margin = 0.0 if high - low > CONSTANT * abs(high) else max(LEAST_RANGE * abs(high), ZERO_RANGE)
-    norm = (colors.LogNorm if logarithmic else colors.Normalize)(low - margin, high + margin)
-    return cm.ScalarMappable(norm, colormaps[cmap].with_extremes(bad=LEFT_OUT))
 
 
 def triad(ax: Any, axes: np.ndarray) -> None:
@@ -67,13 +53,20 @@ def view_for(ax: Any, mesh: Mesh, direction: Any) -> View:
     return View.of(mesh, direction, int(np.clip(1.4 * ax.bbox.size.max(), 400, 1600)))
 
 
-def error_limits(std: np.ndarray) -> tuple[float, float]:
-    """The limits of a log scale for errors, which soar at a far corner."""
-    positive = std[std > 0]
-    if not len(positive):
-        return TINY, 10 * TINY
-    low, high = np.quantile(positive, [0.01, 0.99])
-    return max(low, LEAST_RANGE * high) / 1.3, high
+def _draw_marks(
+    ax: Any, mesh: Mesh, marks: Marks, scale: Any, seen: np.ndarray, rows: Any, **style: Any
+) -> None:
+    """Draw these rows of the marks, at the coordinates `seen`."""
+    sizes = marker_sizes(marks.points, mesh.points)[rows]
+    width = 72 * ax.bbox.size.min() / ax.figure.dpi  # in typographic points
+    ax.scatter(
+        *seen[rows].T,
+        s=(width * sizes) ** 2,
+        c=scale.to_rgba(marks.values[rows]),
+        edgecolors="k",
+        linewidths=0.3 * (sizes >= OUTLINED_MARKER),
+        **style,
+    )
 
 
 def _draw_flat(
@@ -92,15 +85,7 @@ def _draw_flat(
     ax.imshow(image, origin="lower", extent=raster.extent, interpolation="antialiased")
     if marks is not None:
         seen = marks.points @ axes.T
-        visible = raster.sees(seen)
-        size = float(np.clip(4000 / max(len(seen), 1), 4, 22))
-        ax.scatter(
-            *seen[visible, :2].T,
-            size,
-            scale.to_rgba(marks.values[visible]),
-            edgecolors="k",
-            linewidths=0.3,
-        )
+        _draw_marks(ax, mesh, marks, scale, seen[:, :2], raster.sees(seen))
     if strokes is not None:
         visible = raster.sees(strokes.middles @ axes.T)
         ends = np.stack([strokes.middles - strokes.halves, strokes.middles + strokes.halves])
@@ -126,14 +111,7 @@ def _draw_3d(ax: Any, mesh: Mesh, values: np.ndarray, scale: Any, marks: Marks |
         )
     )
     if marks is not None:
-        ax.scatter(
-            *marks.points.T,
-            c=scale.to_rgba(marks.values),
-            s=8,
-            edgecolors="k",
-            linewidths=0.3,
-            depthshade=False,
-        )
+        _draw_marks(ax, mesh, marks, scale, marks.points, slice(None), depthshade=False)
     low = mesh.points.min(axis=0)
     high = mesh.points.max(axis=0)
     high = np.maximum(high, low + 0.02 * np.max(high - low))
@@ -158,24 +136,21 @@ def draw(
     view: Any = None,
     marks: Marks | None = None,
     strokes: Strokes | None = None,
-    logarithmic: bool = False,
 ) -> Any:
-    """Draw values at a mesh's vertices, in true proportions."""
+    """Draw values at a mesh's vertices. `limits` is (low, high), or a `ColourScale`."""
     ax = axes_or_new(ax)
-    scale = _colours(values, cmap, limits, logarithmic)
+    colours = ColourScale.spanning(
+        *((np.nanmin(values), np.nanmax(values)) if limits is None else limits)
+    )
+    scale = colours.mappable(cmap)
     if ax.name == "3d":
         _draw_3d(ax, mesh, values, scale, marks)
     else:
         _draw_flat(ax, mesh, values, scale, view, marks, strokes)
     bar = ax.figure.colorbar(scale, ax=ax, shrink=0.8)
     bar.set_label(label, parse_math=False)
-    if logarithmic:
-        from matplotlib import ticker
-
-        is_narrow = scale.norm.vmax < 4 * scale.norm.vmin
-        locator = ticker.MaxNLocator(5) if is_narrow else ticker.LogLocator(subs=(1, 2, 5))
-        bar.ax.yaxis.set_major_locator(locator)
-        bar.ax.yaxis.set_major_formatter("{x:.3g}")
+    if colours.link != "identity":
+        bar.set_ticks(colours.ticks(), labels=[f"{tick:g}" for tick in colours.ticks()])
         bar.minorticks_off()
     return ax
 
@@ -205,8 +180,8 @@ def draw_scene(
         label = f"{label}, at the covariates' means"
     if scene.mesh.cells.shape[1] > 2:
         marks = Marks(scene.points, scene.readings) if readings and not errors else None
-        if errors and style.get("limits") is None:
-            style |= {"limits": error_limits(scene.std), "logarithmic": True}
+        if style.get("limits") is None:
+            style["limits"] = ColourScale.of_errors(scene.std) if errors else field_colours([scene])
         return draw(
             scene.mesh, scene.std if errors else scene.value, ax, label, marks=marks, **style
         )
@@ -240,7 +215,8 @@ def field(
         readings: Whether to mark the readings, in the same colours.
         view: A vector towards the viewer, or "back" for the opposite of the default.
         cmap: The colour map's name.
-        limits: The colour bar's (low, high).
+        limits: The (low, high) of a linear colour bar. By default the colours are evenly spaced on
+            the scale of the family's link, so that counts get a log scale.
 
     Returns:
         The axes.

@@ -38,8 +38,8 @@ def _strokes(mesh: Mesh, lengths: SmoothingLengths) -> Strokes:
 
 def draw_lengths(mesh: Mesh, lengths: SmoothingLengths, ax: Any, view: Any = None) -> Any:
     if mesh.cells.shape[1] > 2:
-        style = {"view": view, "strokes": _strokes(mesh, lengths), "logarithmic": True}
-        limits = np.quantile(lengths.shortest, [0.02, 0.98])
+        style = {"view": view, "strokes": _strokes(mesh, lengths)}
+        limits = (*np.quantile(lengths.shortest, [0.02, 0.98]), "log")
         return draw(mesh, lengths.shortest, ax, LABEL, "YlOrRd_r", limits, **style)
     ax = axes_or_new(ax)
     x, name = distance_along(mesh)

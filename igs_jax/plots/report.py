@@ -19,15 +19,16 @@ from ..posterior.summary import score_name, summary_rows, total_rows
 from ..series.fitted import FittedSeries
 from ..series.summary import series_notes, series_rows
 from . import html
+from .colours import OUTLINED_MARKER, ColourScale, marker_sizes
 from .diagnostics import Residuals, criterion_curve, rows_in_use
 from .effects import effect_charts
-from .fields import along_curve, error_limits
+from .fields import along_curve
 from .line_charts import Curve, LineChart, section_chart, span_chart
 from .raster import triangles_of
-from .scenes import Scene, SectionPlan, scene_of
+from .scenes import Scene, SectionPlan, field_colours, scene_of
 from .series_charts import load_curves, stops_of
 
-Limits = tuple[float, float]  # of the colours
+MARKER_UNITS = 600  # Plotly's size of a marker that is as wide as the picture
 TITLE = "igs_jax report"
 MAX_SUSPECTS = 200
 TUNED_REMARK = "A λ from the marginal likelihood need not have the lowest GCV score."
@@ -78,19 +79,34 @@ class Chapter(NamedTuple):
         return charts
 
 
-def _limits(scenes: Sequence[Scene]) -> Limits:
-    values = np.concatenate([scene.value for scene in scenes])
-    return np.nanmin(values), np.nanmax(values)
-
-
-def _colours(name: str, low: float, high: float) -> dict[str, Any]:
+def _colours(name: str, scale: ColourScale) -> dict[str, Any]:
     from matplotlib import colormaps, colors
 
-    scale = [[step, colors.to_hex(colormaps[name](step))] for step in np.linspace(0, 1, 17)]
-    return {"colorscale": scale, "cmin": low, "cmax": high}
+    steps = [[step, colors.to_hex(colormaps[name](step))] for step in np.linspace(0, 1, 17)]
+    low, high = scale.places([scale.low, scale.high])
+    return {"colorscale": steps, "cmin": low, "cmax": high}
 
 
-def _surface(page: html.Page, scene: Scene, name: str, limits: Limits | None) -> str:
+def _reading_marks(scene: Scene, scale: ColourScale) -> list[html.Trace]:
+    """Two traces that show and hide together, since all markers of one have the same outline."""
+    sizes = marker_sizes(scene.points, scene.mesh.points)
+    is_large, traces = sizes >= OUTLINED_MARKER, []
+    for rows, outline in ((is_large, 1), (~is_large, 0)):
+        if rows.any():
+            marker = {
+                "size": html.compact(MARKER_UNITS * sizes[rows]),
+                "color": scale.places(scene.readings[rows]),
+                "line": {"color": "black", "width": outline},
+                "opacity": 1,
+                **_colours("viridis", scale),
+            }
+            style = {"name": "readings", "legendgroup": "readings", "showlegend": not traces}
+            style |= {"customdata": scene.readings[rows], "hovertemplate": "%{customdata:.4g}"}
+            traces.append(html.in_space(scene.raised[rows], "markers", marker=marker, **style))
+    return traces
+
+
+def _surface(page: html.Page, scene: Scene, name: str, limits: ColourScale | None) -> str:
     if scene.mesh.cells.shape[1] == 2:
         x, marks, title = along_curve(scene)
         curve = Curve(x, scene.value, *scene.band)
@@ -98,39 +114,36 @@ def _surface(page: html.Page, scene: Scene, name: str, limits: Limits | None) ->
     triangles = triangles_of(scene.mesh)
     fitted = np.isfinite(scene.value)[triangles].all(axis=1)
 
-    def layer(values: np.ndarray, title: str, colours: dict[str, Any], **bar: Any) -> html.Trace:
-        bar |= {"title": {"text": escape(title[:60]), "side": "right"}, "len": 0.8, "thickness": 12}
-        intensity = html.compact(np.where(np.isfinite(values), values, colours["cmin"]))
-        hover = "%{intensity:.4g}<br>" * ("tickvals" not in bar) + "(%{x:.4g}, %{y:.4g}, %{z:.4g})"
-        style = {"colorbar": bar, "hovertemplate": f"{hover}<extra></extra>", **colours}
-        return page.shell(scene.mesh.points, triangles[fitted], intensity=intensity, **style)
+    def layer(values: np.ndarray, title: str, cmap: str, scale: ColourScale) -> html.Trace:
+        bar = {"title": {"text": escape(title[:60]), "side": "right"}, "len": 0.8, "thickness": 12}
+        values = np.where(np.isfinite(values), values, scale.low)
+        style, hover = _colours(cmap, scale), "%{intensity:.4g}<br>"
+        if scale.link != "identity":
+            ticks, hover = scale.ticks(), ""
+            bar |= {"tickvals": scale.places(ticks).tolist(), "ticktext": [f"{t:g}" for t in ticks]}
+        style["hovertemplate"] = hover + "(%{x:.4g}, %{y:.4g}, %{z:.4g})<extra></extra>"
+        style |= {"colorbar": bar, "intensity": html.compact(scale.places(values))}
+        return page.shell(scene.mesh.points, triangles[fitted], **style)
 
-    def log_layer(values: np.ndarray, title: str, cmap: str) -> html.Trace:
-        limits = error_limits(values)
-        ticks = [float(f"{tick:.2g}") for tick in np.geomspace(*limits, 7)[1:-1]]
-        bar = {"tickvals": np.log(ticks).tolist(), "ticktext": [f"{tick:g}" for tick in ticks]}
-        logs = np.log(np.maximum(values, limits[0]))
-        return layer(logs, title, _colours(cmap, *np.log(limits)), **bar) | {"visible": False}
+    def hidden_layer(values: np.ndarray, title: str, cmap: str) -> html.Trace:
+        return layer(values, title, cmap, ColourScale.of_errors(values)) | {"visible": False}
 
-    colours = _colours("viridis", *(limits or _limits([scene])))
+    scale = limits or field_colours([scene])
     layers = {
-        "Field": layer(scene.value, name, colours),
-        "Standard error": log_layer(scene.std, "standard error", "magma"),
+        "Field": layer(scene.value, name, "viridis", scale),
+        "Standard error": hidden_layer(scene.std, "standard error", "magma"),
     }
-    if scene.lengths is not None:
-        layers["Smoothing length"] = log_layer(
-            scene.lengths.shortest, "smoothing length", "YlOrRd_r"
+    if scale.link != "identity":
+        layers["Field"]["customdata"] = html.compact(scene.value)
+        layers["Field"]["hovertemplate"] = (
+            "%{customdata:.4g}<br>" + layers["Field"]["hovertemplate"]
         )
+    if scene.lengths is not None:
+        lengths = scene.lengths.shortest
+        layers["Smoothing length"] = hidden_layer(lengths, "smoothing length", "YlOrRd_r")
     if scene.noise is not None:
-        layers["Noise"] = log_layer(scene.noise, "noise", "cividis")
-    marker = {
-        "size": 3.5,
-        "color": scene.readings,
-        "line": {"color": "black", "width": 1},
-        **colours,
-    }
-    style = {"name": "readings", "hovertemplate": "%{marker.color:.4g}", "showlegend": True}
-    traces = [*layers.values(), html.in_space(scene.raised, "markers", marker=marker, **style)]
+        layers["Noise"] = hidden_layer(scene.noise, "noise", "cividis")
+    traces = [*layers.values(), *_reading_marks(scene, scale)]
     if not fitted.all():
         left_out = {"color": "#ccc", "name": "left out", "showlegend": True}
         traces.append(page.shell(scene.mesh.points, triangles[~fitted], **left_out))
@@ -164,15 +177,13 @@ def _checks(model: FittedModel, checks: Checks) -> str:
         dots.append(
             html.scatter(found.fitted[k], found.standardized[k], "markers", colour, text=text)
         )
-    figures.append(html.figure(dots, html.axes_layout("", "fitted value", "standardized residual")))
+    figures.append(html.figure(dots, html.axes_layout("", "fitted value", found.name)))
     expected, ordered = found.quantiles()
     dots = [
         html.scatter(expected, expected, "lines", "#aaa"),
         html.scatter(expected, ordered, "markers", "#236"),
     ]
-    figures.append(
-        html.figure(dots, html.axes_layout("", "normal quantile", "standardized residual"))
-    )
+    figures.append(html.figure(dots, html.axes_layout("", "normal quantile", found.name)))
     rows = [
         (
             places[k],
@@ -185,15 +196,19 @@ def _checks(model: FittedModel, checks: Checks) -> str:
     verdict = (
         f"Readings more than {OUTLIER_CUTOFF} standard errors from what all the others predict: "
     )
+    if not model.likelihood.is_normal:
+        verdict = (
+            f"Readings as unlikely as a normal error of {OUTLIER_CUTOFF} standard deviations: "
+        )
     verdict += f"{len(found.suspects) or 'none'}."
     verdict += f" The worst {MAX_SUSPECTS} follow." * (len(found.suspects) > MAX_SUSPECTS)
-    listed = html.table(rows, (word, "Reading", "Fitted", "Standardized residual")) if rows else ""
+    listed = html.table(rows, (word, "Reading", "Fitted", found.name.capitalize())) if rows else ""
     remark = html.paragraph(TUNED_REMARK) if model.tuning is not None and checks.curve else ""
     suspects = f"<h3>Suspect readings</h3><p>{verdict}</p>{listed}"
     return f"<h3>Checks</h3>{html.row(figures)}{remark}{suspects}"
 
 
-def add_chapter(page: html.Page, chapter: Chapter, limits: Limits | None = None) -> None:
+def add_chapter(page: html.Page, chapter: Chapter, limits: ColourScale | None = None) -> None:
     answers = "".join(f"<li>{escape(answer)}</li>" for answer in chapter.answers)
     parts = [f'<h2>{escape(chapter.name)}</h2><ul class="answer">{answers}</ul>']
     parts += [html.paragraph(note, "note") for note in notes_of(chapter.model) if limits is None]
@@ -231,7 +246,7 @@ def add_series(
     ]
     page.parts += [html.paragraph("Each ±, bar or band is one standard error."), table]
     page.parts.append(html.picker([chapter.name for chapter in chapters], True))
-    limits = _limits([chapter.scene for chapter in chapters])
+    limits = field_colours([chapter.scene for chapter in chapters])
     for chapter in chapters:
         add_chapter(page, chapter, limits)
     rows = series_rows(series, chapters[0].field_unit)

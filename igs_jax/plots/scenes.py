@@ -20,6 +20,7 @@ from ..spaces.integrals import PressureForce, Rule
 from ..spaces.sections import Plane, Section, section_of
 from ..spaces.space import Space
 from ..spaces.tessellation import Mesh, mesh_of
+from .colours import ColourScale, Link, link_of
 from .diagnostics import on_scale, rows_in_use, thinned
 from .tap_rows import THICKNESS, planes_of_rows
 
@@ -135,11 +136,20 @@ class Scene(NamedTuple):
     unit: str | None
     caption: str
     limits: tuple[float, float]  # of what the family's mean can be
+    link: Link
 
     @property
     def band(self) -> np.ndarray:
         """The ends of a 95% band, roughly."""
         return np.clip(self.value + 1.96 * np.outer([-1, 1], self.std), *self.limits)
+
+
+def field_colours(scenes: Sequence[Scene]) -> ColourScale:
+    """One scale for the fields of all these."""
+    field, readings = (
+        np.concatenate(parts) for parts in zip(*((each.value, each.readings) for each in scenes))
+    )
+    return ColourScale.of_field(field, readings, scenes[0].link)
 
 
 def _plain_readings(model: FittedModel) -> np.ndarray:
@@ -266,4 +276,5 @@ def scene_of(model: FittedModel, survey: SectionPlan | None = None) -> Scene:
         unit=model.problem.body.shown_unit,
         caption=AT_MEANS if model.problem.covariate_count else "",
         limits=model.family._limits,
+        link=link_of(model.family),
     )

@@ -120,13 +120,24 @@ def family_log_density(new: NewReadings, family: Family) -> Float[Array, " M"]:
 
 @compiled
 def normal_scores(
-    family: Family, values: Array, means: Array, information: Array, scale: Scalar, key: Array
+    family: Family,
+    values: Array,
+    means: Array,
+    information: Array,
+    scale: Scalar,
+    key: Array | None,
 ) -> Float[Array, " N"]:
-    """The normal quantile of each reading's probability. A row with no `information` gets NaN."""
+    """The normal quantile of each reading's probability. A row with no `information` gets NaN.
+
+    A count spans a range of probabilities. The key draws from it, and None takes its mildest.
+    """
     own_scale = scale * family.information(family.link(means)) / information
     probabilities = family.cdf(values, means, own_scale)
     assert probabilities is not None
     lower, upper = probabilities
-    drawn = lower + (upper - lower) * jax.random.uniform(key, values.shape)
+    if key is None:
+        drawn = jnp.clip(0.5, lower, upper)
+    else:
+        drawn = lower + (upper - lower) * jax.random.uniform(key, values.shape)
     scores = stats.norm.ppf(jnp.clip(drawn, LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
     return jnp.where(information > 0, scores, jnp.nan)

@@ -182,7 +182,8 @@ def response_mean(
     means, linear = deviations_at(outcomes, query, points, posterior, jax.random.key(0), DRAW_PAIRS)
     exact = _std_of_sum(slopes, query, points, posterior, kind)
     factor = exact / (safe_sqrt((linear**2).mean()) + TINY)
-    std = possible_error(family, value, factor * safe_sqrt(means.var()))
+    # The linear part's error is a lower bound, which matters where the draws miss a heavy tail.
+    std = possible_error(family, value, jnp.maximum(factor * safe_sqrt(means.var()), exact))
     transformed = unbounded(means, family._limits)
     skew = Skew(transformed.mean(), factor * safe_sqrt(transformed.var()), jnp.ones(()))
     return Estimate(value, std, std**2, posterior.dof, family._limits, skew)

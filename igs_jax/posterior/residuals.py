@@ -39,10 +39,14 @@ def standardized_residuals(model: FittedModel) -> Float[Array, " N"]:
     return studentised(deviance_residuals(model), leverages(model), model.scale)
 
 
+def has_quantile_residuals(model: FittedModel) -> bool:
+    return model.response is not None and type(model.family).cdf is not Family.cdf
+
+
 @batchable
 def quantile_residuals(model: FittedModel, key: Any) -> Float[Array, " N"]:
     family, solution = model.family, model.solution
-    if model.response is None or type(family).cdf is Family.cdf:
+    if not has_quantile_residuals(model):
         return standardized_residuals(model)
     scale, weights = model.family_scale, model.problem.weights
     scores = normal_scores(family, model.values, solution.fitted, weights, scale, key)

@@ -25,6 +25,8 @@ from .residuals import deviance_residuals
 from .smoothing_lengths import learned_rows
 
 SummaryRow = tuple[str, str]
+VAGUE = 3.0  # A mean response with this relative error comes from the tail of an extrapolation.
+UNDETERMINED = "not determined, since much of the surface is far from all readings"
 
 
 def score_name(model: FittedModel) -> str:
@@ -45,7 +47,8 @@ def total_rows(model: FittedModel, is_pressure: bool = True) -> list[SummaryRow]
         with contextlib.suppress(ValueError):  # A user's own family is not saved with its fit.
             mean = mean_of(model, scale="response")
             where = "" if model.data.offset is None else ", at an offset of 0"
-            rows.append(("Mean", with_error(mean.value, mean.std) + where))
+            is_vague = not is_additive and not mean.std < VAGUE * abs(mean.value)
+            rows.append(("Mean", UNDETERMINED if is_vague else f"{mean}{where}"))
     if not is_additive:
         return rows
     unit = unit_of(body.unit, body.topology.d)
