@@ -41,6 +41,7 @@ class Options(eqx.Module):
     # A study clears this flag if its points differ, since its compiled code cannot look at them.
     may_have_duplicates: bool = eqx.field(static=True, default=True)
     is_in_study: bool = eqx.field(static=True, default=False)  # A family's λ then needs few digits.
+    least_rows: int = eqx.field(static=True, default=0)  # Fewer are padded to this length.
 
     @property
     def knows_scatter(self) -> bool:
@@ -54,7 +55,11 @@ class Options(eqx.Module):
 
     def length_for(self, rows: int) -> int:
         """The length that the model's rows are padded to. Cross-validation allows no padding."""
-        return rows if self.criterion.needs_rows or not rows else padded_length(rows)
+        return (
+            rows
+            if self.criterion.needs_rows or not rows
+            else padded_length(max(rows, self.least_rows))
+        )
 
     def plan_for(self, space: Space, data: Data) -> Plan:
         sparsity = data.support.sparsity(space._layout)

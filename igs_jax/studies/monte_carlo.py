@@ -1,5 +1,6 @@
 """Simulation studies in one call."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
 
@@ -46,6 +47,9 @@ from .rivals import Estimator, Target, rival_runner
 from .schedule import Runner, Schedule, repeat
 from .sizes import chunk_and_batch_sizes, is_diagonalised
 from .truth import TrueField, true_readings, true_values
+
+# A tuning's time follows its basis and hardly its rows, so small samples share one compilation.
+LEAST_TUNED_ROWS = 256
 
 
 @with_keywords()
@@ -173,6 +177,7 @@ class _Fitting(NamedTuple):
             options = inputs.with_precision(options, dtype if has_x64() else np.float32)
             return inputs.problem_of(where, options, points, weights, keywords)
         data = inputs.locate(body_of(where), points, weights, keywords)
+        options = dataclasses.replace(options, least_rows=LEAST_TUNED_ROWS)
         # Knots that followed the first drawn points would not suit the others.
         return inputs.tuning_problem(where, options, data, goal, follow_points=not are_drawn)
 
