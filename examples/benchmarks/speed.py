@@ -61,7 +61,7 @@ def print_row(case: str, method: str, found: Figures, ours: Figures) -> None:
 
 
 def run_case(name: str, arguments: argparse.Namespace) -> None:
-    worker = [sys.executable, HERE / "speed_worker.py", name, int(arguments.quick)]
+    worker = [sys.executable, HERE / "speed_worker.py", name, int(arguments.quick), arguments.scale]
     worker += [arguments.data.resolve()] if arguments.data else []
     peers = [each for each in CASES[name].peers if each not in arguments.without]
     with tempfile.TemporaryDirectory() as folder:
@@ -93,6 +93,7 @@ def main() -> None:
     parser.add_argument("--beside", type=Path, help="another checkout of igs_jax, to run too")
     parser.add_argument("--peers", type=int, default=1, help="how many of the fastest to show")
     parser.add_argument("--without", nargs="+", default=[], metavar="PEER", help="peers to skip")
+    parser.add_argument("--scale", type=int, default=1, help="so many times the repetitions")
     parser.add_argument("--quick", action="store_true", help="few repetitions, to see that it runs")
     arguments = parser.parse_args()
     if arguments.list:

@@ -150,7 +150,7 @@ def m6_study(setting: Setting) -> Job:
     Each repetition chooses its λ under that fit's penalty, which the peers but plain JAX lack.
     """
     tuned = igs.tune(*_m6_taps(setting))
-    at, runs = tuned.space.geometry.sample(jax.random.key(0), 400), 4 if setting.quick else 10_240
+    at, runs = tuned.space.geometry.sample(jax.random.key(0), 400), setting.runs(10_240)
     where = (tuned.space, tuned.sites, at)
     return jobs.study(
         Problem(Feature(), *where, tuned.predict, M6_NOISE, runs, np.asarray, tuned.penalty)

@@ -21,6 +21,10 @@ PEER_RUNS = 256
 class Setting(NamedTuple):
     data: Path  # the folder of public data
     quick: bool
+    scale: int = 1  # of the repetitions
+
+    def runs(self, usual: int) -> int:
+        return min(usual, 4) if self.quick else self.scale * usual
 
 
 class Job(NamedTuple):
@@ -67,7 +71,7 @@ class Problem(NamedTuple):
         side = feature.sides and feature.sides[size]
         where = igs.Space(shell, 3, (side, side)) if side else shell
         sites, at = (igs.Sites(random.random((n, 2))) for n in (feature.points[size], 400))
-        runs = min(feature.runs[size], 4) if setting.quick else feature.runs[size]
+        runs = setting.runs(feature.runs[size])
         return Problem(feature, where, sites, at, cases.simulation_1, cases.NOISE, runs)
 
     @property

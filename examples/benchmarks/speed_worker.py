@@ -9,10 +9,10 @@ import jax
 from speed_cases import CASES, Setting
 from speed_timing import timed
 
-name, quick, *data = sys.argv[1:]
+name, quick, scale, *data = sys.argv[1:]
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", UserWarning)  # Advice on a fit is not wanted between the rows.
-job = CASES[name].job(Setting(Path(*data), quick == "1"))
+job = CASES[name].job(Setting(Path(*data), quick == "1", int(scale)))
 figures, result = timed(lambda: jax.block_until_ready(job.work()))
 remarks, device = job.remarks(result), jax.devices()[0]
 if memory := device.memory_stats():

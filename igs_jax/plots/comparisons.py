@@ -10,6 +10,7 @@ from ..studies.factors import Factorial, are_numbers, label_text, levels_of
 from ..studies.performance import by_component
 from ..studies.results import Study
 from .charts import new_figure
+from .colours import ColourScale
 from .line_charts import BLUE
 
 NORMAL_95 = 1.96
@@ -101,8 +102,11 @@ def comparison(
     table = studies if isinstance(studies, Comparison) else compare(studies)
     cells, names = table.cells, table.columns_of(measures or table.measures or DRAWN)
     panels = [(table.performance, name, "") for name in names]
-    if table.differences:
-        panels += [(table.differences, name, f"\nless {cells.reference_text}") for name in names]
+    panels += [
+        (table.differences, name, f",\ndifference from {cells.reference_text}")
+        for name in names
+        if np.isfinite(_numbers(table.differences, name, cells.labels)[0]).any()
+    ]
     columns = min(MOST_COLUMNS, len(names))
     size = (3.6, 1.0 + 0.25 * len(cells.labels) if x is None else 2.8)
     figure, axes = new_figure(-(-len(panels) // columns), columns, size, sharey=x is None)
@@ -120,6 +124,9 @@ def comparison(
             guide(level, **GUIDE)
         elif x is not None and _spans_decades(_numbers(found, name, cells.labels)[0]):
             ax.set_yscale("log")
+            ticks = ColourScale(*ax.get_ylim(), "log").ticks()
+            ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+            ax.minorticks_off()
         title = name.upper() if name in ("mise", "mse") else name.replace("_", " ")
         axis.set_label_text(title + less, parse_math=False)
         ax.grid(alpha=0.3)

@@ -88,7 +88,8 @@ class Comparison:
     def _columns(self, measures: Measures) -> list[Column]:
         rows = [by_component(own) for own in measures.values()]
         names = self.columns_of(SHOWN if self.measures is None else self.measures)
-        return [[name, *(cell_text(row.get(name)) for row in rows)] for name in names]
+        columns = [[name, *(cell_text(row.get(name)) for row in rows)] for name in names]
+        return [column for column in columns if any(column[1:])]
 
     def sections(self) -> list[tuple[str, list[Column], list[Column]]]:
         """Each part's title, the columns that label its rows, and its other columns."""
