@@ -11,12 +11,13 @@ nav:
       - Batches in float32: batches.md
       - A test campaign: campaign.md
   - Guides:
-      - JAX transforms: transforms.md
-      - Penalty and criterion: choosing.md
-      - Covariates and noise: terms.md
+      - Penalty and basis: choosing.md
+      - Checking and comparing models: checking.md
+      - Covariates, factors and noise: terms.md
       - Counts, averages and more: readings.md
       - Boundaries and equations: extensions.md
       - Along time or angle: series.md
+      - JAX transforms: transforms.md
       - Your CAD file and table: your-data.md
       - Meshes and outlines: meshes.md
       - Loads for a solver: structures.md

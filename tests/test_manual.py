@@ -81,12 +81,14 @@ def tutorial(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_tutorial_on_studies(tutorial):
-    scope = tutorial("studies")
-    mise = {label: each["mise"].value for label, each in scope["table"].performance.items()}
-    assert (
-        0.9 < mise["REML", 100] / mise["GCV", 100] < 1 < mise["REML", 200] / mise["GCV", 200] < 1.1
-    )
-    close(scope["study"].performance()["force_coverage"].value[1], 0.895, 0.005)
+    table = tutorial("studies")["table"]
+    found = {
+        name: {k: v[name].value for k, v in table.performance.items()} for name in table.measures
+    }
+    mise, coverage = found["mise"], found["coverage"]
+    assert all(0.5 < mise["tune", n] / mise["GP", n] < 0.7 for n in (50, 100, 200))
+    assert mise["fit", 50] < mise["GP", 50] and abs(mise["fit", 200] / mise["GP", 200] - 1) < 0.05
+    assert coverage["GP", 50] < 0.92 < coverage["fit", 50] < 0.97 < coverage["tune", 50]
 
 
 @pytest.mark.slow
@@ -113,7 +115,7 @@ def test_the_tutorial_on_float32(tutorial):
 def test_the_page_on_terms(tutorial):
     fit = tutorial("terms")["fit"]
     close(fit.noise([[0.1, 0.5], [1.9, 0.5]]), [0.12, 0.48], 0.1)
-    close(fit.beta, [0.3], 0.1)
+    close(fit.beta, [-0.5, 0.3], 0.1)
 
 
 @pytest.mark.slow
@@ -121,8 +123,18 @@ def test_the_pages_on_the_library(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scopes = {
         name: run_page(ROOT / "docs" / f"{name}.md")
-        for name in ("index", "choosing", "extensions", "readings", "transforms", "files")
+        for name in (
+            "index",
+            "choosing",
+            "checking",
+            "extensions",
+            "readings",
+            "transforms",
+            "files",
+        )
     }
+    poisson, own = scopes["checking"]["fits"].values()
+    assert poisson.sigma2 > 3 and own.sigma2 == 1 and scopes["checking"]["gain"].mean() > 0
     assert np.isfinite(scopes["transforms"]["draws"]).all() and Path("learned.png").exists()
 
 

@@ -173,9 +173,9 @@ def force_axes(estimates: dict[str, Estimate]) -> str:
 
 def cell_text(measure: Estimate | None) -> str:
     """A measure that a method does not have, such as a coverage with no errors, is left blank."""
-    return (
-        "" if measure is None or np.isnan(measure.value) else with_error(measure.value, measure.std)
-    )
+    if measure is None or np.isnan(measure.value):
+        return ""
+    return f"{measure.value:g} ± 0" if measure.std == 0 else with_error(measure.value, measure.std)
 
 
 def performance_table(study: Evidence) -> tuple[str, Rows]:
