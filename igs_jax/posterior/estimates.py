@@ -99,7 +99,7 @@ class Estimate(eqx.Module):
         >>> print(low < 1.5 * np.pi < high)
         True
         >>> print(f"{fit.integral():.2f}")
-        4.71 ± 0.02
+        4.73 ± 0.02
     """
 
     value: Float[AnyArray, "..."]

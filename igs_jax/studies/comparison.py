@@ -76,7 +76,7 @@ class Comparison:
     def columns_of(self, measures: str | Sequence[str]) -> list[str]:
         """The columns of these measures, with one for each component of the force."""
         names, shown = self._all_columns(), []
-        axes = "".join(map(force_axes, self.performance.values()))
+        axes = sorted(set().union(*map(force_axes, self.performance.values())))
         for each in [measures] if isinstance(measures, str) else measures:
             # A statistic that has the name of one of our measures is shown beside it.
             wanted = [each, f"statistic_{each}", *(f"{each}_{axis}" for axis in axes)]

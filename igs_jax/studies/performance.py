@@ -175,7 +175,8 @@ def cell_text(measure: Estimate | None) -> str:
     """A measure that a method does not have, such as a coverage with no errors, is left blank."""
     if measure is None or np.isnan(measure.value):
         return ""
-    return f"{measure.value:g} ± 0" if measure.std == 0 else with_error(measure.value, measure.std)
+    is_exact = measure.std <= FINEST * abs(measure.value)  # The repetitions all agree.
+    return f"{measure.value:.4g} ± 0" if is_exact else with_error(measure.value, measure.std)
 
 
 def performance_table(study: Evidence) -> tuple[str, Rows]:

@@ -176,6 +176,7 @@ def test_a_factorial_table_sets_each_cell_against_its_own_reference(tmp_path):
     head = str(table).splitlines()[1].split()
     assert head[:6] == ["method", "noise", "failed", "mise", "edf", "lift"]
     assert "statistic_bias" in str(table) and "&lt;$plane&gt;" in table._repr_html_()
+    assert str(igs.compare(studies)).count("force_bias_x") == 1
     figure = igs.plots.comparison(table, x="noise")
     figure.savefig(tmp_path / "figure.png")
     for line, name in zip(figure.axes[0].lines, methods, strict=True):
