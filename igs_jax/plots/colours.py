@@ -107,6 +107,6 @@ def marker_sizes(points: np.ndarray, surface: np.ndarray) -> np.ndarray:
     """
     from scipy.spatial import KDTree
 
-    distances: Any = KDTree(points).query(points, [NEIGHBOURS + 1])[0]
-    room = MARKER_SPACING * distances[:, 0] / np.ptp(surface, axis=0).max()
+    distances: Any = KDTree(points).query(points, NEIGHBOURS + 1)[0]
+    room = MARKER_SPACING * distances[:, -1] / np.ptp(surface, axis=0).max()
     return np.clip(room, SMALLEST_MARKER, LARGEST_MARKER)

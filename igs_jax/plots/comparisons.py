@@ -124,7 +124,8 @@ def comparison(
             guide(level, **GUIDE)
         elif x is not None and _spans_decades(_numbers(found, name, cells.labels)[0]):
             ax.set_yscale("log")
-            ticks = ColourScale(*ax.get_ylim(), "log").ticks()
+            low, high = ax.get_ylim()
+            ticks = ColourScale(low, high, "log").ticks()
             ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
             ax.minorticks_off()
         title = name.upper() if name in ("mise", "mse") else name.replace("_", " ")

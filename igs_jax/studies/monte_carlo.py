@@ -139,7 +139,6 @@ def monte_carlo(
         if not callable(estimator):
             raise TypeError(f"estimator must be a function of (points, values, at): {estimator!r}")
         in_use += [*changed_keywords(keywords), kind != "bayes" and "kind"]
-        in_use.append(isinstance(points, Averages) and "Averages")
     refuse(tune and "tune", np.dtype(dtype).name, *in_use)
     schedule = Schedule(key, repetitions, chunk_size, progress, devices_of(keywords.get("mesh")))
     assessment = _Assessment(at, checked_level(level), checked_kind(kind), statistic)
@@ -221,6 +220,9 @@ def _study(method: _Fitting, truth: _Truth, assessment: _Assessment, schedule: S
     if needs_double and not has_x64():
         return _in_double(method, truth, assessment, schedule)
     first_points = truth.points(key) if are_drawn else truth.points
+    refuse(
+        method.rival is not None and "estimator", isinstance(first_points, Averages) and "Averages"
+    )
     weights = inputs.checked_weights(body_of(method.where), first_points, method.keywords)
     draws = truth.draws(method.options.likelihood, len(weights))
     check_draws(draws, key, schedule.repetitions)

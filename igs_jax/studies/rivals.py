@@ -130,8 +130,18 @@ def _drawn_points(geometry: Geometry, samples: Sample) -> Float[AnyArray, "n N s
     return geometry.position(flat).reshape(*samples.values.shape, -1)
 
 
-def _traced(estimator: Estimator, points: Array, at: Array, are_drawn: bool) -> Callable | None:
-    """The estimator as a pytree that maps (values, drawn points) to a `RivalFit`, or None.
+class _Batched(NamedTuple):
+    """An estimator that JAX can batch."""
+
+    predict: Callable  # a pytree, which maps (values, drawn points) to a `RivalFit`
+    largest_array: int  # for each repetition
+
+    def __call__(self, chunk: Chunk, drawn: AnyArray | None) -> RivalFit:
+        return _predict_batch(self.predict, chunk.samples.values, drawn)
+
+
+def _traced(estimator: Estimator, points: Array, at: Array, are_drawn: bool) -> _Batched | None:
+    """The estimator's trace, or None if it has to run on the host.
 
     One trace stands for all repetitions only if it reads the values and is the same each time.
     That rules out NumPy's random numbers, and code that catches the error of being traced.
@@ -144,12 +154,13 @@ def _traced(estimator: Estimator, points: Array, at: Array, are_drawn: bool) -> 
     example = (jnp.zeros(len(points), points.dtype), points if are_drawn else None)
     with contextlib.suppress(Exception):  # If this is a real fault, the host's calls report it.
         if all(user_code.dependence_of(predict, example)):
-            return eqx.filter_closure_convert(predict, example)
+            pytree = eqx.filter_closure_convert(predict, example)
+            return _Batched(pytree, user_code.largest_batched_array(pytree, example))
     return None
 
 
 @functools.partial(compiled, keep=4, single=InSingle.ALWAYS)
-def _predict_batch(predict: Callable, values: Array, drawn: Array | None) -> RivalFit:
+def _predict_batch(predict: Callable, values: AnyArray, drawn: AnyArray | None) -> RivalFit:
     return jax.vmap(predict)((values, drawn))
 
 
@@ -186,29 +197,23 @@ def rival_runner(
     geometry, are_drawn = problem.space.geometry, population.tree.draws.points is not None
     points, *places = map(geometry.position, (problem.data.sites, at, problem.layout.cells.nodes))
     places = namespace(*places).concatenate(places)
-    batched = _traced(estimator, *jax.device_put((points, places)), are_drawn)
-    on_host = _OnHost(estimator, *jax.device_get((points, places))) if batched is None else None
+    batched = _traced(estimator, jax.device_put(points), jax.device_put(places), are_drawn)
+    on_host = _OnHost(estimator, points, places)
     is_in_transform = not runs_at_once(population, target, batched, schedule.key)
-    if on_host and is_in_transform:
+    if is_in_transform and batched is None:
         raise ValueError("under a transform the estimator must be JAX code that can be traced")
 
     def run(chunk: Chunk) -> tuple[FieldSums, Records]:
-        drawn = _drawn_points(geometry, chunk.samples)
-        found = (
-            on_host(chunk, drawn)
-            if on_host
-            else _predict_batch(batched, chunk.samples.values, drawn)
-        )
+        found = (batched or on_host)(chunk, _drawn_points(geometry, chunk.samples))
         return _assess(target, found, chunk.numbers, chunk.is_wanted)
 
-    example = (points[:, 0], points if are_drawn else None)
-    floats = 0 if batched is None else user_code.largest_batched_array(batched, example)
-    size = rival_chunk_size(max(floats, len(places)), batched is not None, schedule.repetitions)
+    floats = max(len(places), batched.largest_array if batched else 0)
+    size = rival_chunk_size(floats, batched is not None, schedule.repetitions)
     return Runner(
         run=run,
         chunk_size=min(schedule.chunk_size or size, schedule.repetitions),
         at=at,
         truth=target.truth,
         is_traced=is_in_transform,
-        first_error=lambda: on_host.first_error if on_host else "",
+        first_error=lambda: on_host.first_error,
     )

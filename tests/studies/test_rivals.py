@@ -102,7 +102,14 @@ def test_code_that_one_trace_cannot_stand_for_is_called_each_time():
         except Exception:
             return np.zeros(len(at))
 
-    close(study_of(forgiving).mise, study_of(regression(np)).mise)
+    def by_callback(points, values, at):
+        field = jax.ShapeDtypeStruct(at.shape[:1], at.dtype)
+        return jax.pure_callback(
+            lambda y: regression(np)(points, np.asarray(y), at)[0], field, values
+        )
+
+    for estimator in (forgiving, by_callback):
+        close(study_of(estimator).mise, study_of(regression(np)).mise)
     study = study_of(lambda points, values, at: plane(at) + 0 * values[0] + random.normal())
     assert len(np.unique(study.mise)) == COUNT
 
@@ -148,6 +155,8 @@ def test_what_does_not_go_with_a_rival_is_refused_by_name():
     }.items():
         with pytest.raises(ValueError, match=f"estimator cannot be combined with {name}"):
             study_of(regression(np), **{name: value})
+    with pytest.raises(ValueError, match="estimator cannot be combined with Averages"):
+        study_of(regression(np), points=igs.Averages(SITES, np.arange(100) // 2))
     with pytest.raises(ValueError, match=r"field has shape \(100,\).*quadrature nodes"):
         study_of(lambda points, values, at: values)
 
