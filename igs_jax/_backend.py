@@ -1,7 +1,8 @@
 """Every choice that depends on the kind of device. None of them changes a result.
 
 A CPU's were timed on two cores. An accelerator's follow from its being fast at large products, and
-slow at long chains of small steps. They have run on an H200, but no others were tried there.
+slow at long chains of small steps. They have run on an H100 and an H200, but no other sizes were
+timed there. XLA's autotuning stays on: without it, compiling was only a tenth faster.
 
 More choices are made where the device itself can be asked. `runtime/linalg.py` and
 `runtime/loops.py` take a batch's members in turn only when they are lowered for a CPU.
