@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..api.fitted import Fit
+from ..api.fitted import Fit, model_of
 from ..api.series import Series
 from ..geometry.sites import Sites
 from ..io import meshes, saved_fits, saved_series
 from ..io.spreadsheets import Spreadsheet
 from ..model.labels import Labels
-from ..posterior.formatting import with_error
+from ..posterior.means import UNDETERMINED, is_determined
 from ..times.dates import as_days
 from .covariates import new_covariates, rows_of
 from .options import Prediction, SolverName, Source
@@ -142,6 +142,6 @@ def run_predict(
         with warnings.catch_warnings():  # `predict` has given those.
             warnings.filterwarnings("ignore", ".* (outside the fitted range|has not seen)")
             mean = fit.mean(sites[rows], **options_at(rows))
-        screen.say(f"Their mean is {with_error(mean.value, mean.std)}")
+        screen.say(f"Their mean is {mean if is_determined(model_of(fit), mean) else UNDETERMINED}")
         results["mean"] = {"value": mean.value, "std": mean.std}
     screen.result(results)

@@ -27,7 +27,7 @@ from ..posterior.estimates import Estimate
 from ..posterior.fitted import FittedModel
 from ..posterior.formatting import labelled, unit_of
 from ..posterior.functionals import Combinations
-from ..posterior.means import mean_of
+from ..posterior.means import UNDETERMINED, is_determined, mean_of
 from ..posterior.notes import extension_of, notes_of
 from ..posterior.summary import summary_rows
 from ..runtime.padding import member_of
@@ -249,9 +249,10 @@ class RunResults:
         if not (is_pressure := self.is_pressure[run]):
             quantities = {"mean": self._mean(run, run)} | quantities
         shown = {} if faces_without_field(model.problem, self.loads.faces) else quantities
-        load_rows = [
-            row for key, each in shown.items() for row in _rows(self.titles[key], phrases_of(each))
-        ]
+        texts = {key: phrases_of(each) for key, each in shown.items()}
+        if "mean" in shown and not is_determined(model, shown["mean"].estimate):
+            texts["mean"] = [f"mean {UNDETERMINED}"]
+        load_rows = [row for key, each in texts.items() for row in _rows(self.titles[key], each)]
         cuts = []
         for plane, force in zip(self.cuts, self._cut_forces(model)):
             phrases = labelled(TOTALS[1:4], force.value, force.std, unit_of(length, 1, unit))
@@ -277,7 +278,7 @@ class RunResults:
             name=runs.each[run].name,
             field=runs.each[run].field,
             model=model,
-            answers=[p for key in keys if key in shown for p in phrases_of(shown[key])],
+            answers=[phrase for key in keys for phrase in texts.get(key, ())],
             scene=scene._replace(caption=caption),
             statistics=load_rows + statistics,
             checks=Checks.of(model, lines),

@@ -30,6 +30,8 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 VARIATIONAL_STEPS = 8
 # Antithetic pairs of draws. Few are needed, since they only estimate the mean's nonlinear part.
 DRAW_PAIRS = 64
+VAGUE = 3.0  # A mean response with this relative error comes from the far tail of the posterior.
+UNDETERMINED = "not determined, since the field is too uncertain in places"
 
 
 class Averaged(NamedTuple):
@@ -72,6 +74,11 @@ def mean_of(
     if points is not None:
         _warn_of_lost_mean(found.value)
     return found
+
+
+def is_determined(model: FittedModel, mean: Estimate) -> bool:
+    """Whether the mean of a response is worth printing."""
+    return model.likelihood.is_additive or bool(np.all(mean.std < VAGUE * np.abs(mean.value)))
 
 
 @unless_traced

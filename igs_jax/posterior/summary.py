@@ -19,14 +19,12 @@ from .effects import slope_errors, term_summaries
 from .fitted import FittedModel
 from .formatting import labelled, unit_of, with_error
 from .functionals import integral_of
-from .means import mean_of
+from .means import UNDETERMINED, is_determined, mean_of
 from .notes import notes_of
 from .residuals import deviance_residuals
 from .smoothing_lengths import learned_rows
 
 SummaryRow = tuple[str, str]
-VAGUE = 3.0  # A mean response with this relative error comes from the tail of an extrapolation.
-UNDETERMINED = "not determined, since much of the surface is far from all readings"
 
 
 def score_name(model: FittedModel) -> str:
@@ -47,8 +45,7 @@ def total_rows(model: FittedModel, is_pressure: bool = True) -> list[SummaryRow]
         with contextlib.suppress(ValueError):  # A user's own family is not saved with its fit.
             mean = mean_of(model, scale="response")
             where = "" if model.data.offset is None else ", at an offset of 0"
-            is_vague = not is_additive and not mean.std < VAGUE * abs(mean.value)
-            rows.append(("Mean", UNDETERMINED if is_vague else f"{mean}{where}"))
+            rows.append(("Mean", f"{mean}{where}" if is_determined(model, mean) else UNDETERMINED))
     if not is_additive:
         return rows
     unit = unit_of(body.unit, body.topology.d)

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from scipy.special import expit, logit
+from typer.testing import CliRunner
 
 import igs_jax as igs
+from igs_jax.cli.app import app
 from igs_jax.plots.colours import ColourScale, marker_sizes
 from tests.common import close, flat_patch
 
@@ -59,9 +61,16 @@ def test_a_coin_toss_is_never_suspect(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_mean_rate_far_from_all_counts_is_not_given_as_precise():
+def test_a_mean_rate_far_from_all_counts_is_not_given_as_precise(tmp_path):
     corner = igs.Sites(0.45 * SITES.parameters)
     counts = np.random.default_rng(4).poisson(np.exp(2 * np.sin(9 * X)))
     fit = igs.fit(SQUARE, corner, counts, family=igs.families.Poisson())
     mean = fit.mean(scale="response")
     assert mean.std > mean.value > 1e6 and "not determined" in fit.summary()
+    geometry, table = tmp_path / "square.json", tmp_path / "counts.csv"
+    igs.write_geometry(SQUARE.geometry, geometry)
+    rows = np.column_stack([corner.parameters, 0 * counts, counts])
+    np.savetxt(table, rows, header="x y z count", comments="")
+    flags = ["--family", "poisson", "--no-tune", "--size", "64", "--out", str(tmp_path / "out")]
+    result = CliRunner().invoke(app, ["fit", str(geometry), str(table), *flags])
+    assert "mean not determined" in result.output
