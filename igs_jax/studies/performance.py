@@ -104,12 +104,12 @@ def _numbers_in(statistics: Any) -> dict[str, Float[AnyArray, " repetitions"]]:
     found = {}
     leaves = jax.tree.leaves_with_path(statistics, lambda node: isinstance(node, Estimate))
     for path, leaf in leaves:
-        values = 1.0 * (leaf.value if isinstance(leaf, Estimate) else leaf)
+        values = leaf.value if isinstance(leaf, Estimate) else leaf
         name = jax.tree_util.keystr(path, simple=True, separator="_") or "statistic"
         if values.ndim == 1:
-            found[name] = values
+            found[name] = 1.0 * values
         elif values.ndim == 2 and values.shape[1] <= LONGEST_STATISTIC:
-            found |= {f"{name}_{k}": each for k, each in enumerate(values.T)}
+            found |= {f"{name}_{k}": 1.0 * each for k, each in enumerate(values.T)}
     return found
 
 
