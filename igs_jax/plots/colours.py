@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import expit, logit
 
 from .._arrays import TINY
 from ..model.families import Family
@@ -21,16 +22,12 @@ NEIGHBOURS = 4
 Link = Literal["identity", "log", "logit"]
 
 
-def _logit(p: Any) -> Any:
-    return np.log(p) - np.log1p(-p)
-
-
 def link_of(family: Family) -> Link:
     """The family's link, if it is one that a colour bar can have."""
     found = np.ravel(family.link(jnp.full(1, 0.25)))[0]
     if np.isclose(found, np.log(0.25)):
         return "log"
-    return "logit" if np.isclose(found, _logit(0.25)) else "identity"
+    return "logit" if np.isclose(found, logit(0.25)) else "identity"
 
 
 class ColourScale(NamedTuple):
@@ -71,7 +68,7 @@ class ColourScale(NamedTuple):
         """The values on the link's scale."""
         if self.link == "identity":
             return np.asarray(values)
-        return (np.log if self.link == "log" else _logit)(np.clip(values, self.low, self.high))
+        return (np.log if self.link == "log" else logit)(np.clip(values, self.low, self.high))
 
     def ticks(self) -> Sequence[float]:
         """Round numbers for the bar of a scale that is not linear."""
@@ -86,12 +83,17 @@ class ColourScale(NamedTuple):
             ticks = [tick for tick in ticks if tick < PROBABILITIES[0]] + within(PROBABILITIES)
         return ticks if len(ticks) > 2 else within(ticker.MaxNLocator(5).tick_values(*self[:2]))
 
+    def set_ticks(self, axis: Any) -> None:
+        """Give an axis of matplotlib these ticks, and no others."""
+        ticks = self.ticks()
+        axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+        axis.set_ticks([], minor=True)
+
     def mappable(self, cmap: str) -> Any:
         from matplotlib import cm, colormaps, colors
-        from scipy.special import expit
 
         if self.link == "logit":
-            norm = colors.FuncNorm((_logit, expit), self.low, self.high, clip=True)
+            norm = colors.FuncNorm((logit, expit), self.low, self.high, clip=True)
         elif self.link == "log":
             norm = colors.LogNorm(self.low, self.high, clip=True)
         else:

@@ -125,9 +125,7 @@ def comparison(
         elif x is not None and _spans_decades(_numbers(found, name, cells.labels)[0]):
             ax.set_yscale("log")
             low, high = ax.get_ylim()
-            ticks = ColourScale(low, high, "log").ticks()
-            ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
-            ax.minorticks_off()
+            ColourScale(low, high, "log").set_ticks(ax.yaxis)
         title = name.upper() if name in ("mise", "mse") else name.replace("_", " ")
         axis.set_label_text(title + less, parse_math=False)
         ax.grid(alpha=0.3)

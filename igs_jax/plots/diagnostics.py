@@ -83,9 +83,13 @@ class Residuals(NamedTuple):
     @staticmethod
     def of(model: FittedModel) -> "Residuals":
         rows, solution = rows_in_use(model), model.solution
-        drawn, mildest = (quantile_residuals(model, key) for key in (jax.random.key(0), None))
+        drawn, is_random = (
+            quantile_residuals(model, jax.random.key(0)),
+            has_quantile_residuals(model),
+        )
+        mildest = quantile_residuals(model, None) if is_random else drawn
         columns = (solution.fitted, solution.residuals, drawn, np.abs(mildest))
-        name = "quantile residual" if has_quantile_residuals(model) else "standardized residual"
+        name = "quantile residual" if is_random else "standardized residual"
         fitted, residuals, drawn, least_size = (np.asarray(each)[rows] for each in columns)
         return Residuals(rows, fitted, residuals, drawn, least_size, name)
 

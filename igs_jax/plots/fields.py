@@ -150,8 +150,7 @@ def draw(
     bar = ax.figure.colorbar(scale, ax=ax, shrink=0.8)
     bar.set_label(label, parse_math=False)
     if colours.link != "identity":
-        bar.set_ticks(colours.ticks(), labels=[f"{tick:g}" for tick in colours.ticks()])
-        bar.minorticks_off()
+        colours.set_ticks(bar.ax.yaxis)
     return ax
 
 

@@ -146,9 +146,8 @@ class Scene(NamedTuple):
 
 def field_colours(scenes: Sequence[Scene]) -> ColourScale:
     """One scale for the fields of all these."""
-    field, readings = (
-        np.concatenate(parts) for parts in zip(*((each.value, each.readings) for each in scenes))
-    )
+    field = np.concatenate([each.value for each in scenes])
+    readings = np.concatenate([each.readings for each in scenes])
     return ColourScale.of_field(field, readings, scenes[0].link)
 
 

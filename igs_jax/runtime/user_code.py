@@ -50,14 +50,21 @@ def _is_foreign(node: object) -> bool:
     return False
 
 
-def _constants(jaxpr: Any) -> Iterator[Any]:
-    """All that the program's text leaves out."""
-    yield from getattr(jaxpr, "consts", ())
+def _nested(jaxpr: Any) -> Iterator[Any]:
+    """A program, and all that its equations hold, such as the bodies of loops."""
+    yield jaxpr
     for equation in jaxpr.eqns:
-        yield from (each.val for each in equation.invars if isinstance(each, Literal))
         for parameter in jax.tree.leaves(equation.params):
             if isinstance(parameter, ClosedJaxpr | Jaxpr):
-                yield from _constants(parameter)
+                yield from _nested(parameter)
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """All that the program's text leaves out."""
+    for program in _nested(jaxpr):
+        yield from getattr(program, "consts", ())
+        for equation in program.eqns:
+            yield from (each.val for each in equation.invars if isinstance(each, Literal))
 
 
 @with_standard_promotion
@@ -96,11 +103,9 @@ def dependence_of(function: Callable[[Any], Any], example: object) -> Dependence
 
 
 def _array_sizes(jaxpr: Any) -> Iterator[int]:
-    for equation in jaxpr.eqns:
-        yield from (getattr(each.aval, "size", 0) for each in equation.outvars)
-        for parameter in jax.tree.leaves(equation.params):
-            if isinstance(parameter, ClosedJaxpr | Jaxpr):
-                yield from _array_sizes(parameter)
+    for program in _nested(jaxpr):
+        for equation in program.eqns:
+            yield from (getattr(each.aval, "size", 0) for each in equation.outvars)
 
 
 def largest_batched_array(function: Callable[[Any], Any], example: object) -> int:
